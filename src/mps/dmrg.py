@@ -1,0 +1,113 @@
+"""Two-site DMRG for a batch: the schedule of sweeps and the rule for stopping each member."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .backend import Array, namespace, to_host
+from .mpo import MPO
+from .state import MPS, concatenate, first_guess
+from .sweep import Pass, Sweeper
+from .truncation import Truncation
+
+_PERTURBATION_DECAY = 0.03
+_CUTOFF_PER_PERTURBATION = 1e-3
+_FIRST_STEPS, _MOST_STEPS = 4, 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How hard DMRG works."""
+
+    cutoff: float = 1e-10
+    """Weight that a bond may discard."""
+    max_bond: int = 1024
+    tolerance: float | np.ndarray = 1e-6
+    """Change in the state between passes at which a member stops: one value, or one per member."""
+    max_sweeps: int = 30
+    perturbation: float = 1e-3
+    """Weight of White's perturbation in the first pass, from which it fades. Lower it for a warm start."""
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.cutoff < 1 and 0 <= self.perturbation < 1):
+            raise ValueError("cutoff and perturbation must lie in [0, 1)")
+        if self.max_bond < 1 or self.max_sweeps < 1 or not np.all(np.asarray(self.tolerance) > 0):
+            raise ValueError("max_bond, max_sweeps and tolerance must be positive")
+
+
+@dataclass(frozen=True)
+class GroundState:
+    """The outcome of DMRG. Apart from `state`, each field is a host array with one entry per member."""
+
+    state: MPS
+    energy: np.ndarray
+    """An upper bound on the ground-state energy, or NaN if the member failed."""
+    converged: np.ndarray
+    """The sweeps settled, and `max_bond` did not force more than the cutoff to be discarded."""
+    discarded_weight: np.ndarray
+    """The most that a bond discarded in the last pass."""
+    change: np.ndarray
+    """How much the state changed in the last pass, on the scale of `Settings.tolerance`."""
+    sweeps: np.ndarray
+
+
+def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings | None = None) -> GroundState:
+    """Sweep until every member has settled. Members that settle early leave the batch."""
+    settings = settings or Settings()
+    chain, batch = hamiltonian.chain, len(hamiltonian)
+    if start is None:
+        start = first_guess(chain, namespace(hamiltonian._sample).full((batch, chain.orbitals), 0.5))
+    if start.chain != chain or len(start) != batch:
+        raise ValueError("the start state must have the Hamiltonian's chain and batch size")
+
+    tolerance = np.broadcast_to(settings.tolerance, batch)
+    (energy, discarded, change), sweeps = np.zeros((3, batch)), np.zeros(batch, dtype=int)
+    active, finished = np.arange(batch), []
+    sweeper = Sweeper(hamiltonian, start)
+    for sweep in range(settings.max_sweeps):
+        steps = min(_FIRST_STEPS + 2 * max(0, sweep - 1), _MOST_STEPS)
+        rules = [_truncation(settings, 2 * sweep + half) for half in (0, 1)]
+        with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
+            summary = _summarise(*(sweeper.run_pass(rule, steps) for rule in rules))
+        energy[active], discarded[active], change[active] = to_host(summary)
+        sweeps[active] += 1
+        at_full_accuracy = rules[0].cutoff == settings.cutoff
+        done = ((change[active] <= tolerance[active]) & at_full_accuracy) | ~np.isfinite(energy[active])
+        if done.all() or sweep + 1 == settings.max_sweeps:
+            break
+        if _worth_dropping(done, sweeper.state):
+            finished.append((active[done], sweeper.state.take(np.flatnonzero(done))))
+            active = active[~done]
+            sweeper = Sweeper(hamiltonian.take(active), sweeper.state.take(np.flatnonzero(~done)))
+
+    members, states = zip(*finished, (active, sweeper.state), strict=True)
+    state = concatenate(states).take(np.argsort(np.concatenate(members))) if finished else states[0]
+    within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | (state.bond_dimension < settings.max_bond)
+    return GroundState(
+        state, energy, (change <= tolerance) & within_cutoff & at_full_accuracy, discarded, change, sweeps
+    )
+
+
+def _truncation(settings: Settings, passes_done: int) -> Truncation:
+    """Early passes are perturbed, and keep few states since the state is still rough."""
+    perturbation = settings.perturbation * _PERTURBATION_DECAY**passes_done
+    cutoff = max(settings.cutoff, perturbation * _CUTOFF_PER_PERTURBATION)
+    if perturbation < max(50 * settings.cutoff, 1e-14):
+        return Truncation(settings.cutoff, settings.max_bond, 0)
+    return Truncation(cutoff, settings.max_bond, perturbation)
+
+
+def _summarise(outward: Pass, back: Pass) -> Array:
+    """Energy, discarded weight and change of each member after a sweep."""
+    xp = namespace(back.energy)
+    energy, discarded = back.energy[0], back.discarded_weight.max(axis=0)
+    # Truncation takes back part of each update's gain for ever. Only a drift beyond that is progress.
+    drift = abs(back.energy.min(axis=0) - outward.energy.min(axis=0))
+    progress = xp.maximum(drift - 0.25 * back.gain.sum(axis=0) - 1e-14 * abs(energy), 0)
+    purity = xp.maximum(abs(back.purity - outward.purity).max(axis=0) - 4 * discarded, 0)
+    return xp.stack([energy, discarded, xp.maximum(purity, xp.sqrt(progress))])
+
+
+def _worth_dropping(done: np.ndarray, state: MPS) -> bool:
+    """Dropping members costs new environments, which pays only if their share of the work is large."""
+    return done.mean() >= 0.25 and done.sum() * state.bond_dimension**2 >= 4000

@@ -1,0 +1,83 @@
+"""One pass of two-site updates along the chain."""
+
+from typing import NamedTuple
+
+from . import davidson
+from .backend import Array, namespace, transposed
+from .chain import Fusion, fuse
+from .environment import boundary, enlarge, project, right_environments
+from .interrupt import checkpoint
+from .mpo import MPO
+from .state import MPS, Blocks, SiteTensor
+from .truncation import Truncation, split
+from .two_site import TwoSiteProblem
+
+
+class Pass(NamedTuple):
+    """What each bond saw, as arrays of shape (bond, batch) from left to right."""
+
+    energy: Array
+    gain: Array
+    discarded_weight: Array
+    purity: Array
+
+
+class Sweeper:
+    """A state and its environments during DMRG. Passes alternate, starting rightwards."""
+
+    def __init__(self, operator: MPO, state: MPS) -> None:
+        self._operator = operator
+        self._tensors = list(state._tensors)
+        self._environments = right_environments(state, operator)
+        self._direction = 1
+
+    @property
+    def state(self) -> MPS:
+        """The state after an even number of passes."""
+        return MPS(self._operator.chain, tuple(self._tensors))
+
+    def run_pass(self, rule: Truncation, steps: int) -> Pass:
+        operator, tensors, environments, direction = self._operator, self._tensors, self._environments, self._direction
+        sites = range(len(tensors))[::direction]
+        back, front = (0, 1)[::direction]  # added to a site, these give the cuts behind and before it
+        environments[sites[0] + back] = boundary(operator, direction)
+        centre = {charge: transposed(block) for charge, block in tensors[sites[0]].blocks.items()}
+        bond, records = tensors[sites[0]].sectors, []
+
+        for site in sites:
+            checkpoint()
+            fusion = fuse(operator.chain, bond, site, direction)
+            centre = _move_site_to_rows(centre, tensors[site].fusion, fusion)
+            if site == sites[-1]:
+                tensors[site] = SiteTensor(fusion, centre)
+                break
+            neighbour = site + direction
+            far = tensors[neighbour]
+            behind = enlarge(environments[site + back], operator, site, direction, fusion)
+            ahead = enlarge(environments[neighbour + front], operator, neighbour, -direction, far.fusion, ahead=True)
+            problem = TwoSiteProblem(behind, ahead, fusion.sectors, far.fusion.sectors)
+
+            start = problem.pack({charge: block @ transposed(far.blocks[charge]) for charge, block in centre.items()})
+            energy, vector, gain = davidson.lowest(problem.apply, problem.diagonal(), start, steps)
+            theta = problem.unpack(vector)
+            basis, centre, lost, purity = split(theta, problem.perturbation(theta) if rule.perturbation else {}, rule)
+
+            tensors[site] = SiteTensor(fusion, basis)
+            environments[site + front] = project(behind, tensors[site])
+            bond = tensors[site].sectors
+            records.append((energy, gain, lost, purity))
+
+        self._direction = -direction
+        return Pass(*(namespace(operator._sample).stack(column[::direction]) for column in zip(*records, strict=True)))
+
+
+def _move_site_to_rows(centre: Blocks, columns: Fusion, rows: Fusion) -> Blocks:
+    """Regroup (bond) x (far bond, site) as (bond, site) x (far bond)."""
+    moved: Blocks = {}
+    for (far, state), (charge, source) in columns.slots.items():
+        if charge in centre:
+            block = centre[charge]
+            if far not in moved:
+                moved[far] = namespace(block).zeros((len(block), rows.sectors[far], columns.bond[far]))
+            moved[far][:, rows.slots[charge, state][1]] = block[:, :, source]
+    return moved

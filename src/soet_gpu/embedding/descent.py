@@ -1,0 +1,120 @@
+"""Choosing the next potential: quasi-Newton steps that must go downhill."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mps.backend import Array, namespace
+
+from ..impurity.reference import Reference
+from ..impurity.solver import Solution
+from .response import interacting_response, matching_shift, regularised, with_secants
+from .systems import Systems
+from .targets import Step, Target
+
+_SECANTS = 6
+_LONGEST_DENSITY_STEP = 0.2
+_SHRINK, _GROW = 0.3, 2.5
+
+
+class Noise(NamedTuple):
+    """What the solver's own error can do to a density and to an energy."""
+
+    density: float
+    energy: Array
+
+
+class Descent(NamedTuple):
+    """The state of the search for each member. The `base` is the last potential that went downhill."""
+
+    potential: Array
+    shift: Array
+    pinned: Array
+    base_potential: Array
+    base_density: Array
+    base_merit: Array
+    base_relief: Array
+    reach: Array
+    potential_secants: Array
+    density_secants: Array
+
+    @classmethod
+    def start(cls, systems: Systems, target: Target) -> "Descent":
+        w, n = target.start(systems), systems.uniform_density
+        xp, (batch, width) = namespace(w), w.shape
+        return cls(
+            potential=w.copy(),
+            shift=systems.model_shift(n[:, : systems.M]),
+            pinned=xp.zeros(w.shape, dtype=bool),
+            base_potential=w.copy(),
+            base_density=n.copy(),
+            base_merit=xp.full(batch, np.inf),
+            base_relief=xp.zeros(batch),
+            reach=xp.full(batch, 4.0),
+            potential_secants=xp.zeros((batch, _SECANTS, width)),
+            density_secants=xp.zeros((batch, _SECANTS, width)),
+        )
+
+    def take(self, index: Array) -> "Descent":
+        return Descent(*(array[index] for array in self))
+
+    def put(self, index: Array, part: "Descent") -> None:
+        for array, values in zip(self, part, strict=True):
+            array[index] = values
+
+    def forget_base(self) -> None:
+        """Solutions at different precisions cannot be compared."""
+        self.base_merit[:] = np.inf
+
+    def advance(
+        self, systems: Systems, target: Target, reference: Reference, solution: Solution, noise: Noise
+    ) -> tuple["Descent", Step]:
+        """Judge the `solution` at the current potential. Returns the next state and the step from this solution."""
+        xp, w, n = namespace(self.potential), self.potential, solution.occupations
+        merit, relief = target.merit(systems, w, solution, self.pinned)
+        accepted = merit - relief <= self.base_merit - self.base_relief + noise.energy
+        moved, answered = w - self.base_potential, n - self.base_density
+        distance = abs(systems.centred(moved)).max(axis=1)
+        reach = xp.where(accepted, xp.maximum(self.reach, _GROW * distance), _SHRINK * distance)
+
+        informative = (xp.isfinite(self.base_merit) & (abs(answered).max(axis=1) > noise.density))[:, None, None]
+        potential_secants, density_secants = (
+            xp.where(informative, xp.concatenate([old[:, 1:], new[:, None]], axis=1), old)
+            for old, new in ((self.potential_secants, moved), (self.density_secants, answered))
+        )
+        base_potential = xp.where(accepted[:, None], w, self.base_potential)
+        base_density = xp.where(accepted[:, None], n, self.base_density)
+
+        free = reference.response()
+        response = with_secants(interacting_response(systems, free, base_density), potential_secants, density_secants)
+        step = target.step(systems, regularised(response), base_potential, base_density, self.pinned)
+        potential_step, density_step = systems.symmetrised(step.potential), systems.symmetrised(step.density)
+        overshoot = xp.maximum(
+            abs(systems.centred(potential_step)).max(axis=1) / (reach + 1e-100),
+            abs(density_step).max(axis=1) / _LONGEST_DENSITY_STEP,
+        )
+        length = 1 / xp.maximum(overshoot, 1)[:, None]
+        potential, expected = base_potential + length * potential_step, base_density + length * density_step
+
+        following = Descent(
+            potential=potential,
+            shift=matching_shift(systems, reference, free, self.shift, potential - w, expected),
+            pinned=step.pinned & (self.pinned | (length == 1)),
+            base_potential=base_potential,
+            base_density=base_density,
+            base_merit=xp.where(accepted, merit, self.base_merit),
+            base_relief=xp.where(accepted, relief, 0),
+            reach=reach,
+            potential_secants=potential_secants,
+            density_secants=density_secants,
+        )
+        return following, Step(base_potential + potential_step - w, base_density + density_step - n, step.pinned)
+
+    def hold(self, systems: Systems, reference: Reference, solution: Solution) -> tuple["Descent", Step]:
+        """Keep the potential, and only bring the reference closer to the `solution`."""
+        still = namespace(self.potential).zeros_like(self.potential)
+        step = Step(still, still, self.pinned)
+        if systems.points[0].is_particle_hole_symmetric:
+            return self, step
+        shift = matching_shift(systems, reference, reference.response(), self.shift, still, solution.occupations)
+        return self._replace(shift=shift), step

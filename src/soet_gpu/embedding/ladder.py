@@ -1,0 +1,211 @@
+"""Solving to a tolerance: converge at one precision, tighten, converge again, and compare.
+
+The change between two rungs measures the error of the lower one from all sources at once: compression,
+truncation, sweeps, and their amplification by self-consistency. The upper rung is about ten times better.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mps.backend import Array, namespace, to_host
+
+from ..impurity.solver import ImpuritySolver, Precision, Solution, keeps_all_sites
+from .descent import Descent, Noise
+from .systems import Systems
+from .targets import Step, Target
+
+_RUNG_RATIO = 12.0
+_SHARE_OF_CHANGE = 0.4
+_MOST_RUNGS_PAST_FIRST = 5
+_MOST_ITERATIONS_PER_RUNG = 150
+_PATIENCE = 4
+_FINEST_THRESHOLD, _FINEST_CUTOFF = 1e-11, 1e-19
+_SMALL_GAP = 1e-3
+
+_WEIGHTS = {"occupations": 0.1, "total_energy": 0.1, "potential": 0.01, "embedding_potential": 0.0}
+"""How the error of each result counts towards `tol`, where that is not 1."""
+
+FAILURE = "the linear algebra failed or gave numbers that are not finite"
+
+
+class Rung(NamedTuple):
+    error: float
+    """The error that this precision typically leaves."""
+    precision: Precision
+
+
+@dataclass
+class Outcome:
+    """Where one member stands. The fields other than `values` are those of its result."""
+
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+    converged: bool = False
+    message: str = ""
+    error_estimate: float = np.inf
+    bond_dimension: int = 0
+    discarded_weight: float = 0.0
+    active_orbitals: int = 0
+    energy_history: list[float] = field(default_factory=list)
+    error_history: list[float] = field(default_factory=list)
+
+    def diagnostics(self) -> dict[str, Any]:
+        histories = {name: np.array(getattr(self, name)) for name in ("energy_history", "error_history")}
+        others = {name: value for name, value in vars(self).items() if name != "values"}
+        return others | histories | {"iterations": len(self.error_history)}
+
+
+class Ladder:
+    """Takes a batch up the rungs together. A member leaves when it meets the tolerance or cannot."""
+
+    def __init__(self, systems: Systems, target: Target, iterate: bool) -> None:
+        first = systems.points[0]
+        self._systems, self._target, self._iterate = systems, target, iterate
+        self._tol, self._max_bond = first.tol, first.max_bond
+        self._symmetric = first.is_particle_hole_symmetric
+        on_sites = keeps_all_sites(first.L, first.M)
+        # Bath occupations feel the neglected amplitudes to first order, and all else to second.
+        self._first_order = not (self._symmetric or on_sites)
+        self._solver = ImpuritySolver(systems.U, systems.M, on_sites)
+        self._descent = Descent.start(systems, target)
+        self._outcomes = [Outcome() for _ in systems.points]
+        self._values: dict[str, Array] = {}
+        self._remaining, self._gap = np.full((2, len(systems.points)), np.inf)
+
+    def climb(self) -> list[Outcome]:
+        climbing, xp = np.arange(len(self._outcomes)), namespace(self._systems.U)
+        below: dict[str, Array] = {}
+        rungs = self._rungs()
+        with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
+            for rung in rungs:
+                self._converge(climbing, rung)
+                change = to_host(_distance(self._values, below) if below else xp.full(len(self._outcomes), np.inf))
+                below = {name: value.copy() for name, value in self._values.items()}
+                climbing = climbing[[not self._settle(i, rung, change[i], rung is rungs[-1]) for i in climbing]]
+                if not len(climbing):
+                    break
+        for name, values in self._values.items():
+            for outcome, value in zip(self._outcomes, to_host(values), strict=True):
+                outcome.values[name] = value
+        return self._outcomes
+
+    def _rungs(self) -> list[Rung]:
+        first = min(1.5 * self._tol, 1e-4)
+        errors = [first / _RUNG_RATIO**k for k in range(1 + _MOST_RUNGS_PAST_FIRST)]
+        if self._iterate and first < 5e-6:
+            errors.insert(0, 3e-5)
+        rungs = []
+        for error in errors:
+            threshold, cutoff = 0.3 * error**0.5, error / 100
+            if self._first_order:
+                threshold, cutoff = min(threshold, 20 * error), min(cutoff, (12 * error) ** 2)
+            precision = Precision(max(threshold, _FINEST_THRESHOLD), max(cutoff, _FINEST_CUTOFF), self._max_bond)
+            rungs.append(Rung(error, precision))
+        return rungs
+
+    def _converge(self, members: np.ndarray, rung: Rung) -> None:
+        """Iterate until the step that remains is small beside this rung's own error, or is lost in its noise."""
+        self._descent.forget_base()
+        goal = max(rung.error / 3, self._tol / 4)
+        best, stalled = np.full(len(self._outcomes), np.inf), np.zeros(len(self._outcomes), dtype=int)
+        for _ in range(_MOST_ITERATIONS_PER_RUNG if self._iterate else 1):
+            self._iteration(members, rung)
+            remaining = self._remaining[members]
+            stalled[members] = np.where(remaining < 0.7 * best[members], 0, stalled[members] + 1)
+            best[members] = np.minimum(best[members], remaining)
+            in_noise = (stalled[members] >= _PATIENCE) & (remaining < 100 * rung.error)
+            members = members[(remaining > goal) & ~in_noise & ~self._at_bond_limit(members, rung, remaining)]
+            if not len(members):
+                break
+
+    def _iteration(self, members: np.ndarray, rung: Rung) -> None:
+        xp, precision = namespace(self._systems.U), rung.precision
+        index = xp.asarray(members)
+        systems, descent = self._systems.take(members), self._descent.take(index)
+        # Sweeps need only keep ahead of the outer iteration.
+        tolerance = np.full(len(members), max(rung.error, 1e-12))
+        if self._iterate:
+            tolerance = np.maximum(tolerance, 0.03 * np.minimum(self._remaining[members], 0.03))
+
+        reference = systems.reference(descent.potential, descent.shift)
+        solution = self._solver.solve(members, reference, descent.shift, precision, tolerance)
+        n = systems.uniform_density if self._symmetric else systems.symmetrised(solution.occupations)
+        solution, w = solution._replace(occupations=n), descent.potential
+        if self._iterate:
+            energy_noise = 100 * (precision.cutoff + solution.discarded_weight) + 10 * (
+                precision.threshold**2 + tolerance**2
+            )
+            noise = Noise(3 * rung.error, xp.asarray(energy_noise * (systems.M > 0)) + 1e-14 * abs(solution.energy))
+            descent, step = descent.advance(systems, self._target, reference, solution, noise)
+        else:
+            descent, step = descent.hold(systems, reference, solution)
+        self._descent.put(index, descent)
+
+        values = self._target.report(systems, w, solution, step)
+        for name, value in values.items():
+            self._values.setdefault(name, xp.zeros((len(self._outcomes), *value.shape[1:])))[index] = value
+        remaining = self._size_of(step, systems, w, solution, values) if self._iterate else 0 * solution.energy
+        energy = values.get("total_energy", values.get("functional"))
+        energy, remaining, self._gap[members] = to_host(xp.stack([energy, remaining + 0 * energy, reference.gap]))
+        self._remaining[members] = np.maximum(remaining, solution.sweep_change / 3)
+        for row, member in enumerate(members):
+            outcome = self._outcomes[member]
+            outcome.bond_dimension, outcome.active_orbitals = solution.bond_dimension, solution.active_orbitals
+            outcome.discarded_weight = float(solution.discarded_weight[row])
+            outcome.energy_history.append(energy[row])
+            outcome.error_history.append(self._remaining[member])
+
+    def _size_of(self, step: Step, systems: Systems, w: Array, solution: Solution, values: dict[str, Array]) -> Array:
+        """How much the results would change if `step` were taken. On flat ground that far exceeds the residual."""
+        xp = namespace(w)
+        still = Step(0 * step.potential, 0 * step.density, xp.zeros_like(step.pinned))
+        unmoved = self._target.report(systems, w, solution, still)
+        unmoved.pop("total_energy", None)  # which includes the near misses of the pins
+        moved = abs(step.density)
+        double = 0.5 * moved[:, : systems.M].sum(axis=1) + 0.03 * moved.max(axis=1)
+        return _distance(unmoved, values) + xp.maximum(systems.U, 1) * double
+
+    def _at_bond_limit(self, members: np.ndarray, rung: Rung, remaining: np.ndarray) -> np.ndarray:
+        return remaining < np.array([self._bond_limit_error(self._outcomes[i], rung) for i in members]) / 10
+
+    def _bond_limit_error(self, outcome: Outcome, rung: Rung) -> float:
+        """The error due to `max_bond`, which two rungs share and so cannot reveal."""
+        weight = outcome.discarded_weight
+        if outcome.bond_dimension < self._max_bond or weight <= 2 * rung.precision.cutoff:
+            return 0.0
+        return max(300 * weight, 0.1 * weight**0.5 * self._first_order)
+
+    def _settle(self, member: int, rung: Rung, change: float, is_last: bool) -> bool:
+        """Record the member's error, and say whether it is done."""
+        outcome, remaining = self._outcomes[member], self._remaining[member]
+        if not np.isfinite(remaining):
+            outcome.message, outcome.error_estimate = FAILURE, np.nan
+            return True
+        bond_error = self._bond_limit_error(outcome, rung)
+        solver_error = _SHARE_OF_CHANGE * change + rung.error / 2 if self._systems.M else 1e-12
+        is_stuck = remaining > max(1000 * rung.error, self._tol) and bond_error < remaining
+        if not np.isfinite(solver_error) and (is_stuck or bond_error > self._tol):
+            solver_error = rung.error
+        outcome.error_estimate = float(solver_error + remaining + bond_error)
+        outcome.converged = outcome.error_estimate <= self._tol
+        if outcome.converged:
+            return True
+        if bond_error > self._tol:
+            outcome.message = f"the bond dimension limit of {self._max_bond} stopped it; raise --max-bond or --tol"
+        elif (is_stuck or is_last) and self._gap[member] < _SMALL_GAP:
+            outcome.message = (
+                "the Fermi level is degenerate (an open shell), so the density jumps with the potential; "
+                "change N, --boundary or the potential"
+            )
+        elif is_stuck:
+            outcome.message = f"the iteration limit ({_MOST_ITERATIONS_PER_RUNG}) stopped it; raise --tol"
+        elif is_last:
+            outcome.message = "the finest precision still leaves more error than tol; raise --tol"
+        return bool(outcome.message)
+
+
+def _distance(first: dict[str, Array], second: dict[str, Array]) -> Array:
+    """The largest weighted difference between two sets of results, per member."""
+    gaps = [_WEIGHTS.get(name, 1) * abs(value - second[name]).reshape(len(value), -1) for name, value in first.items()]
+    return namespace(gaps[0]).concatenate(gaps, axis=1).max(axis=1)

@@ -1,0 +1,121 @@
+"""What the potential must achieve, and what is reported once it does."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mps.backend import Array, dot, namespace, solve
+
+from ..functionals.balda import kinetic_energy
+from ..impurity.solver import Solution
+from .kink import LocalModel, newton_step
+from .systems import Systems
+
+_DIFFERENCE_STEP = 1e-6
+_BESIDE_THE_JUMP = 1e-14
+_REPINNING_COST = 5.0
+
+
+class Step(NamedTuple):
+    """Changes that lead from one solution to the estimated answer."""
+
+    potential: Array
+    density: Array
+    pinned: Array
+
+
+class Target(Protocol):
+    def start(self, systems: Systems) -> Array:
+        """The first potential: the best one for a uniform density."""
+
+    def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
+        """What the iteration must lower, and the part of it that is only due to missing the pins."""
+
+    def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step: ...
+
+    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
+        """The results, extrapolated along `step`."""
+
+
+class SelfConsistency:
+    """The potential w = g'(n), at a minimum of the total energy."""
+
+    def start(self, systems: Systems) -> Array:
+        return systems.functional(systems.uniform_density).d_dn
+
+    def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
+        xp, n = namespace(w), solution.occupations
+        g, at_one = systems.functional(n).energy, systems.functional(xp.ones_like(n[:, : systems.M + 1])).energy
+        at_one = at_one[:, np.minimum(np.arange(n.shape[1]), at_one.shape[1] - 1)]
+        # A near miss of the kink costs energy to first order, yet the next step mends it for next to nothing.
+        missed = xp.maximum(g - at_one - w * (n - 1) - _REPINNING_COST * (n - 1) ** 2, 0)
+        return solution.energy - dot(w, n) + g.sum(axis=1), (missed * pinned).sum(axis=1)
+
+    def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
+        xp, g = namespace(n), systems.functional
+        middle = g(xp.ones_like(n)).d_dn
+        jump = (middle - g(xp.full_like(n, 1 - _BESIDE_THE_JUMP)).d_dn) * systems.is_site
+        nudge = xp.where((n < 0.5) | ((n > 1) & (n < 1.5)), _DIFFERENCE_STEP, -_DIFFERENCE_STEP)
+        slope = g(n).d_dn
+        smooth, beside = slope - jump * xp.sign(n - 1), g(n + nudge).d_dn - jump * xp.sign(n + nudge - 1)
+        # A concave kink pins nothing, and its tangent lies above it, so the tangent is a safe model.
+        pins = jump > 1e-7 * systems.U[:, None]
+        model = LocalModel(xp.where(pins, smooth, slope), (beside - smooth) / nudge * systems.is_site, jump * pins)
+        return Step(*newton_step(response, w, n, model, pinned))
+
+    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
+        xp = namespace(w)
+        n = xp.where(step.pinned, 1.0, xp.clip(solution.occupations + step.density, 0, 2))
+        relaxation = -dot(step.potential, step.density) / 2
+        return {
+            **per_site_observables(systems, self._density_for_functionals(systems, n), solution.double_occupation),
+            "total_energy": solution.energy - dot(w, n) + systems.functional(n).energy.sum(axis=1) + relaxation,
+            "occupations": n,
+            "impurity_double_occupation": solution.double_occupation,
+            "embedding_potential": systems.external + w + step.potential,
+        }
+
+    def _density_for_functionals(self, systems: Systems, n: Array) -> Array:
+        return n
+
+
+class UniformDensity(SelfConsistency):
+    """The paper's mode with the exact density: the first potential is kept, and functionals see n = N/L."""
+
+    def _density_for_functionals(self, systems: Systems, n: Array) -> Array:
+        return systems.uniform_density
+
+
+class LiebMaximisation:
+    """The potential that makes the density uniform. It maximises E(w) - w·n, whose maximum is F(n)."""
+
+    def start(self, systems: Systems) -> Array:
+        w = namespace(systems.U).zeros_like(systems.external)
+        w[:, : systems.M] = -systems.model_shift(systems.uniform_density[:, : systems.M])
+        return w
+
+    def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
+        return dot(w, systems.uniform_density) - solution.energy, namespace(w).zeros(len(w))
+
+    def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
+        excess = systems.centred(n - systems.uniform_density)
+        return Step(systems.centred(solve(response, excess[:, :, None])[:, :, 0]), -excess, pinned)
+
+    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
+        F = solution.energy - dot(w, systems.uniform_density) - dot(step.potential, step.density) / 2
+        double = solution.double_occupation.sum(axis=1)
+        return {
+            "functional": F,
+            "double_occupation": double,
+            "kinetic_energy": F - systems.U * double,
+            "potential": systems.centred(w + step.potential),
+        }
+
+
+def per_site_observables(systems: Systems, n: Array, impurity_double: Array) -> dict[str, Array]:
+    """Means over the impurities, or over all sites if there are none."""
+    counted = systems.is_site[:, : systems.M or None]
+    n, count = n[:, : systems.M or None], counted.sum(axis=1)
+    double = (impurity_double.sum(axis=1) + (systems.functional(n).d_dU * counted).sum(axis=1)) / count
+    kinetic = (kinetic_energy(n) + systems.functional.per_site_correlation(n).d_dt) * counted
+    return {"energy_per_site": kinetic.sum(axis=1) / count + systems.U * double, "double_occupation": double}

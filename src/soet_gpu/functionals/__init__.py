@@ -1,0 +1,1 @@
+"""Density functionals as pure array functions, with analytic derivatives."""

@@ -1,0 +1,25 @@
+"""Hopping matrices of chains and rings, at t = 1."""
+
+import numpy as np
+
+CLOSING_BOND = {"periodic": 1.0, "antiperiodic": -1.0, "open": 0.0}
+
+
+def closed_shell_boundary(N: int) -> str:
+    """The ring on which N free electrons fill their highest level."""
+    return "periodic" if N // 2 % 2 else "antiperiodic"
+
+
+def hopping(L: int, boundary: str) -> np.ndarray:
+    """On two sites, a ring's closing bond adds to the direct one."""
+    forward = -np.eye(L, k=1)
+    forward[-1, 0] -= CLOSING_BOND[boundary]
+    return forward + forward.T
+
+
+def mirror(L: int, M: int, boundary: str) -> np.ndarray:
+    """The image of each site under the reflection that maps the impurities on themselves; else the identity."""
+    sites = np.arange(L)
+    if boundary != "open":
+        return (M - 1 - sites) % L
+    return sites[::-1] if M in (0, L) else sites

@@ -1,0 +1,159 @@
+"""The interacting ground state of a batch of lattices, by DMRG on the compressed bath."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import mps
+from mps.backend import Array, diagonal, dot, namespace, to_host, transposed
+from mps.state import concatenate, extend
+
+from .compression import compress
+from .reference import Reference
+
+_MOST_IMPURITIES_FOR_SPLIT_CHAIN = 4
+_MOST_SWEEPS = 12
+
+
+class Precision(NamedTuple):
+    threshold: float
+    """The amplitude that bath compression may neglect."""
+    cutoff: float
+    """The weight that a bond may discard."""
+    max_bond: int
+
+
+class Solution(NamedTuple):
+    """`energy` is NaN for a member that failed. The fields from `discarded_weight` on are on the host."""
+
+    energy: Array
+    occupations: Array
+    double_occupation: Array
+    discarded_weight: np.ndarray
+    sweep_change: np.ndarray
+    bond_dimension: int
+    active_orbitals: int
+
+
+def keeps_all_sites(L: int, M: int) -> bool:
+    """Whether compression would leave nothing to freeze. Such a batch must share L and N."""
+    return M == L or (M > _MOST_IMPURITIES_FOR_SPLIT_CHAIN and 3 * M > L)
+
+
+class ImpuritySolver:
+    """Solves any members of a batch again and again, starting each from its last state.
+
+    The repulsion `U` acts on the first `M` sites. Members may differ in everything else.
+    """
+
+    def __init__(self, U: Array, M: int, on_sites: bool) -> None:
+        self._U, self._M, self._on_sites = U, M, on_sites
+        self._extras: tuple[bool, ...] = ()
+        self._precision: Precision | None = None
+        self._states: list[tuple[np.ndarray, mps.MPS]] = []
+
+    def solve(
+        self, members: np.ndarray, reference: Reference, shift: Array, precision: Precision, tolerance: np.ndarray
+    ) -> Solution:
+        """The one-body matrix is that of `reference`, less `shift` on the impurities."""
+        xp, M = namespace(shift), self._M
+        if M == 0:
+            filling, exact = reference.filling, np.zeros(len(members))
+            return Solution(2 * dot(reference.energies, filling), reference.density(filling), shift, exact, exact, 0, 0)
+
+        U = self._U[xp.asarray(members)]
+        is_tighter = precision != self._precision
+        if self._on_sites:
+            orbitals = reference.orbitals
+            one_body = (orbitals * reference.energies[:, None]) @ transposed(orbitals)
+            one_body[:, xp.arange(M), xp.arange(M)] -= shift
+            one_body = xp.where(abs(one_body) < 1e-12, 0, one_body)
+            chain = site_chain(one_body, int(reference.pairs[0]))
+            guess = reference.density(reference.filling) / 2
+        else:
+            # A tighter precision always adds orbitals, or comparing it with the last one would prove nothing.
+            growth = 2 * min(M, 2) if is_tighter and self._precision else 0
+            space = compress(reference, U, shift, precision.threshold, self._extras, growth)
+            self._extras, one_body = space.extras, space.one_body
+            chain, guess = self._compressed_chain(), diagonal(space.reference_density_matrix)
+        self._precision = precision
+
+        start = self._recall(members, chain)
+        repulsion = U[:, None] * (xp.arange(chain.orbitals) < M)
+        settings = mps.Settings(
+            cutoff=precision.cutoff,
+            max_bond=precision.max_bond,
+            tolerance=tolerance,
+            max_sweeps=_MOST_SWEEPS,
+            perturbation=1e-4 if start is None else 900 * precision.cutoff * is_tighter,
+        )
+        found = mps.ground_state(
+            mps.hamiltonian(chain, one_body, repulsion), start or mps.first_guess(chain, guess), settings
+        )
+        self._states.append((members, found.state))
+
+        energy, density_matrix, double = measure(found, one_body, repulsion)
+        if self._on_sites:
+            occupations = diagonal(density_matrix)
+        else:
+            energy, occupations = energy + space.frozen_energy, space.occupations(density_matrix)
+        return Solution(
+            energy,
+            occupations,
+            double[:, :M],
+            found.discarded_weight,
+            found.change,
+            found.state.bond_dimension,
+            chain.orbitals,
+        )
+
+    def _compressed_chain(self) -> mps.Chain:
+        """The weakest orbitals lie furthest from the impurities, and new ones join at that end."""
+        M, pairs = self._M, self._M + sum(self._extras)
+        inwards = [i // 2 if i % 2 == 0 else M - 1 - i // 2 for i in range(M)]
+        order = [*reversed(range(2 * M, 2 * M + len(self._extras))), *(M + i for i in inwards), *inwards]
+        if M <= _MOST_IMPURITIES_FOR_SPLIT_CHAIN:
+            return mps.Chain.split(order, (pairs, pairs))
+        return mps.Chain.paired(reversed(order), (pairs, pairs))
+
+    def _recall(self, members: np.ndarray, chain: mps.Chain) -> mps.MPS | None:
+        """Hand over the last states of `members`, carried to `chain`."""
+        filled = [2 * self._M + i for i, is_filled in enumerate(self._extras) if is_filled]
+        owners, states, remaining = [], [], []
+        for held, state in self._states:
+            wanted = np.isin(held, members)
+            if not wanted.all():
+                remaining.append((held[~wanted], state.take(np.flatnonzero(~wanted))))
+            if wanted.any():
+                taken = state if wanted.all() else state.take(np.flatnonzero(wanted))
+                states.append(taken if taken.chain == chain else extend(taken, chain, filled))
+                owners.append(held[wanted])
+        self._states = remaining
+        if len(states) <= 1:
+            return states[0] if states else None
+        return concatenate(states).take(np.argsort(np.concatenate(owners)))
+
+
+def site_chain(one_body: Array, pairs: int) -> mps.Chain:
+    """The sites themselves, in an order that keeps every hop short. A ring comes out folded."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    bonds = to_host((abs(one_body) > 0).any(axis=0)) & ~np.eye(one_body.shape[1], dtype=bool)
+    return mps.Chain.paired(reverse_cuthill_mckee(csr_array(bonds), symmetric_mode=True), (pairs, pairs))
+
+
+def measure(found: mps.GroundState, one_body: Array, repulsion: Array) -> tuple[Array, Array, Array]:
+    """Energy, spin-summed density matrix and double occupations.
+
+    A decomposition that failed in silence leaves a state that disagrees with its own sweeps. Its energy is NaN.
+    """
+    xp = namespace(one_body)
+    by_spin, double = mps.densities(found.state)
+    density_matrix = by_spin.sum(axis=1)
+    energy = (one_body * density_matrix).sum(axis=(1, 2)) + dot(repulsion, double)
+    scale = abs(one_body).sum(axis=(1, 2)) + repulsion.sum(axis=1)
+    mismatch = abs(energy - xp.asarray(found.energy)) / (scale + 1)
+    mismatch += abs(diagonal(density_matrix).sum(axis=1) - sum(found.state.chain.particles))
+    sound = mismatch <= xp.asarray(1e-9 + 4 * found.discarded_weight)
+    return xp.where(sound, energy, np.nan), density_matrix, double

@@ -1,0 +1,134 @@
+"""What a calculation returns. Energies are in the units of U and t. A value that could not be computed is NaN."""
+
+from dataclasses import dataclass, field, fields
+from functools import cache
+from math import nan
+from typing import Any
+
+import numpy as np
+
+from .point import Point
+
+
+def _vector(axis: str) -> Any:
+    return field(default_factory=lambda: np.zeros(0), metadata={"axis": axis})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AnyResult:
+    L: int | float
+    N: int | None
+    filling: float
+    U: float
+    t: float
+    boundary: str
+    tol: float
+    max_bond: int
+    converged: bool = False
+    message: str = ""
+    error_estimate: float = nan
+    device: str = "cpu"
+    iterations: int = 0
+    bond_dimension: int = 0
+    discarded_weight: float = 0.0
+    energy_history: np.ndarray = _vector("iteration")
+    error_history: np.ndarray = _vector("iteration")
+
+    def __post_init__(self) -> None:
+        for name in vector_axes(type(self)):
+            getattr(self, name).flags.writeable = False
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result(AnyResult):
+    """One SOET point."""
+
+    L: int
+    N: int
+    M: int
+    dfa: str
+    density: str
+    potential: np.ndarray = _vector("site")
+    energy_per_site: float = nan
+    double_occupation: float = nan
+    total_energy: float = nan
+    occupations: np.ndarray = _vector("site")
+    impurity_double_occupation: np.ndarray = _vector("impurity")
+    embedding_potential: np.ndarray = _vector("site")
+    active_orbitals: int = 0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LiebResult(AnyResult):
+    """The exact impurity correlation energy of a uniform density."""
+
+    L: int
+    N: int
+    M: int
+    impurity_correlation_energy: float = nan
+    d_dU: float = nan
+    d_dt: float = nan
+    potential: np.ndarray = _vector("site")
+    active_orbitals: int = 0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class HubbardResult(AnyResult):
+    """The fully interacting model. The correlation energy per site and its derivatives need a uniform ring."""
+
+    method: str
+    potential: np.ndarray = _vector("site")
+    energy_per_site: float = nan
+    double_occupation: float = nan
+    total_energy: float = nan
+    extrapolated_total_energy: float = nan
+    correlation_energy: float = nan
+    d_dU: float = nan
+    d_dt: float = nan
+
+
+RESULT_TYPES: dict[str, type[AnyResult]] = {"run": Result, "lieb": LiebResult, "hubbard": HubbardResult}
+
+QUANTITIES: dict[type[AnyResult], tuple[str, ...]] = {
+    Result: ("energy_per_site", "double_occupation"),
+    LiebResult: ("impurity_correlation_energy", "d_dU", "d_dt"),
+    HubbardResult: ("energy_per_site", "double_occupation"),
+}
+"""The intensive quantities that `tol` applies to."""
+
+INPUTS = ("L", "N", "filling", "U", "t", "M", "dfa", "density", "method", "boundary")
+
+ENERGIES = frozenset(
+    {
+        "energy_per_site",
+        "total_energy",
+        "extrapolated_total_energy",
+        "correlation_energy",
+        "impurity_correlation_energy",
+        "embedding_potential",
+        "potential",
+        "energy_history",
+    }
+)
+
+
+@cache
+def field_names(kind: type[AnyResult]) -> tuple[str, ...]:
+    """All fields in the order for display: inputs, quantities, the rest."""
+    names = [entry.name for entry in fields(kind)]
+    common = {entry.name for entry in fields(AnyResult)}
+    leading = [name for name in INPUTS if name in names] + list(QUANTITIES[kind])
+    return tuple(dict.fromkeys(leading + [name for name in names if name not in common] + names))
+
+
+@cache
+def vector_axes(kind: type[AnyResult]) -> dict[str, str]:
+    """The axis along which each array field runs."""
+    return {entry.name: entry.metadata["axis"] for entry in fields(kind) if entry.metadata}
+
+
+def result_of(point: Point, **outputs: Any) -> AnyResult:
+    """The result for `point`, given `outputs` computed at t = 1."""
+    kind = RESULT_TYPES[point.command]
+    inputs = {name: value for name, value in point.inputs().items() if name in field_names(kind)}
+    return kind(**inputs | {name: value * point.t if name in ENERGIES else value for name, value in outputs.items()})
