@@ -11,7 +11,7 @@ import numpy as np
 
 from mps.backend import Array, namespace, to_host
 
-from ..impurity.solver import ImpuritySolver, Precision, Solution, keeps_all_sites
+from ..impurity.solver import FAILURE, ImpuritySolver, Precision, Solution, bond_limit_message, keeps_all_sites
 from .descent import Descent, Noise
 from .systems import Systems
 from .targets import Step, Target
@@ -26,8 +26,6 @@ _SMALL_GAP = 1e-3
 
 _WEIGHTS = {"occupations": 0.1, "total_energy": 0.1, "potential": 0.01, "embedding_potential": 0.0}
 """How the error of each result counts towards `tol`, where that is not 1."""
-
-FAILURE = "the linear algebra failed or gave numbers that are not finite"
 
 
 class Rung(NamedTuple):
@@ -192,7 +190,7 @@ class Ladder:
         if outcome.converged:
             return True
         if bond_error > self._tol:
-            outcome.message = f"the bond dimension limit of {self._max_bond} stopped it; raise --max-bond or --tol"
+            outcome.message = bond_limit_message(self._max_bond)
         elif (is_stuck or is_last) and self._gap[member] < _SMALL_GAP:
             outcome.message = (
                 "the Fermi level is degenerate (an open shell), so the density jumps with the potential; "

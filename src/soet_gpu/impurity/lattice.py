@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..point import Point
+
 CLOSING_BOND = {"periodic": 1.0, "antiperiodic": -1.0, "open": 0.0}
 
 
@@ -15,6 +17,11 @@ def hopping(L: int, boundary: str) -> np.ndarray:
     forward = -np.eye(L, k=1)
     forward[-1, 0] -= CLOSING_BOND[boundary]
     return forward + forward.T
+
+
+def one_body_matrix(point: Point) -> np.ndarray:
+    matrix = hopping(point.L, point.boundary)
+    return matrix + np.diag(point.potential.values / point.t) if point.potential else matrix
 
 
 def mirror(L: int, M: int, boundary: str) -> np.ndarray:

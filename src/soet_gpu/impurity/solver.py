@@ -14,6 +14,8 @@ from .reference import Reference
 _MOST_IMPURITIES_FOR_SPLIT_CHAIN = 4
 _MOST_SWEEPS = 12
 
+FAILURE = "the linear algebra failed or gave numbers that are not finite"
+
 
 class Precision(NamedTuple):
     threshold: float
@@ -33,6 +35,10 @@ class Solution(NamedTuple):
     sweep_change: np.ndarray
     bond_dimension: int
     active_orbitals: int
+
+
+def bond_limit_message(max_bond: int) -> str:
+    return f"the bond dimension limit of {max_bond} stopped it; raise --max-bond or --tol"
 
 
 def keeps_all_sites(L: int, M: int) -> bool:
@@ -97,10 +103,12 @@ class ImpuritySolver:
             occupations = diagonal(density_matrix)
         else:
             energy, occupations = energy + space.frozen_energy, space.occupations(density_matrix)
+        # Without repulsion a degenerate level is shared evenly, where DMRG would pick any one state.
+        is_free, free = U[:, None] == 0, reference.density(reference.filling)
         return Solution(
             energy,
-            occupations,
-            double[:, :M],
+            xp.where(is_free, free, occupations),
+            xp.where(is_free, free[:, :M] ** 2 / 4, double[:, :M]),
             found.discarded_weight,
             found.change,
             found.state.bond_dimension,

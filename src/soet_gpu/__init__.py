@@ -1,0 +1,24 @@
+"""Site-occupation embedding theory for the Hubbard model. All that `__all__` does not list is private."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .api import load, solve, sweep
+    from .results import HubbardResult, LiebResult, Result
+
+__all__ = ["HubbardResult", "InputError", "LiebResult", "Result", "__version__", "load", "solve", "sweep"]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing late keeps NumPy out of `soet --help`, and lets MPI ranks set its thread count first.
+    if name in __all__:
+        return getattr(import_module(".api", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,69 @@
+"""What this installation has, and whether each device computes the right thing."""
+
+import subprocess
+import sys
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from mps.devices import CPU, Device, DeviceError, gpu_count, open_gpu
+
+from ..hubbard.exact import diagonalise
+from ..impurity.lattice import hopping
+from ..inputs.grid import expand
+from ..results import Result
+from .compute import compute
+from .provenance import software
+from .team import usable_cores
+
+# MPI is loaded in a child, because a library that does not fit can abort the process.
+_MPI_PROBE = """
+import mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+print(*MPI.Get_library_version().splitlines()[0].split())
+"""
+
+
+class Finding(NamedTuple):
+    item: str
+    state: str
+    detail: str
+
+
+def diagnose() -> list[Finding]:
+    versions = dict(software())
+    findings = [
+        Finding("BLAS", "ok", f"{versions.pop('blas')}; usable cores: {usable_cores()}"),
+        Finding("packages", "ok", ", ".join(f"{name} {version}" for name, version in versions.items())),
+        Finding("HDF5", "ok", h5py.version.hdf5_version),
+        _mpi(),
+        _self_test(CPU),
+    ]
+    try:
+        for index in range(gpu_count()):
+            findings.append(_self_test(open_gpu(index)))
+    except DeviceError as error:
+        findings.append(Finding("GPU", "absent", str(error)))
+    return findings
+
+
+def _mpi() -> Finding:
+    probe = subprocess.run([sys.executable, "-c", _MPI_PROBE], capture_output=True, text=True, check=False)
+    if probe.returncode:
+        return Finding("MPI", "absent", "no MPI library loads; load the cluster's MPI or install the mpich extra")
+    return Finding("MPI", "ok", probe.stdout.strip().strip("\0"))
+
+
+def _self_test(device: Device) -> Finding:
+    """Solve two points self-consistently, and check their occupations by exact diagonalisation."""
+    error = 0.0
+    for result in compute(expand("run", [{"L": 6, "N": 4, "U": [2, 6]}]).points, device):
+        if not (isinstance(result, Result) and result.converged):
+            return Finding(device.description, "failed", result.message)
+        one_body = hopping(6, result.boundary) + np.diag(result.embedding_potential)
+        exact = diagonalise(one_body, result.U * np.eye(6)[0], (2, 2))
+        error = max(error, abs(exact.occupations - result.occupations).max())
+    detail = f"self-test off by {error:.0e} from exact diagonalisation; {device.free_memory() / 1e9:.1f} GB free"
+    return Finding(device.description, "ok" if error < 1e-4 else "failed", detail)

@@ -1,0 +1,105 @@
+"""Grouping points into batches that share a shape, fit in memory and finish soon."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+from ..embedding.soet import needs_iteration
+from ..errors import InputError
+from ..impurity.solver import keeps_all_sites
+from ..point import Point
+
+_LONGEST_BATCH_SECONDS = {"cpu": 30.0, "gpu": 1500.0}
+"""In estimated CPU time."""
+_LARGEST_BATCH = {"cpu": 256, "gpu": 8192}
+_SHORTEST_WORTH_SHARING = 1.0
+_MEMORY_SHARE = 0.6
+_TYPICAL_BOND = {0: 0, 1: 25, 2: 110, 3: 220, 4: 450}
+
+
+class Resources(NamedTuple):
+    """What there is to plan for. `memory` is in bytes per worker."""
+
+    workers: int
+    memory: float
+    kind: str
+    batch_size: int | None = None
+
+
+class Batch(NamedTuple):
+    points: list[Point]
+    seconds: float
+    memory: float
+
+
+def plan(points: Iterable[Point], resources: Resources) -> list[Batch]:
+    """Batches, the most expensive first. Points that share a solve stay together."""
+    groups: dict[Hashable, dict[Point, list[Point]]] = defaultdict(dict)
+    for point in points:
+        solve = point.solve
+        groups[_shape(solve)].setdefault(solve, []).append(point)
+    costs = {shape: max(map(_cost, solves)) for shape, solves in groups.items()}
+    fair_share = sum(len(groups[shape]) * seconds for shape, (seconds, _) in costs.items()) / resources.workers
+
+    batches = []
+    for shape, sharing in groups.items():
+        seconds, memory = costs[shape]
+        if memory > resources.memory:
+            largest = max(sharing, key=_cost)
+            raise InputError(
+                f"L = {largest.L}, N = {largest.N} needs about {gigabytes(memory)} for one point, but "
+                f"{gigabytes(resources.memory)} is free per worker; lower L, M or --max-bond, or use fewer workers"
+            )
+        longest = min(_LONGEST_BATCH_SECONDS[resources.kind], max(fair_share, _SHORTEST_WORTH_SHARING))
+        wanted = resources.batch_size or min(_LARGEST_BATCH[resources.kind], math.ceil(longest / seconds))
+        count = math.ceil(len(sharing) / max(1, min(wanted, int(_MEMORY_SHARE * resources.memory / memory))))
+        if count > resources.workers and not resources.batch_size:
+            count = min(len(sharing), count + -count % resources.workers)
+        solves = sorted(sharing, key=lambda point: (point.U / point.t, point.L, -abs(point.filling - 1)))
+        for start, stop in pairwise(len(solves) * i // count for i in range(count + 1)):
+            members = [point for solve in solves[start:stop] for point in sharing[solve]]
+            # Stronger coupling takes more iterations.
+            weight = 1 + 0.1 * math.log1p(members[-1].U / members[-1].t)
+            batches.append(Batch(members, (stop - start) * seconds * weight, (stop - start) * memory))
+    return sorted(batches, key=lambda batch: -batch.seconds)
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.3g} GB"
+
+
+def _shape(point: Point) -> Hashable:
+    """What the members of a batch must share. Lattices are padded, so their sizes need only be alike."""
+    common = point.command, point.method, point.M, point.density, point.tol, point.max_bond
+    if point.command == "hubbard":
+        return *common, point.L, *((point.N, point.boundary) if point.method != "bethe" else ())
+    lattice = (
+        (point.L, point.N, point.boundary) if keeps_all_sites(point.L, point.M) else max(6, (point.L - 1).bit_length())
+    )
+    return *common, lattice, needs_iteration(point), point.is_particle_hole_symmetric
+
+
+def _cost(point: Point) -> tuple[float, float]:
+    """Rough seconds on a core, and bytes, for one member of a batch."""
+    solves = 6 if point.command != "hubbard" and needs_iteration(point) else 2
+    return _estimate(point.method, point.L, point.N, point.M, point.tol, point.max_bond, solves)
+
+
+@lru_cache(maxsize=4096)
+def _estimate(method: str, L: int, N: int, M: int, tol: float, max_bond: int, solves: int) -> tuple[float, float]:
+    if method == "bethe":
+        return 0.05 + 2e-9 * L**3, 5e7 * (not L) + 200.0 * L**2
+    if method == "ed":
+        size = min(math.comb(L, N // 2), 1e100) ** 2
+        return 0.01 + 3e-5 * size, 300.0 * size + 1e7
+    digits = -math.log10(tol)
+    if method == "dmrg" or keeps_all_sites(L, M):
+        sites, bond = 4 * L, float(min(max_bond, min(math.comb(L, N // 2), 2**20)))
+    else:
+        sites = int(4 * M + 3 * digits * M**0.5)
+        bond = min(max_bond, _TYPICAL_BOND.get(M, max_bond) * (digits / 5) ** 2 * max(1, math.log2(L) / 5) ** 1.5)
+    seconds = solves * (1e-3 + 6e-7 * L**2 + 1e-9 * L**3 + sites * bond * (1e-5 + 3e-7 * bond))
+    return seconds, 1e5 + 130.0 * L**2 + 25.0 * bond**2 * (sites + 60)

@@ -1,0 +1,29 @@
+"""What computed a result."""
+
+import platform
+from functools import cache
+from importlib import metadata
+
+from threadpoolctl import threadpool_info
+
+from ..version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "opt_einsum", "cotengra", "h5py", "mpi4py", "cupy", "cupy-cuda12x", "cupy-cuda13x")
+
+
+@cache
+def software() -> dict[str, str]:
+    versions = {"soet-gpu": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions | {"blas": blas()}
+
+
+def blas() -> str:
+    """The BLAS libraries that this process has loaded."""
+    found = [info for info in threadpool_info() if info["user_api"] == "blas"]
+    names = (f"{info['internal_api']} {info['version']} {info.get('architecture', '')}".strip() for info in found)
+    return ", ".join(dict.fromkeys(names)) or "unknown"

@@ -1,0 +1,61 @@
+"""The `soet` command. Modules here parse and print, and import the rest only once a command runs."""
+
+import os
+import sys
+from typing import NoReturn
+
+import click
+
+from ..campaign.team import Team, join, launcher
+from ..errors import InputError
+from ..version import __version__
+from . import campaigns, doctor, functional, reports
+from .output import BAD_INPUT, STOPPED
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="soet")
+def soet() -> None:
+    """Site-occupation embedding theory for the Hubbard model.
+
+    Exit status: 0 all points converged, 1 some did not, 2 bad input or set-up, 3 stopped early.
+    """
+
+
+for _command in (*campaigns.COMMANDS, *reports.COMMANDS, functional.functional, doctor.doctor):
+    soet.add_command(_command)
+
+
+def main() -> NoReturn:
+    """Under a launcher, rank 0 runs the command and is the only one that prints."""
+    try:
+        with join() as team:
+            status = invoke(sys.argv[1:], team) if team else 0
+    except InputError as error:
+        status = _refuse(str(error)) if launcher()[1] == 0 else BAD_INPUT
+    sys.exit(status)
+
+
+def invoke(arguments: list[str], team: Team) -> int:
+    try:
+        status = soet.main(arguments, "soet", standalone_mode=False, obj=team) or 0
+        sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return BAD_INPUT
+    except click.ClickException as error:
+        return _refuse(error.format_message())
+    except InputError as error:
+        return _refuse(str(error))
+    except click.Abort:
+        return STOPPED
+    except OSError as error:
+        if isinstance(error, BrokenPipeError) or not error.filename:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python flushes it again at exit
+        return _refuse(f"{error.filename or 'output'}: {error.strerror}")
+    return status
+
+
+def _refuse(message: str) -> int:
+    click.echo(f"soet: error: {' '.join(message.split())}", err=True)
+    return BAD_INPUT

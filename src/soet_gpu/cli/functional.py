@@ -1,0 +1,43 @@
+"""The command that prints a functional."""
+
+import sys
+from itertools import product
+
+import click
+
+from ..errors import InputError
+from .output import json_flag
+
+
+@click.command()
+@click.argument("name", metavar="balda|siam|2l")
+@click.option("-U", "U", required=True, metavar="GRID", help="On-site repulsion.")
+@click.option("-n", "n", required=True, metavar="GRID", help="Site occupation, from 0 to 2.")
+@click.option("-t", "t", default="1", metavar="GRID", help="Hopping.  [default: 1]")
+@json_flag
+def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
+    """A correlation energy and its derivatives."""
+    import numpy as np
+
+    from ..functionals.registry import FUNCTIONALS
+    from ..inputs.grid import couplings, within
+    from ..inputs.limits import MOST_POINTS
+    from ..inputs.values import choice, numbers
+    from ..report.export import write_json
+    from ..report.tables import table
+
+    name, occupations = choice("functional", name, FUNCTIONALS), within("n", numbers("n", n), 0, 2)
+    repulsions, hoppings = couplings(U, t)
+    if len(repulsions) * len(hoppings) * len(occupations) > MOST_POINTS:
+        raise InputError(f"the grid has more points than the limit of {MOST_POINTS:,}")
+    pairs = list(product(repulsions, hoppings))
+    repulsion, hopping = np.array(pairs).T[:, :, None]
+    at_unit_t = FUNCTIONALS[name](repulsion / hopping)(np.array([occupations]))
+    scaled = at_unit_t._replace(energy=at_unit_t.energy * hopping, d_dn=at_unit_t.d_dn * hopping)
+    rows = [
+        {"name": name, "U": pair[0], "t": pair[1], "n": occupation}
+        | {key: float(values[i, j]) + 0.0 for key, values in scaled._asdict().items()}
+        for i, pair in enumerate(pairs)
+        for j, occupation in enumerate(occupations)
+    ]
+    write_json(rows, sys.stdout) if as_json else click.echo(table(rows, dict.fromkeys(scaled._fields, ".10f")))

@@ -1,0 +1,1 @@
+"""References for the fully interacting model, at t = 1."""

@@ -1,0 +1,1 @@
+"""Tables, exports, finite-size fits and figures."""
