@@ -34,7 +34,7 @@ def split(theta: Blocks, reached: Blocks, rule: Truncation) -> Split:
     xp = namespace(next(iter(theta.values())))
     purity = sum(_squared_norm(density) for density in densities.values())
     if reached:
-        weight = rule.perturbation / (sum(diagonal(d).sum(axis=1) for d in reached.values()) + 1e-100)
+        weight: Array = rule.perturbation / (sum(diagonal(d).sum(axis=1) for d in reached.values()) + 1e-100)
         for charge, density in reached.items():
             densities[charge] = densities.get(charge, 0) + weight[:, None, None] * density
 

@@ -1,7 +1,6 @@
 """What a calculation returns. Energies are in the units of U and t. A value that could not be computed is NaN."""
 
 from dataclasses import dataclass, field, fields
-from functools import cache
 from math import nan
 from typing import Any
 
@@ -35,7 +34,7 @@ class AnyResult:
     error_history: np.ndarray = _vector("iteration")
 
     def __post_init__(self) -> None:
-        for name in vector_axes(type(self)):
+        for name in VECTOR_AXES[type(self)]:
             getattr(self, name).flags.writeable = False
 
 
@@ -112,8 +111,7 @@ ENERGIES = frozenset(
 )
 
 
-@cache
-def field_names(kind: type[AnyResult]) -> tuple[str, ...]:
+def _field_names(kind: type[AnyResult]) -> tuple[str, ...]:
     """All fields in the order for display: inputs, quantities, the rest."""
     names = [entry.name for entry in fields(kind)]
     common = {entry.name for entry in fields(AnyResult)}
@@ -121,14 +119,14 @@ def field_names(kind: type[AnyResult]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(leading + [name for name in names if name not in common] + names))
 
 
-@cache
-def vector_axes(kind: type[AnyResult]) -> dict[str, str]:
-    """The axis along which each array field runs."""
-    return {entry.name: entry.metadata["axis"] for entry in fields(kind) if entry.metadata}
+FIELD_NAMES = {kind: _field_names(kind) for kind in RESULT_TYPES.values()}
+
+VECTOR_AXES = {kind: {f.name: f.metadata["axis"] for f in fields(kind) if f.metadata} for kind in RESULT_TYPES.values()}
+"""The axis along which each array field runs."""
 
 
 def result_of(point: Point, **outputs: Any) -> AnyResult:
     """The result for `point`, given `outputs` computed at t = 1."""
     kind = RESULT_TYPES[point.command]
-    inputs = {name: value for name, value in point.inputs().items() if name in field_names(kind)}
+    inputs = {name: value for name, value in point.inputs().items() if name in FIELD_NAMES[kind]}
     return kind(**inputs | {name: value * point.t if name in ENERGIES else value for name, value in outputs.items()})

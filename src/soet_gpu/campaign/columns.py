@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..results import RESULT_TYPES, AnyResult, vector_axes
+from ..results import RESULT_TYPES, VECTOR_AXES, AnyResult
 
 _SLAB_ROWS = 512
 _COUNT_OR_NOT = (int | float, int | None)
@@ -24,7 +24,7 @@ def write_column(file: h5py.File, name: str, values: Any, dtype: Any, axis: str 
 
 def write_results(file: h5py.File, results: Sequence[AnyResult]) -> None:
     kind = RESULT_TYPES[file.attrs["command"]]
-    axes = vector_axes(kind)
+    axes = VECTOR_AXES[kind]
     widths = dict.fromkeys(axes.values(), 1)
     for name, axis in axes.items():
         widths[axis] = max([widths[axis], *(len(getattr(result, name)) for result in results)])
@@ -41,7 +41,7 @@ def read_results(file: h5py.File) -> list[AnyResult]:
     columns: dict[str, list[Any]] = {}
     for field in fields(kind):
         dataset = file[field.name]
-        if field.name in vector_axes(kind):
+        if field.name in VECTOR_AXES[kind]:
             columns[field.name] = _read_vectors(dataset, file[f"{field.name}_length"][:])
         elif field.type in _COUNT_OR_NOT:
             columns[field.name] = [

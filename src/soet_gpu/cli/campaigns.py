@@ -33,7 +33,7 @@ _ACCURACY_FLAGS = (
     click.option("--dry-run", is_flag=True, help="Show the points, batches and memory, and compute nothing."),
     json_flag,
 )
-_MACHINE_FLAGS = (
+_MACHINE_FLAGS: tuple[Callable[..., Any], ...] = (
     click.option("--device", metavar="NAME", help="auto, cpu or gpu.  [default: auto]"),
     click.option("--time-limit", metavar="TIME", help="Stop with status 3 after 90 (seconds), 30m, 2h or 01:30:00."),
     click.option("--batch-size", type=click.IntRange(1), metavar="N", help="Most solves in one batch."),
@@ -105,16 +105,17 @@ def paper(
     from ..report import paper_data, paper_figures
 
     figures = within("figure", integers("figure", numbers), 1, len(paper_data.FIGURES))
-    results: list[AnyResult] = []
+    results: dict[bytes, AnyResult] = {}
     for command, grids in paper_data.campaigns(figures, quick).items():
         options = Options(device=device_name(device), output=output / command, **machine)
         campaign = Campaign(expand(command, grids).points, options, team, note)
-        results += (found := _compute(campaign))
+        found = _compute(campaign)
         if len(found) < len(campaign.points):
             return _status(team, found, len(campaign.points), stored=True)
+        results |= {point.key: result for point, result in zip(campaign.points, found, strict=True)}
     for number in figures:
         click.echo(paper_figures.write(number, results, quick, output))
-    return _status(team, results, len(results), stored=True)
+    return _status(team, list(results.values()), len(results), stored=True)
 
 
 COMMANDS = (run, lieb, hubbard, paper)

@@ -28,9 +28,8 @@ def status(folder: Path, as_json: bool) -> None:
     if as_json:
         write_json([{"total": sum(counts), **counts._asdict()}], sys.stdout)
     else:
-        click.echo(
-            f"{counted(sum(counts), 'point')}: {counts.done:,} done, {counts.failed:,} failed, {counts.pending:,} pending"
-        )
+        parts = (f"{count:,} {state}" for state, count in counts._asdict().items())
+        click.echo(f"{counted(sum(counts), 'point')}: {', '.join(parts)}")
 
 
 @click.command()

@@ -41,10 +41,14 @@ class Descent(NamedTuple):
     @classmethod
     def start(cls, systems: Systems, target: Target) -> "Descent":
         w, n = target.start(systems), systems.uniform_density
-        xp, (batch, width) = namespace(w), w.shape
+        xp, M, (batch, width) = namespace(w), systems.M, w.shape
+        if width > M:  # level the impurities with the bath
+            shift = xp.minimum(xp.maximum(w[:, M : M + 1] - w[:, :M], 0), systems.U[:, None])
+        else:
+            shift = systems.model_shift(n)
         return cls(
             potential=w.copy(),
-            shift=systems.model_shift(n[:, : systems.M]),
+            shift=shift,
             pinned=xp.zeros(w.shape, dtype=bool),
             base_potential=w.copy(),
             base_density=n.copy(),

@@ -80,7 +80,9 @@ class Ladder:
                 self._converge(climbing, rung)
                 change = to_host(_distance(self._values, below) if below else xp.full(len(self._outcomes), np.inf))
                 below = {name: value.copy() for name, value in self._values.items()}
-                climbing = climbing[[not self._settle(i, rung, change[i], rung is rungs[-1]) for i in climbing]]
+                climbing = climbing[
+                    [not self._settle(i, rung, change[i], rung is rungs[-1]) for i in climbing.tolist()]
+                ]
                 if not len(climbing):
                     break
         for name, values in self._values.items():
@@ -142,9 +144,11 @@ class Ladder:
 
         values = self._target.report(systems, w, solution, step)
         for name, value in values.items():
-            self._values.setdefault(name, xp.zeros((len(self._outcomes), *value.shape[1:])))[index] = value
+            if name not in self._values:
+                self._values[name] = xp.zeros((len(self._outcomes), *value.shape[1:]))
+            self._values[name][index] = value
         remaining = self._size_of(step, systems, w, solution, values) if self._iterate else 0 * solution.energy
-        energy = values.get("total_energy", values.get("functional"))
+        energy = values["total_energy" if "total_energy" in values else "functional"]
         energy, remaining, self._gap[members] = to_host(xp.stack([energy, remaining + 0 * energy, reference.gap]))
         self._remaining[members] = np.maximum(remaining, solution.sweep_change / 3)
         for row, member in enumerate(members):

@@ -48,5 +48,7 @@ def matching_shift(systems: Systems, reference: Reference, free: Array, shift: A
         return shift
     excess = (reference.density(reference.filling) - n)[:, :M] - apply(free[:, :M, M:], step[:, M:])
     level_change = solve(free[:, :M, :M] + 1e-3 * xp.eye(M), excess[:, :, None])[:, :, 0]
-    shift = shift + xp.clip(level_change, -1, 1) - step[:, :M]
+    # The response is linear only over a bandwidth, or over the level's own distance from the Fermi level.
+    limit = 1 + abs(apply(reference.orbitals[:, :M] ** 2, reference.energies - reference.homo[:, None])) / 2
+    shift = shift + xp.minimum(xp.maximum(level_change, -limit), limit) - step[:, :M]
     return xp.minimum(xp.maximum(shift, 0), systems.U[:, None])

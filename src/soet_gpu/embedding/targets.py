@@ -47,8 +47,10 @@ class SelfConsistency:
         xp, n = namespace(w), solution.occupations
         g, at_one = systems.functional(n).energy, systems.functional(xp.ones_like(n[:, : systems.M + 1])).energy
         at_one = at_one[:, np.minimum(np.arange(n.shape[1]), at_one.shape[1] - 1)]
-        # A near miss of the kink costs energy to first order, yet the next step mends it for next to nothing.
-        missed = xp.maximum(g - at_one - w * (n - 1) - _REPINNING_COST * (n - 1) ** 2, 0)
+        # A near miss of the kink costs energy to first order, yet the next step mends it at second order.
+        # That is dearer on an impurity, whose charge the repulsion freezes.
+        stiffness = _REPINNING_COST + systems.U[:, None] ** 3 / 8 * (xp.arange(n.shape[1]) < systems.M)
+        missed = xp.maximum(g - at_one - w * (n - 1) - stiffness * (n - 1) ** 2, 0)
         return solution.energy - dot(w, n) + g.sum(axis=1), (missed * pinned).sum(axis=1)
 
     def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:

@@ -55,7 +55,8 @@ def _weak_coupling(solve: Callable[[float], Estimate], free: Estimate, weakest: 
         known = solve(anchor)
         curve = CubicHermiteSpline([0, anchor], [free[0], known[0]], [free[1], known[1]])
         curves.append(np.array([curve(U), curve(U, 1)]))
-    return Estimate(*curves[0].tolist(), float(abs(curves[0] - curves[1]).max() + known.error))
+    energy, double = curves[0].tolist()
+    return Estimate(energy, double, float(abs(curves[0] - curves[1]).max() + known.error))
 
 
 def _ring(L: int, N: int, U: float) -> Estimate:

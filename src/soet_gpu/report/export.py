@@ -8,13 +8,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from ..results import AnyResult, field_names
+from ..results import FIELD_NAMES, AnyResult
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def as_row(result: AnyResult) -> dict[str, Any]:
-    row = {name: getattr(result, name) for name in field_names(type(result))}
+    row = {name: getattr(result, name) for name in FIELD_NAMES[type(result)]}
     return row if result.L < math.inf else row | {"L": "inf"}
 
 

@@ -14,7 +14,7 @@ def inputs_of(result: AnyResult) -> dict[str, Any]:
     inputs = {name: getattr(result, name) for name in INPUTS if hasattr(result, name)}
     if result.N is None or result.boundary == closed_shell_boundary(result.N):
         inputs["boundary"] = "auto"
-    potential = () if isinstance(result, LiebResult) else getattr(result, "potential", ())
+    potential: Any = () if isinstance(result, LiebResult) else getattr(result, "potential", ())
     return inputs | {"potential": Potential.of(potential).digest[:6] if len(potential) else None}
 
 

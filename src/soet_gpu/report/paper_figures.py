@@ -1,0 +1,59 @@
+"""Drawing a figure of the paper, and writing its data."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from matplotlib import colormaps
+
+from ..inputs.grid import expand
+from ..results import AnyResult
+from .export import write_csv
+from .paper_data import FIGURES, Curve, Source, scope
+from .style import METHOD_COLOURS, new_figure, save
+
+
+def write(number: int, results: Mapping[bytes, AnyResult], quick: bool, folder: Path) -> Path:
+    """Write a PNG, a PDF and a CSV from `results` by key, and return the first. Unconverged points are left out."""
+    entry = FIGURES[number - 1]
+    curves = list(entry.curves(scope(quick)))
+    titles = list(dict.fromkeys(curve.panel for curve in curves))
+    figure, panels = new_figure(len(titles))
+    rows = []
+    for curve in curves:
+        points = _points(curve.data, results) if isinstance(curve.data, Source) else list(zip(*curve.data, strict=True))
+        rows += [
+            {"panel": curve.panel, "method": curve.method, "variant": curve.variant, "x": float(x), "y": float(y)}
+            for x, y in points
+        ]
+        panel = panels[titles.index(curve.panel)]
+        panel.plot([x for x, _ in points], [y for _, y in points], **_style(curve, curves))
+        panel.set_title(curve.panel, fontsize=10)
+        panel.set_ylabel(entry.y_label)
+    panels[-1].set_xlabel(entry.x_label)
+
+    stem = folder / f"figure{number}_{entry.name}"
+    path = save(figure, stem, ("png", "pdf"))
+    with stem.with_suffix(".csv").open("w", newline="", encoding="utf-8") as stream:
+        write_csv(rows, stream)
+    return path
+
+
+def _points(source: Source, results: Mapping[bytes, AnyResult]) -> list[tuple[float, float]]:
+    found = (results[point.key] for point in expand(source.command, [source.grid]).points)
+    pairs = [(getattr(result, source.x), getattr(result, source.y)) for result in found if result.converged]
+    return pairs if source.site is None else [(x, y[source.site]) for x, y in pairs]
+
+
+def _style(curve: Curve, curves: list[Curve]) -> dict[str, Any]:
+    variants = list(dict.fromkeys(other.variant for other in curves if other.method == curve.method))
+    place = variants.index(curve.variant)
+    style = {"label": ", ".join(filter(None, (curve.method, curve.variant))), "color": METHOD_COLOURS[curve.method]}
+    if len(variants) > 2:  # a series in L, whose largest size keeps the method's colour
+        return style | (
+            {"linestyle": "--"} if curve.variant == variants[-1] else {"color": colormaps["copper_r"](place / 5)}
+        )
+    if curve.method == "exact" and curve.variant:
+        return style | {"linestyle": "none", "marker": "os"[place], "fillstyle": ("full", "none")[place]}
+    marker = "." if isinstance(curve.data, Source) and curve.method != "exact" else None
+    return style | {"linestyle": ("-", "--")[place], "marker": marker, "linewidth": 1.3}
