@@ -8,7 +8,7 @@ from .interrupt import checkpoint
 
 _TINY = 1e-300
 _SMALLEST_NEW_FRACTION = 1e-3
-_DENOMINATOR_FLOOR = 0.02
+_DENOMINATOR_FLOOR = 0.1
 
 
 class Eigenpair(NamedTuple):

@@ -11,8 +11,8 @@ from .sweep import Pass, Sweeper
 from .truncation import Truncation
 
 _PERTURBATION_DECAY = 0.03
-_CUTOFF_PER_PERTURBATION = 1e-3
-_FIRST_STEPS, _MOST_STEPS = 4, 16
+_CUTOFF_PER_PERTURBATION = 1e-6
+_FIRST_STEPS, _MOST_STEPS = 3, 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class Settings:
     tolerance: float | np.ndarray = 1e-6
     """Change in the state between passes at which a member stops: one value, or one per member."""
     max_sweeps: int = 30
-    perturbation: float = 1e-3
+    perturbation: float = 1e-2
     """Weight of White's perturbation in the first pass, from which it fades. Lower it for a warm start."""
 
     def __post_init__(self) -> None:
@@ -65,7 +65,7 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
     active, finished = np.arange(batch), []
     sweeper = Sweeper(hamiltonian, start)
     for sweep in range(settings.max_sweeps):
-        steps = min(_FIRST_STEPS + 2 * max(0, sweep - 1), _MOST_STEPS)
+        steps = min(_FIRST_STEPS + 2 * max(0, sweep - 3), _MOST_STEPS)
         rules = [_truncation(settings, 2 * sweep + half) for half in (0, 1)]
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
             summary = _summarise(*(sweeper.run_pass(rule, steps) for rule in rules))
@@ -86,6 +86,12 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
     return GroundState(
         state, energy, (change <= tolerance) & within_cutoff & at_full_accuracy, discarded, change, sweeps
     )
+
+
+def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
+    """The energy after a pass of one-site updates. They truncate nothing, which pays at the bond limit."""
+    keep_all = Truncation(1e-18, state.bond_dimension, 0)
+    return to_host(Sweeper(hamiltonian, state).run_pass(keep_all, _FIRST_STEPS, two_site=False).energy[-1])
 
 
 def _truncation(settings: Settings, passes_done: int) -> Truncation:

@@ -1,4 +1,4 @@
-"""One pass of two-site updates along the chain."""
+"""One pass of updates along the chain."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from .interrupt import checkpoint
 from .mpo import MPO
 from .state import MPS, Blocks, SiteTensor
 from .truncation import Truncation, split
-from .two_site import TwoSiteProblem
+from .local_problem import LocalProblem
 
 
 class Pass(NamedTuple):
@@ -36,7 +36,7 @@ class Sweeper:
         """The state after an even number of passes."""
         return MPS(self._operator.chain, tuple(self._tensors))
 
-    def run_pass(self, rule: Truncation, steps: int) -> Pass:
+    def run_pass(self, rule: Truncation, steps: int, two_site: bool = True) -> Pass:
         operator, tensors, environments, direction = self._operator, self._tensors, self._environments, self._direction
         sites = range(len(tensors))[::direction]
         back, front = (0, 1)[::direction]  # added to a site, these give the cuts behind and before it
@@ -54,13 +54,19 @@ class Sweeper:
             neighbour = site + direction
             far = tensors[neighbour]
             behind = enlarge(environments[site + back], operator, site, direction, fusion)
-            ahead = enlarge(environments[neighbour + front], operator, neighbour, -direction, far.fusion, ahead=True)
-            problem = TwoSiteProblem(behind, ahead, fusion.sectors, far.fusion.sectors)
+            if two_site:
+                ahead = enlarge(
+                    environments[neighbour + front], operator, neighbour, -direction, far.fusion, ahead=True
+                )
+                problem = LocalProblem(behind, ahead, fusion.sectors, far.fusion.sectors)
+                centre = _absorb(centre, far)
+            else:
+                problem = LocalProblem(behind, environments[site + front], fusion.sectors, far.sectors)
 
-            start = problem.pack({charge: block @ transposed(far.blocks[charge]) for charge, block in centre.items()})
-            energy, vector, gain = davidson.lowest(problem.apply, problem.diagonal(), start, steps)
+            energy, vector, gain = davidson.lowest(problem.apply, problem.diagonal(), problem.pack(centre), steps)
             theta = problem.unpack(vector)
             basis, centre, lost, purity = split(theta, problem.perturbation(theta) if rule.perturbation else {}, rule)
+            centre = centre if two_site else _absorb(centre, far)
 
             tensors[site] = SiteTensor(fusion, basis)
             environments[site + front] = project(behind, tensors[site])
@@ -69,6 +75,10 @@ class Sweeper:
 
         self._direction = -direction
         return Pass(*(namespace(operator._sample).stack(column[::direction]) for column in zip(*records, strict=True)))
+
+
+def _absorb(centre: Blocks, neighbour: SiteTensor) -> Blocks:
+    return {charge: block @ transposed(neighbour.blocks[charge]) for charge, block in centre.items()}
 
 
 def _move_site_to_rows(centre: Blocks, columns: Fusion, rows: Fusion) -> Blocks:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from ..errors import InputError
 from .stopping import Stop
@@ -76,7 +76,8 @@ def join() -> Iterator[Team | None]:
     team = _worker_team = Team(world.size, node.rank, node.size, stop=stop)
     stop.exchange = channel = _StopChannel(world)
     try:
-        with MPICommExecutor(MPI.COMM_WORLD, root=0, backoff=_LONGEST_DISPATCH_PAUSE) as team.others:
+        with MPICommExecutor(MPI.COMM_WORLD, root=0, backoff=_LONGEST_DISPATCH_PAUSE) as executor:
+            team.others = cast(Executor, executor)
             try:
                 yield team if world.rank == 0 else None
             finally:

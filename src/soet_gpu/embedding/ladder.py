@@ -97,7 +97,7 @@ class Ladder:
             errors.insert(0, 3e-5)
         rungs = []
         for error in errors:
-            threshold, cutoff = 0.3 * error**0.5, error / 100
+            threshold, cutoff = 0.3 * error**0.5, error / (100 * min(max(self._systems.M, 1), 3))
             if self._first_order:
                 threshold, cutoff = min(threshold, 20 * error), min(cutoff, (12 * error) ** 2)
             precision = Precision(max(threshold, _FINEST_THRESHOLD), max(cutoff, _FINEST_CUTOFF), self._max_bond)
@@ -107,7 +107,7 @@ class Ladder:
     def _converge(self, members: np.ndarray, rung: Rung) -> None:
         """Iterate until the step that remains is small beside this rung's own error, or is lost in its noise."""
         self._descent.forget_base()
-        goal = max(rung.error / 3, self._tol / 4)
+        goal = max(0.7 * rung.error, 0.4 * self._tol)
         best, stalled = np.full(len(self._outcomes), np.inf), np.zeros(len(self._outcomes), dtype=int)
         for _ in range(_MOST_ITERATIONS_PER_RUNG if self._iterate else 1):
             self._iteration(members, rung)
@@ -124,7 +124,9 @@ class Ladder:
         index = xp.asarray(members)
         systems, descent = self._systems.take(members), self._descent.take(index)
         # Sweeps need only keep ahead of the outer iteration.
-        tolerance = np.full(len(members), max(rung.error, 1e-12))
+        tolerance = np.full(
+            len(members), max(3 * rung.error, 0.7 * self._tol if rung.error > self._tol / 20 else 1e-12)
+        )
         if self._iterate:
             tolerance = np.maximum(tolerance, 0.03 * np.minimum(self._remaining[members], 0.03))
 

@@ -1,6 +1,7 @@
 """DMRG on the full lattice, at growing bond dimensions, with an error from the trend in discarded weight."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 import mps
 from mps.backend import to_host
+from mps.dmrg import polished_energy
 
 from ..impurity.lattice import one_body_matrix
 from ..impurity.solver import FAILURE, bond_limit_message, measure, site_chain
@@ -15,7 +17,9 @@ from ..point import Point
 
 _SMALLEST_FIRST_BOND = 32
 _FINEST_CUTOFF = 1e-17
-_SWEEPS_PER_STAGE = 12
+_MOST_SWEEPS_PER_STAGE = 20
+_ENERGY_PER_WEIGHT = 4.0
+"""Roughly what discarding unit weight at one bond costs."""
 _SAFETY = 2.0
 
 
@@ -31,7 +35,8 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
     active, last = np.arange(len(points)), np.full((3, len(points)), np.nan)
     for settings in _stages(tol, max_bond):
         index = xp.asarray(active)
-        found = mps.ground_state(mps.hamiltonian(chain, one_body[index], repulsion[index]), state, settings)
+        hamiltonian = mps.hamiltonian(chain, one_body[index], repulsion[index])
+        found = _relax(hamiltonian, state, settings)
         energy, _, double = measure(found, one_body[index], repulsion[index])
         now = np.vstack([to_host(xp.stack([energy, double.mean(axis=1)])), found.discarded_weight])
 
@@ -39,16 +44,18 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
         ratio = np.minimum(now[2] / (last[2, active] + 1e-300), 0.8)
         to_come, change = ratio / (1 - ratio), now[:2] - last[:2, active]
         energy_error, double_error = (_SAFETY * to_come + 0.25) * abs(change)
-        error = np.maximum(energy_error / min(L, 10), double_error) + found.change / 3 + 1e-14 * (abs(now[0]) + 1)
+        unsettled = np.where(found.change**2 > _ENERGY_PER_WEIGHT * L * now[2], found.change / 3, found.change**2 / 10)
+        error = np.maximum(energy_error / min(L, 10), double_error) + unsettled + 1e-14 * (abs(now[0]) + 1)
         last[:, active] = now
 
         is_limited = (found.state.bond_dimension >= max_bond) & (now[2] > 2 * settings.cutoff)
+        lowest = polished_energy(hamiltonian, found.state) if is_limited.any() else now[0]
         for row, member in enumerate(active):
             result = results[member]
             result["energy_history"].append(now[0, row])
             result["error_history"].append(error[row])
             result |= {
-                "energy_per_site": float(now[0, row] / L),
+                "energy_per_site": float(lowest[row] / L),
                 "double_occupation": float(now[1, row]),
                 "extrapolated_total_energy": float(now[0, row] + to_come[row] * change[0, row]),
                 "error_estimate": float(error[row]),
@@ -69,14 +76,23 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
 def _stages(tol: float, max_bond: int) -> Iterator[mps.Settings]:
     """The bond dimension doubles up to its limit while the cutoff falls."""
     halvings = max(1, int(np.log2(max(1, max_bond / _SMALLEST_FIRST_BOND))))
-    cutoff, perturbation = min(1e-7, tol / 100), 1e-3
+    cutoff, perturbation = min(1e-7, tol / 100), 1e-2
     while cutoff > _FINEST_CUTOFF or halvings >= 0:
         bond = max(1, max_bond >> max(halvings, 0))
-        # Sweeps at a large bond dimension are dear, and start from a state that is already good.
-        sweeps = max(2, min(_SWEEPS_PER_STAGE, 1024 // bond))
-        yield mps.Settings(cutoff=cutoff, max_bond=bond, tolerance=tol, max_sweeps=sweeps, perturbation=perturbation)
+        yield mps.Settings(cutoff=cutoff, max_bond=bond, tolerance=tol, max_sweeps=1, perturbation=perturbation)
         cutoff, halvings = max(cutoff / 10, _FINEST_CUTOFF), halvings - 1
-        perturbation = 900 * cutoff
+        perturbation = 1e5 * cutoff
+
+
+def _relax(hamiltonian: mps.MPO, state: mps.MPS, settings: mps.Settings) -> mps.GroundState:
+    """Sweep until the state settles, or until a sweep gains less than truncation costs."""
+    for _ in range(_MOST_SWEEPS_PER_STAGE):
+        found = mps.ground_state(hamiltonian, state, settings)
+        truncation_cost = _ENERGY_PER_WEIGHT * len(state.chain) * found.discarded_weight
+        if not ((found.change > settings.tolerance) & (found.change**2 > truncation_cost)).any():
+            break
+        state, settings = found.state, replace(settings, perturbation=settings.perturbation / 1000)
+    return found
 
 
 def _local_guess(potentials: np.ndarray, U: np.ndarray, N: int) -> np.ndarray:

@@ -113,7 +113,7 @@ class _Side:
         s = (lowest * (1 + reach[:, None] / lowest) ** xp.linspace(0, 1, _EXCITATION_ENERGIES))[:, None]
         strength = (U / (U + 2) / _EXCITATION_ENERGIES**0.5)[:, None, None]
         wanted = self.amplitudes[:, :, :, None] * (strength * s / (distances[:, :, None] + s))[:, :, None]
-        frontier = _is_open_shell(reference, U, M)[:, None] & real & (rank == 0)
+        frontier = reference.is_open_shell(U, M)[:, None] & real & (rank == 0)  # these must stay active
         self._residual = xp.concatenate([wanted.reshape(len(U), self.size, -1), frontier[:, :, None] * 1.0], axis=2)
 
         self.basis = xp.zeros((len(U), 0, self.size))
@@ -147,14 +147,6 @@ class _Side:
         vector = _normalised(vector)
         self.basis = xp.concatenate([self.basis, vector[:, None]], axis=1)
         self._residual = self._residual - vector[:, :, None] * (vector[:, None] @ self._residual)
-
-
-def _is_open_shell(reference: Reference, U: Array, M: int) -> Array:
-    """Whether the repulsion could move an electron across the gap. The frontier orbitals must then stay active."""
-    xp, L = namespace(U), reference.energies.shape[1]
-    frontier = xp.clip(xp.stack([reference.pairs - 1, reference.pairs], axis=1), 0, L - 1)
-    weight = xp.take_along_axis((reference.orbitals[:, :M] ** 2).sum(axis=1), frontier, axis=1).sum(axis=1)
-    return reference.gap < xp.minimum(U, 2) * weight / (4 * M)
 
 
 def _partners(impurities: Array) -> Array:

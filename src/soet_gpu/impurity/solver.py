@@ -1,5 +1,6 @@
 """The interacting ground state of a batch of lattices, by DMRG on the compressed bath."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,13 @@ from mps.backend import Array, diagonal, dot, namespace, to_host, transposed
 from mps.state import concatenate, extend
 
 from .compression import compress
+from .pilots import start_from_pilots, worth_pilots
 from .reference import Reference
 
 _MOST_IMPURITIES_FOR_SPLIT_CHAIN = 4
 _MOST_SWEEPS = 12
+_WARM_PERTURBATION = 1e5
+"""In units of the cutoff."""
 
 FAILURE = "the linear algebra failed or gave numbers that are not finite"
 
@@ -86,16 +90,17 @@ class ImpuritySolver:
 
         start = self._recall(members, chain)
         repulsion = U[:, None] * (xp.arange(chain.orbitals) < M)
+        hamiltonian = mps.hamiltonian(chain, one_body, repulsion)
         settings = mps.Settings(
-            cutoff=precision.cutoff,
-            max_bond=precision.max_bond,
-            tolerance=tolerance,
-            max_sweeps=_MOST_SWEEPS,
-            perturbation=1e-4 if start is None else 900 * precision.cutoff * is_tighter,
+            cutoff=precision.cutoff, max_bond=precision.max_bond, tolerance=tolerance, max_sweeps=_MOST_SWEEPS
         )
-        found = mps.ground_state(
-            mps.hamiltonian(chain, one_body, repulsion), start or mps.first_guess(chain, guess), settings
-        )
+        if start is None and worth_pilots(reference, U, M):
+            start = start_from_pilots(hamiltonian, guess, settings, one_body, U)
+        if start is None:
+            start = mps.first_guess(chain, guess)
+        else:
+            settings = replace(settings, perturbation=min(_WARM_PERTURBATION * precision.cutoff, 1e-2) * is_tighter)
+        found = mps.ground_state(hamiltonian, start, settings)
         self._states.append((members, found.state))
 
         energy, density_matrix, double = measure(found, one_body, repulsion)

@@ -1,4 +1,4 @@
-"""The Hamiltonian seen by two neighbouring sites."""
+"""The Hamiltonian seen by the sites in hand."""
 
 from .backend import Array, diagonal, namespace, transposed
 from .chain import Sectors
@@ -6,7 +6,7 @@ from .environment import Environment
 from .state import Blocks
 
 
-class TwoSiteProblem:
+class LocalProblem:
     """H·θ between two enlarged environments. θ is one matrix per centre charge, packed into a vector.
 
     [      ]--[ θ ]--[     ]

@@ -1,0 +1,49 @@
+"""Running one contestant in a fresh process on one thread."""
+
+import multiprocessing
+import os
+import platform
+import resource
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Timing(NamedTuple):
+    seconds: float
+    """Per point."""
+    energy: float
+    settings: str
+    peak_megabytes: float = 0.0
+    blas: str = ""
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    os.environ.update(ONE_THREAD)
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, *arguments).result()
+
+
+def _measured(function: Callable[..., Any], *arguments: Any) -> Any:
+    from soet_gpu.campaign.provenance import blas
+
+    result = function(*arguments)
+    if not isinstance(result, Timing):
+        return result
+    return result._replace(peak_megabytes=peak_megabytes(), blas=blas())
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would count the parent's peak as well
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
