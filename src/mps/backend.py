@@ -67,6 +67,11 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     return xp.concatenate(values), xp.concatenate(vectors)
 
 
+def eigvalsh(matrices: Array) -> Array:
+    """The eigenvalues alone, of matrices that are known to be finite."""
+    return np.linalg.eigvalsh(matrices) if namespace(matrices) is np else eigh(matrices)[0]
+
+
 def solve(matrices: Array, right: Array) -> Array:
     """Solve a stack of linear systems. A singular one gives non-finite numbers and leaves the others alone."""
     xp = namespace(matrices)

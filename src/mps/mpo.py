@@ -46,6 +46,8 @@ def hamiltonian(chain: Chain, one_body: Array, repulsion: Array) -> MPO:
     `one_body` is real symmetric, (batch, n, n), and `repulsion` is (batch, n).
     """
     xp, size = namespace(one_body), chain.orbitals
+    if xp.asarray(one_body).dtype.kind == "c":
+        raise ValueError("one_body must be real")
     one_body, repulsion = xp.asarray(one_body, dtype=float), xp.asarray(repulsion, dtype=float)
     if one_body.shape[1:] != (size, size) or repulsion.shape != one_body.shape[:2]:
         raise ValueError(

@@ -22,6 +22,10 @@ def software() -> dict[str, str]:
     return versions | {"blas": blas()}
 
 
+def blas_threads() -> int:
+    return max((info["num_threads"] for info in threadpool_info()), default=0)
+
+
 def blas() -> str:
     """The BLAS libraries that this process has loaded."""
     found = [info for info in threadpool_info() if info["user_api"] == "blas"]

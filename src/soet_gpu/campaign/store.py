@@ -18,7 +18,7 @@ from ..point import Point
 from ..results import INPUTS, RESULT_TYPES, AnyResult
 from .columns import read_results, write_column, write_results
 from .files import Unreadable, creating, reading, unique_name
-from .provenance import software
+from .provenance import blas_threads, software
 
 MERGED = "results.h5"
 _TEXT = h5py.string_dtype()
@@ -51,7 +51,7 @@ class _Entry(NamedTuple):
 def save_batch(folder: Path, points: Sequence[Point], results: Sequence[AnyResult], device: str) -> None:
     name = unique_name()
     entries = {p.key: _Entry(r.converged, r.tol, r.tol, name, r) for p, r in zip(points, results, strict=True)}
-    provenance = json.dumps(software() | {"device": device})
+    provenance = json.dumps(software() | {"device": device, "blas_threads": blas_threads()})
     _write(folder / "parts" / name, points[0].command, entries, {name: (0, provenance)})
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, apply, diagonal, dot, namespace, solve, to_host, transposed
+from mps.backend import Array, apply, diagonal, dot, eigvalsh, namespace, solve, to_host, transposed
 from mps.interrupt import checkpoint
 
 _FLATTEST = 1e-3
@@ -33,7 +33,7 @@ def newton_step(response: Array, w: Array, n: Array, g: LocalModel, was_pinned: 
     curvature = xp.where(xp.isfinite(curvature), curvature, 0)
 
     root = xp.linalg.cholesky(response)
-    softest = 1 + xp.linalg.eigvalsh(transposed(root) @ (curvature[:, :, None] * root))[:, 0]
+    softest = 1 + eigvalsh(transposed(root) @ (curvature[:, :, None] * root))[:, 0]
     damping = 1 + xp.maximum(abs(softest), _FLATTEST) - softest
     damped = response / damping[:, None, None]
     screened = solve(xp.eye(n.shape[1]) + damped * curvature[:, None], damped)

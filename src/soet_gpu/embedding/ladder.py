@@ -19,10 +19,10 @@ from .targets import Step, Target
 _RUNG_RATIO = 12.0
 _SHARE_OF_CHANGE = 0.4
 _MOST_RUNGS_PAST_FIRST = 5
-_MOST_ITERATIONS_PER_RUNG = 150
+_MOST_ITERATIONS_AT_FIRST, _MOST_ITERATIONS_LATER = 150, 40
 _PATIENCE = 4
 _FINEST_THRESHOLD, _FINEST_CUTOFF = 1e-11, 1e-19
-_SMALL_GAP = 1e-3
+_SMALL_GAP_TIMES_L = 0.5
 
 _WEIGHTS = {"occupations": 0.1, "total_energy": 0.1, "potential": 0.01, "embedding_potential": 0.0}
 """How the error of each result counts towards `tol`, where that is not 1."""
@@ -67,9 +67,12 @@ class Ladder:
         self._first_order = not (self._symmetric or on_sites)
         self._solver = ImpuritySolver(systems.U, systems.M, on_sites)
         self._descent = Descent.start(systems, target)
+        # The energy per site holds U times the double occupation, which unfinished sweeps leave wrong.
+        self._sensitivity = np.array([max(1, point.U / point.t / 4) for point in systems.points])
         self._outcomes = [Outcome() for _ in systems.points]
+        self._ran_out: set[int] = set()
         self._values: dict[str, Array] = {}
-        self._remaining, self._gap = np.full((2, len(systems.points)), np.inf)
+        self._remaining, self._gap, self._neglected = np.full((3, len(systems.points)), np.inf)
 
     def climb(self) -> list[Outcome]:
         climbing, xp = np.arange(len(self._outcomes)), namespace(self._systems.U)
@@ -77,7 +80,7 @@ class Ladder:
         rungs = self._rungs()
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
             for rung in rungs:
-                self._converge(climbing, rung)
+                self._converge(climbing, rung, _MOST_ITERATIONS_LATER if below else _MOST_ITERATIONS_AT_FIRST)
                 change = to_host(_distance(self._values, below) if below else xp.full(len(self._outcomes), np.inf))
                 below = {name: value.copy() for name, value in self._values.items()}
                 climbing = climbing[
@@ -91,25 +94,25 @@ class Ladder:
         return self._outcomes
 
     def _rungs(self) -> list[Rung]:
-        first = min(1.5 * self._tol, 1e-4)
+        first = min(2.5 * self._tol, 1e-4)
         errors = [first / _RUNG_RATIO**k for k in range(1 + _MOST_RUNGS_PAST_FIRST)]
         if self._iterate and first < 5e-6:
             errors.insert(0, 3e-5)
         rungs = []
         for error in errors:
-            threshold, cutoff = 0.3 * error**0.5, error / (100 * min(max(self._systems.M, 1), 3))
+            threshold, cutoff = 0.3 * error**0.5, error / (100 * min(max(self._systems.M, 1), 3) ** 1.5)
             if self._first_order:
                 threshold, cutoff = min(threshold, 20 * error), min(cutoff, (12 * error) ** 2)
             precision = Precision(max(threshold, _FINEST_THRESHOLD), max(cutoff, _FINEST_CUTOFF), self._max_bond)
             rungs.append(Rung(error, precision))
         return rungs
 
-    def _converge(self, members: np.ndarray, rung: Rung) -> None:
+    def _converge(self, members: np.ndarray, rung: Rung, most_iterations: int) -> None:
         """Iterate until the step that remains is small beside this rung's own error, or is lost in its noise."""
         self._descent.forget_base()
         goal = max(0.7 * rung.error, 0.4 * self._tol)
         best, stalled = np.full(len(self._outcomes), np.inf), np.zeros(len(self._outcomes), dtype=int)
-        for _ in range(_MOST_ITERATIONS_PER_RUNG if self._iterate else 1):
+        for _ in range(most_iterations if self._iterate else 1):
             self._iteration(members, rung)
             remaining = self._remaining[members]
             stalled[members] = np.where(remaining < 0.7 * best[members], 0, stalled[members] + 1)
@@ -118,15 +121,14 @@ class Ladder:
             members = members[(remaining > goal) & ~in_noise & ~self._at_bond_limit(members, rung, remaining)]
             if not len(members):
                 break
+        self._ran_out = set(members.tolist() if self._iterate else ())
 
     def _iteration(self, members: np.ndarray, rung: Rung) -> None:
         xp, precision = namespace(self._systems.U), rung.precision
         index = xp.asarray(members)
         systems, descent = self._systems.take(members), self._descent.take(index)
         # Sweeps need only keep ahead of the outer iteration.
-        tolerance = np.full(
-            len(members), max(3 * rung.error, 0.7 * self._tol if rung.error > self._tol / 20 else 1e-12)
-        )
+        tolerance = 6 * rung.error / self._sensitivity[members]
         if self._iterate:
             tolerance = np.maximum(tolerance, 0.03 * np.minimum(self._remaining[members], 0.03))
 
@@ -152,7 +154,8 @@ class Ladder:
         remaining = self._size_of(step, systems, w, solution, values) if self._iterate else 0 * solution.energy
         energy = values["total_energy" if "total_energy" in values else "functional"]
         energy, remaining, self._gap[members] = to_host(xp.stack([energy, remaining + 0 * energy, reference.gap]))
-        self._remaining[members] = np.maximum(remaining, solution.sweep_change / 3)
+        self._remaining[members] = np.maximum(remaining, self._sensitivity[members] * solution.sweep_change / 3)
+        self._neglected[members] = solution.neglected_amplitude
         for row, member in enumerate(members):
             outcome = self._outcomes[member]
             outcome.bond_dimension, outcome.active_orbitals = solution.bond_dimension, solution.active_orbitals
@@ -187,8 +190,10 @@ class Ladder:
             outcome.message, outcome.error_estimate = FAILURE, np.nan
             return True
         bond_error = self._bond_limit_error(outcome, rung)
-        solver_error = _SHARE_OF_CHANGE * change + rung.error / 2 if self._systems.M else 1e-12
-        is_stuck = remaining > max(1000 * rung.error, self._tol) and bond_error < remaining
+        # Two rungs can agree by chance, so what the upper one is known to neglect counts as well.
+        floor = rung.error + 0.08 * self._neglected[member] * self._first_order
+        solver_error = _SHARE_OF_CHANGE * change + floor if self._systems.M else 1e-12
+        is_stuck = member in self._ran_out and remaining > self._tol
         if not np.isfinite(solver_error) and (is_stuck or bond_error > self._tol):
             solver_error = rung.error
         outcome.error_estimate = float(solver_error + remaining + bond_error)
@@ -197,13 +202,13 @@ class Ladder:
             return True
         if bond_error > self._tol:
             outcome.message = bond_limit_message(self._max_bond)
-        elif (is_stuck or is_last) and self._gap[member] < _SMALL_GAP:
+        elif (is_stuck or is_last) and self._gap[member] * self._systems.points[member].L < _SMALL_GAP_TIMES_L:
             outcome.message = (
-                "the Fermi level is degenerate (an open shell), so the density jumps with the potential; "
+                "the Fermi level is degenerate or nearly so (an open shell), so the density jumps with the potential; "
                 "change N, --boundary or the potential"
             )
         elif is_stuck:
-            outcome.message = f"the iteration limit ({_MOST_ITERATIONS_PER_RUNG}) stopped it; raise --tol"
+            outcome.message = "the iteration limit stopped it; raise --tol"
         elif is_last:
             outcome.message = "the finest precision still leaves more error than tol; raise --tol"
         return bool(outcome.message)

@@ -50,5 +50,6 @@ def matching_shift(systems: Systems, reference: Reference, free: Array, shift: A
     level_change = solve(free[:, :M, :M] + 1e-3 * xp.eye(M), excess[:, :, None])[:, :, 0]
     # The response is linear only over a bandwidth, or over the level's own distance from the Fermi level.
     limit = 1 + abs(apply(reference.orbitals[:, :M] ** 2, reference.energies - reference.homo[:, None])) / 2
+    limit = xp.minimum(limit, reference.closing_shift(M)[:, None] / 2 + 0.005)  # and only while the gap is open
     shift = shift + xp.minimum(xp.maximum(level_change, -limit), limit) - step[:, :M]
     return xp.minimum(xp.maximum(shift, 0), systems.U[:, None])

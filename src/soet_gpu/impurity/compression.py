@@ -37,7 +37,7 @@ class ActiveSpace:
     reference_density_matrix: Array
     reference_density: Array
     frozen_energy: Array
-    neglected: Array
+    neglected: np.ndarray
     """The size of the largest amplitude that the orbitals miss."""
 
     def occupations(self, density_matrix: Array) -> Array:
@@ -59,8 +59,8 @@ def compress(
     sides = {filled: _Side(reference, U, M, filled, kept.count(filled)) for filled in (True, False)}
     extras = list(kept)
     while True:
-        neglected = xp.stack([sides[False].neglected(), sides[True].neglected()])
-        worst = np.nan_to_num(to_host(neglected)).max(axis=1)
+        neglected = to_host(xp.stack([sides[False].neglected(), sides[True].neglected()]))
+        worst = np.nan_to_num(neglected).max(axis=1)
         if worst.max() <= (_ROUNDING if len(extras) < len(kept) + at_least else max(threshold, _ROUNDING)):
             break
         extras.append(bool(worst.argmax()))

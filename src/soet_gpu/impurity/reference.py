@@ -56,12 +56,16 @@ class Reference:
         share = (shell & self.occupied).sum(axis=1) / xp.maximum(shell.sum(axis=1), 1)
         return xp.where(shell, share[:, None], self.occupied * 1.0)
 
-    def is_open_shell(self, U: Array, M: int) -> Array:
-        """Whether a repulsion `U` on the first `M` sites could move an electron across the gap."""
-        xp = namespace(U)
+    def closing_shift(self, M: int) -> Array:
+        """The potential on the first `M` sites that would move the frontier levels by their gap."""
+        xp = namespace(self.pairs)
         frontier = xp.clip(xp.stack([self.pairs - 1, self.pairs], axis=1), 0, self.energies.shape[1] - 1)
         weight = xp.take_along_axis((self.orbitals[:, :M] ** 2).sum(axis=1), frontier, axis=1).sum(axis=1)
-        return self.gap < xp.minimum(U, 2) * weight / (4 * M)
+        return self.gap / (weight + 1e-100)
+
+    def is_open_shell(self, U: Array, M: int) -> Array:
+        """Whether a repulsion `U` on the first `M` sites could move an electron across the gap."""
+        return self.closing_shift(M) < namespace(U).minimum(U, 2) / (4 * M)
 
     def density(self, filling: Array) -> Array:
         return 2 * dot(self.orbitals * filling[:, None], self.orbitals)

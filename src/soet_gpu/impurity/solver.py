@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     occupations: Array
     double_occupation: Array
     discarded_weight: np.ndarray
+    neglected_amplitude: np.ndarray
     sweep_change: np.ndarray
     bond_dimension: int
     active_orbitals: int
@@ -69,7 +70,9 @@ class ImpuritySolver:
         xp, M = namespace(shift), self._M
         if M == 0:
             filling, exact = reference.filling, np.zeros(len(members))
-            return Solution(2 * dot(reference.energies, filling), reference.density(filling), shift, exact, exact, 0, 0)
+            return Solution(
+                2 * dot(reference.energies, filling), reference.density(filling), shift, exact, exact, exact, 0, 0
+            )
 
         U = self._U[xp.asarray(members)]
         is_tighter = precision != self._precision
@@ -105,9 +108,10 @@ class ImpuritySolver:
 
         energy, density_matrix, double = measure(found, one_body, repulsion)
         if self._on_sites:
-            occupations = diagonal(density_matrix)
+            occupations, neglected = diagonal(density_matrix), np.zeros(len(members))
         else:
             energy, occupations = energy + space.frozen_energy, space.occupations(density_matrix)
+            neglected = space.neglected
         # Without repulsion a degenerate level is shared evenly, where DMRG would pick any one state.
         is_free, free = U[:, None] == 0, reference.density(reference.filling)
         return Solution(
@@ -115,6 +119,7 @@ class ImpuritySolver:
             xp.where(is_free, free, occupations),
             xp.where(is_free, free[:, :M] ** 2 / 4, double[:, :M]),
             found.discarded_weight,
+            neglected,
             found.change,
             found.state.bond_dimension,
             chain.orbitals,

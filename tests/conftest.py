@@ -1,0 +1,58 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+# The tests run side by side, and so do the jobs that they start.
+os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=["cpu", "gpu"], default="cpu", help="gpu: use a real card, not the stand-in")
+
+
+def pytest_configure(config):
+    if config.getoption("--device") == "cpu":
+        sys.path.insert(0, str(Path(__file__).parent / "standin"))
+
+
+@pytest.fixture
+def meter(request):
+    """One stand-in GPU, with its counts at zero."""
+    if request.config.getoption("--device") == "gpu":
+        pytest.skip("needs the CuPy stand-in, which --device gpu replaces with the real one")
+    from cupy._meter import meter
+
+    meter.reset(devices=1)
+    yield meter
+    meter.reset()
+
+
+@pytest.fixture(params=["cpu", "standin", "gpu"])
+def device(request):
+    from mps.devices import CPU, open_gpu
+
+    if request.param == "standin":
+        request.getfixturevalue("meter")
+    elif request.param == "gpu" and request.config.getoption("--device") != "gpu":
+        pytest.skip("needs a real GPU: run scripts/test --device gpu")
+    return CPU if request.param == "cpu" else open_gpu()
+
+
+@pytest.fixture
+def soet(capsys, monkeypatch, tmp_path):
+    """Runs the command line in this process, in an empty folder."""
+    from helpers import Outcome
+    from soet_gpu.campaign.stopping import Stop
+    from soet_gpu.campaign.team import Team
+    from soet_gpu.cli import invoke
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Stop, "on_signals", lambda self: None)
+
+    def run(words, *more):
+        status = invoke([*words.split(), *map(str, more)], Team())
+        return Outcome(status, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,32 @@
+"""The soet command with one injected fault: `faulty_soet.py FAULT RANK ARGUMENTS...`."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+from soet_gpu.campaign import store
+from soet_gpu.campaign.team import launcher
+from soet_gpu.cli import main
+
+fault, rank = sys.argv.pop(1), int(sys.argv.pop(1))
+real_save = store.save_batch
+
+
+def die(descriptor):
+    os.ftruncate(descriptor, 1000)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def save_batch(folder, points, results, device):
+    """The first batch is saved and its size noted. The fault strikes on the second."""
+    if fault == "raise":
+        raise RuntimeError("injected")
+    real_save(folder, points, results, device)
+    Path("saved.txt").write_text(str(len(points)))
+    os.fsync = die
+
+
+if launcher()[1] == rank:
+    store.save_batch = save_batch
+main()

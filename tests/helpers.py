@@ -1,0 +1,61 @@
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mps.devices import CPU
+from soet_gpu.campaign.compute import compute
+from soet_gpu.campaign.planner import Resources, plan
+from soet_gpu.hubbard.exact import diagonalise
+from soet_gpu.impurity.lattice import hopping
+from soet_gpu.inputs.grid import expand
+
+TESTS = Path(__file__).parent
+DATA = TESTS / "data"
+SLACK = {"occupations": 10, "total_energy": 10, "potential": 100}
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def rows(self):
+        return json.loads(self.out)
+
+
+def references(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def solve_all(command, inputs, device=CPU, **shared):
+    """One result for each set of options, batched as a campaign would."""
+    points = [point for options in inputs for point in expand(command, [shared | options]).points]
+    found = {}
+    for batch in plan(dict.fromkeys(points), Resources(1, 8e9, device.kind)):
+        found.update(zip(batch.points, compute(batch.points, device), strict=True))
+    return [found[point] for point in points]
+
+
+def error_of(result, expected):
+    """The largest error, on the scale of `tol`."""
+    return max(abs(getattr(result, name) - np.array(value)).max() / SLACK.get(name, 1) for name, value in expected.items())
+
+
+def check_references(rows, tol, accuracy, device=CPU):
+    """Every point converges, and its true error is within its own estimate, give or take the reference's accuracy."""
+    results = solve_all(rows[0]["command"], [row["input"] for row in rows], device, tol=tol)
+    for row, result in zip(rows, results, strict=True):
+        assert result.converged, (row["input"], result.message)
+        allowance = max(accuracy, 10 * row.get("reference_residual", 0))
+        assert error_of(result, row["expected"]) <= result.error_estimate + allowance, row["input"]
+        assert result.error_estimate <= tol
+    return results
+
+
+def exact_in_potential(result, potential):
+    """The exact ground state of the result's impurity system in `potential`."""
+    one_body = result.t * hopping(result.L, result.boundary) + np.diag(potential)
+    return diagonalise(one_body, result.U * (np.arange(result.L) < result.M), (result.N // 2, result.N // 2))

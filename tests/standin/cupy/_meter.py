@@ -1,0 +1,50 @@
+"""The simulated devices, and the counts of what was asked of them."""
+
+import math
+import os
+from dataclasses import dataclass, field
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+@dataclass
+class Meter:
+    devices: int = field(default_factory=lambda: int(os.environ.get("STANDIN_GPUS", 0)))
+    has_driver: bool = True
+    current: int = 0
+    capacity: float = math.inf
+    device_calls: int = 0
+    hidden_copies: int = 0
+    host_syncs: int = 0
+    bytes_to_host: int = 0
+    bytes_to_device: int = 0
+    bytes_written: int = 0
+    flops: int = 0
+    used_bytes: int = 0
+    peak_bytes: int = 0
+
+    def reset(self, **settings):
+        vars(self).update(vars(Meter(used_bytes=self.used_bytes, **settings)))
+
+
+meter = Meter()
+
+
+class Allocation:
+    """Device memory, which an array and its views share."""
+
+    __slots__ = ("device", "size")
+
+    def __init__(self, size):
+        self.size, self.device = 0, meter.current
+        if meter.used_bytes + size > meter.capacity:
+            raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
+        self.size = size
+        meter.used_bytes += size
+        meter.bytes_written += size
+        meter.peak_bytes = max(meter.peak_bytes, meter.used_bytes)
+
+    def __del__(self, meter=meter):
+        meter.used_bytes -= self.size

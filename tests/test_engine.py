@@ -1,0 +1,183 @@
+"""The DMRG engine on its own, against exact diagonalisation and free fermions."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mps
+from mps import backend
+from mps.backend import to_host
+from mps.contraction import Contraction
+from mps.dmrg import polished_energy
+from mps.state import concatenate, extend
+from soet_gpu.hubbard.exact import diagonalise
+from soet_gpu.impurity.lattice import hopping
+
+EXACT = mps.Settings(cutoff=1e-16, tolerance=1e-9)
+
+
+def random_model(seed, batch=3, orbitals=None):
+    random = np.random.default_rng(seed)
+    size = orbitals or int(random.integers(2, 6))
+    one_body = random.normal(size=(batch, size, size))
+    repulsion = random.uniform(0, 6, (batch, size)) * (random.random(size) < 0.7)
+    particles = tuple(random.integers(1, size, 2).tolist())
+    chain = (mps.Chain.paired, mps.Chain.split)[seed % 2](random.permutation(size), particles)
+    return chain, one_body + one_body.swapaxes(1, 2), repulsion
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_hamiltonians_match_exact_diagonalisation(seed, device):
+    chain, one_body, repulsion = random_model(seed)
+    hamiltonian = mps.hamiltonian(chain, device.xp.asarray(one_body), device.xp.asarray(repulsion))
+    found = mps.ground_state(hamiltonian, settings=EXACT)
+    by_spin, double = map(to_host, mps.densities(found.state))
+    assert found.converged.all()
+    assert_allclose(to_host(mps.variance(found.state, hamiltonian)), 0, atol=1e-10)
+    for member in range(3):
+        exact = diagonalise(one_body[member], repulsion[member], chain.particles)
+        assert found.energy[member] == pytest.approx(exact.energy, abs=1e-11)
+        assert_allclose(by_spin[member].sum(axis=0).diagonal(), exact.occupations, atol=1e-7)
+        assert_allclose(double[member], exact.double_occupation, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_free_fermions_give_the_whole_density_matrix_with_its_signs(seed, device):
+    chain, one_body, repulsion = random_model(seed, orbitals=6)
+    hamiltonian = mps.hamiltonian(chain, device.xp.asarray(one_body), device.xp.asarray(0 * repulsion))
+    by_spin = to_host(mps.densities(mps.ground_state(hamiltonian, settings=EXACT).state).one_body)
+    for spin, count in enumerate(chain.particles):
+        filled = np.linalg.eigh(one_body)[1][:, :, :count]
+        assert_allclose(by_spin[:, spin], filled @ filled.swapaxes(1, 2), atol=1e-7)
+
+
+def test_a_batch_equals_its_members_alone():
+    chain, one_body, repulsion = random_model(1, batch=4, orbitals=6)
+    hamiltonian = mps.hamiltonian(chain, one_body, repulsion)
+    together = mps.ground_state(hamiltonian, settings=EXACT)
+    for member in range(4):
+        alone = mps.ground_state(hamiltonian.take([member]), settings=EXACT)
+        assert alone.energy[0] == pytest.approx(together.energy[member], abs=1e-11)
+        assert_allclose(mps.densities(alone.state).one_body[0], mps.densities(together.state).one_body[member], atol=1e-7)
+
+
+def test_members_that_settle_early_leave_the_batch_and_come_back_in_order(device):
+    chain, one_body, repulsion = random_model(3, batch=48, orbitals=6)
+    hamiltonian = mps.hamiltonian(chain, device.xp.asarray(one_body), device.xp.asarray(repulsion))
+    tolerance = np.where(np.arange(48) % 3, 10.0, 1e-9)
+    found = mps.ground_state(hamiltonian, settings=mps.Settings(cutoff=1e-12, tolerance=tolerance, perturbation=1e-6))
+    assert found.sweeps[1] < found.sweeps[0]
+    assert_allclose(to_host(mps.expectation(found.state, hamiltonian)), found.energy, atol=1e-9)
+
+
+def test_variance_of_a_product_state():
+    """Two electrons on the first site of a dimer can each hop once."""
+    chain = mps.Chain.paired([0, 1], (1, 1))
+    pinned = mps.ground_state(mps.hamiltonian(chain, np.diag([-1.0, 1.0])[None], np.zeros((1, 2))), settings=EXACT)
+    dimer = mps.hamiltonian(chain, 3 * hopping(2, "open")[None], np.full((1, 2), 5.0))
+    assert mps.expectation(pinned.state, dimer)[0] == pytest.approx(5)
+    assert mps.variance(pinned.state, dimer)[0] == pytest.approx(2 * 3**2)
+
+
+def test_the_mpo_is_as_narrow_as_the_hopping_allows():
+    def width(boundary, order):
+        return mps.hamiltonian(mps.Chain.paired(order, (4, 4)), hopping(8, boundary)[None], np.ones((1, 8))).bond_dimension
+
+    assert width("open", range(8)) == 6
+    assert width("periodic", [0, 7, 1, 6, 2, 5, 3, 4]) == 10
+
+
+@pytest.mark.parametrize(("pairs", "energy"), [(0, 0), (4, 18), (2, None)])
+def test_starting_on_an_eigenvector(pairs, energy):
+    one_body = (hopping(4, "periodic") + np.diag([0.1, 0.2, 0.3, 0.4]))[None]
+    hamiltonian = mps.hamiltonian(mps.Chain.paired(range(4), (pairs, pairs)), one_body, np.full((1, 4), 4.0))
+    first = mps.ground_state(hamiltonian, settings=EXACT)
+    again = mps.ground_state(hamiltonian, first.state, mps.Settings(cutoff=1e-16, perturbation=0))
+    expected = diagonalise(one_body[0], np.full(4, 4.0), (pairs, pairs)).energy if energy is None else energy
+    assert_allclose([first.energy[0], again.energy[0]], expected, atol=1e-11)
+    assert again.converged.all()
+    assert again.sweeps[0] == 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_energy_never_falls_below_the_exact_one(seed):
+    chain, repulsion = mps.Chain.paired(range(8), (4, 4)), np.full((1, 8), 4.0)
+    hamiltonian = mps.hamiltonian(chain, (0.001 * hopping(8, "open") + np.diag(np.arange(8.0)))[None], repulsion)
+    found = mps.ground_state(hamiltonian, mps.first_guess(chain, repulsion / 8, seed), mps.Settings(max_sweeps=6))
+    assert found.energy[0] >= 23.99999548 - 1e-8
+
+
+def test_the_bond_limit_is_not_convergence_and_polishing_stays_variational():
+    one_body, repulsion = hopping(8, "open")[None], np.full((1, 8), 4.0)
+    hamiltonian = mps.hamiltonian(mps.Chain.paired(range(8), (4, 4)), one_body, repulsion)
+    found = mps.ground_state(hamiltonian, settings=mps.Settings(max_bond=8))
+    assert not found.converged[0]
+    assert found.state.bond_dimension == 8
+    assert diagonalise(one_body[0], repulsion[0], (4, 4)).energy < polished_energy(hamiltonian, found.state) < found.energy
+
+
+def test_states_survive_joining_and_lengthening():
+    chain, one_body, repulsion = mps.Chain.split(range(4), (2, 2)), *random_model(1, 2, 4)[1:]
+    hamiltonian = mps.hamiltonian(chain, one_body, repulsion)
+    parts = [mps.ground_state(hamiltonian.take([i]), settings=mps.Settings(max_bond=bond)) for i, bond in enumerate((2, 9))]
+    joined = concatenate([part.state for part in parts])
+    assert_allclose(mps.expectation(joined, hamiltonian), [part.energy[0] for part in parts], atol=1e-10)
+
+    longer = mps.densities(extend(joined, mps.Chain.split([5, 4, 0, 1, 2, 3], (3, 3)), filled=[4])).one_body
+    assert_allclose(longer[:, :, :4, :4], mps.densities(joined).one_body, atol=1e-12)
+    assert_allclose(longer[:, :, [4, 5], [4, 5]], np.broadcast_to([1, 0], (2, 2, 2)), atol=1e-12)
+
+
+def test_a_lapack_failure_falls_back_to_another_driver(monkeypatch):
+    chain, one_body, repulsion = random_model(2, orbitals=5)
+    expected = mps.ground_state(mps.hamiltonian(chain, one_body, repulsion), settings=EXACT).energy
+    real, calls = np.linalg.eigh, []
+
+    def failing_once(matrices):
+        calls.append(1)
+        if len(calls) == 40:
+            raise np.linalg.LinAlgError("Eigenvalues did not converge")
+        return real(matrices)
+
+    monkeypatch.setattr(np.linalg, "eigh", failing_once)
+    assert_allclose(mps.ground_state(mps.hamiltonian(chain, one_body, repulsion), settings=EXACT).energy, expected, atol=1e-11)
+    assert len(calls) > 40
+
+
+def test_a_nan_stays_with_its_member(device):
+    chain, one_body, repulsion = random_model(5, orbitals=4)
+    one_body[1] = np.nan
+    hamiltonian = mps.hamiltonian(chain, device.xp.asarray(one_body), device.xp.asarray(repulsion))
+    found = mps.ground_state(hamiltonian, settings=EXACT)
+    assert found.converged.tolist() == [True, False, True]
+    assert found.energy[2] == pytest.approx(diagonalise(one_body[2], repulsion[2], chain.particles).energy, abs=1e-11)
+
+
+def test_a_singular_system_stays_with_its_member(device):
+    matrices = device.xp.asarray(np.array([2 * np.eye(2), np.zeros((2, 2)), 4 * np.eye(2)]))
+    solutions = to_host(backend.solve(matrices, device.xp.ones((3, 2, 1))))
+    assert_allclose(solutions[[0, 2], 0, 0], [0.5, 0.25])
+    assert not np.isfinite(solutions[1]).any()
+
+
+def test_a_planned_contraction_serves_other_sizes(device):
+    shapes = (2, 3, 1, 4), (2, 4, 5), (2, 3, 6)
+    tensors = [np.random.default_rng(0).normal(size=shape) for shape in shapes]
+    contraction = Contraction("bxwy,byl,bxk->bwkl", b=9, x=9, w=9, y=9, l=9, k=9)
+    assert_allclose(to_host(contraction(*map(device.xp.asarray, tensors))), np.einsum("bxwy,byl,bxk->bwkl", *tensors))
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: mps.Chain.paired([0, 2], (1, 1)), "exactly once"),
+        (lambda: mps.Chain.split([0, 1], (3, 1)), "do not fit"),
+        (lambda: mps.hamiltonian(mps.Chain.split([0, 1], (1, 1)), np.eye(2), np.ones(2)), "shape"),
+        (lambda: mps.hamiltonian(mps.Chain.split([0, 1], (1, 1)), np.eye(2, k=1)[None], np.ones((1, 2))), "symmetric"),
+        (lambda: mps.hamiltonian(mps.Chain.split([0, 1], (1, 1)), 1j * np.eye(2)[None], np.ones((1, 2))), "real"),
+        (lambda: mps.Settings(max_bond=0), "positive"),
+    ],
+)
+def test_bad_arguments_are_named(build, cause):
+    with pytest.raises(ValueError, match=cause):
+        build()

@@ -1,0 +1,174 @@
+"""The GPU path on the stand-in, and the stand-in against the real CuPy."""
+
+import importlib.util
+import inspect
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from helpers import TESTS, references, solve_all
+from mps import backend
+from mps.devices import open_gpu
+from soet_gpu.campaign.compute import compute
+from soet_gpu.campaign.runner import Campaign, Options
+from soet_gpu.campaign.team import Team
+from soet_gpu.inputs.grid import expand
+
+POINTS = expand("run", [{"L": 8, "N": 6, "U": "1:4", "density": "uniform"}]).points
+
+# Compiled methods have no signature, but their docstring starts with one.
+CHECK_AGAINST_CUPY = """
+import functools, inspect, json, re, sys
+import cupy
+for path, wanted in json.load(sys.stdin).items():
+    found = functools.reduce(getattr, path.split("."), cupy)
+    if wanted:
+        try:
+            known = list(inspect.signature(found).parameters)
+        except ValueError:
+            known = re.findall(r"\\w+", found.__doc__.splitlines()[0])
+        assert set(wanted) <= set(known), (path, wanted, known)
+"""
+
+
+def test_the_real_cupy_has_all_that_the_standin_offers(meter):
+    import cupy
+
+    probe = subprocess.run([sys.executable, "-c", "import cupy"], capture_output=True, check=False)
+    if probe.returncode:
+        pytest.skip("CuPy is not installed; it has no wheel for this platform")
+    offered = {}
+    owners = {"": cupy, "linalg.": cupy.linalg, "ndarray.": cupy.ndarray, "cuda.runtime.": cupy.cuda.runtime}
+    owners |= {"cuda.Device.": cupy.cuda.Device, "cuda.MemoryPool.": type(cupy.get_default_memory_pool())}
+    for prefix, owner in owners.items():
+        for name, value in vars(owner).items():
+            if not name.startswith("_") or (owner is cupy.ndarray and inspect.isfunction(value)):
+                parameters = inspect.signature(value).parameters.values() if inspect.isfunction(value) else ()
+                named = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD and p.name != "self"]
+                offered[prefix + name] = [] if name.startswith("__") else named
+    assert len(offered) > 70
+    check = subprocess.run([sys.executable, "-c", CHECK_AGAINST_CUPY], input=json.dumps(offered), capture_output=True, text=True)
+    assert check.returncode == 0, check.stderr
+
+
+def test_the_standin_refuses_and_counts(meter):
+    import cupy
+
+    array, host = cupy.ones((2, 3, 3)), np.ones((2, 3, 3))
+    assert not isinstance(array, np.ndarray)
+    for mixing in (lambda: np.asarray(array), lambda: array + host, lambda: host @ array, lambda: array.__setitem__(0, host[0])):
+        with pytest.raises(TypeError):
+            mixing()
+    meter.reset(devices=2)
+    assert float((array.swapaxes(1, 2) @ array).sum()) == 54
+    assert (meter.device_calls, meter.hidden_copies, meter.host_syncs, meter.bytes_to_host) == (3, 1, 1, 8)
+    cupy.cuda.Device(1).use()
+    with pytest.raises(ValueError, match="device 0"):
+        array + 1
+
+
+def test_the_standin_equals_numpy(meter):
+    inputs = [row["input"] for row in references("soet_small")[:18]]
+    for here, there in zip(solve_all("run", inputs), solve_all("run", inputs, open_gpu()), strict=True):
+        assert (here.device, there.device) == ("cpu", "gpu")
+        assert there.energy_per_site == pytest.approx(here.energy_per_site, abs=1e-8)
+        assert_allclose(there.occupations, here.occupations, atol=1e-7)
+
+
+def test_calls_and_waits_hardly_grow_with_the_batch(meter, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    spec = importlib.util.spec_from_file_location("device_profile", TESTS.parent / "scripts" / "device_profile.py")
+    spec.loader.exec_module(script := importlib.util.module_from_spec(spec))
+    one, many = script.profile(1), script.profile(256)
+    assert many["device_calls"] <= 3 * one["device_calls"]
+    assert many["host_syncs"] <= 3 * one["host_syncs"]
+    assert all(row["host_syncs"] <= 4 * row["bond_updates"] for row in (one, many))
+
+
+def test_what_is_missing_is_named(soet, meter, monkeypatch):
+    assert "GPU 0" in soet("run -L 2 -U 1").err
+    for settings, cause in (({"devices": 0}, "no CUDA device"), ({"has_driver": False}, "driver")):
+        meter.reset(**settings)
+        refused, automatic = soet("run -L 2 -U 1 --device gpu"), soet("run -L 2 -U 1")
+        assert (refused.status, automatic.status) == (2, 0)
+        assert cause in refused.err
+        assert "on the CPU" in automatic.err
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert "CuPy is not installed" in soet("run -L 2 -U 1 --device gpu").err
+
+
+@pytest.mark.parametrize(("visible", "expected"), [(4, [0, 1, 2, 3]), (1, [0, 0, 0, 0])])
+def test_each_local_rank_takes_its_gpu_bound_or_not(meter, visible, expected):
+    meter.devices = visible
+    assert [open_gpu(rank) and meter.current for rank in range(4)] == expected
+
+
+def test_batches_follow_free_memory(meter):
+    points, sizes = expand("run", [{"L": 32, "N": 24, "U": "0:10:0.01"}]).points, []
+    for meter.capacity in (2e8, 8e9):
+        sizes.append(len(Campaign(points, Options(device="gpu"), Team(), print).batches[0].points))
+    assert sizes[0] < 100 < sizes[1]
+
+
+def test_out_of_memory_halves_the_batch(meter):
+    before = meter.used_bytes
+    expected = compute(POINTS, open_gpu())
+    meter.capacity = before + 0.7 * (meter.peak_bytes - before)
+    for result, other in zip(compute(POINTS, open_gpu()), expected, strict=True):
+        assert result.energy_per_site == pytest.approx(other.energy_per_site, abs=1e-5)
+    meter.capacity = before + 3000
+    assert all("out of memory" in result.message for result in compute(POINTS, open_gpu()))
+
+
+@pytest.mark.parametrize("garbage", [np.nan, 0.3])
+@pytest.mark.parametrize("struck_calls", [range(1), range(60, 61), range(30, 10**9)], ids=str)
+def test_a_silent_solver_failure_never_gives_a_wrong_number(meter, monkeypatch, garbage, struck_calls):
+    import cupy
+
+    device, real, calls = open_gpu(), cupy.linalg.eigh, iter(range(10**9))
+    expected = compute(POINTS, device)
+
+    def eigh(matrices):
+        values, vectors = real(matrices)
+        if next(calls) in struck_calls and len(matrices) == len(POINTS):
+            vectors[1] = garbage
+        return values, vectors
+
+    monkeypatch.setattr(cupy.linalg, "eigh", eigh)
+    for result, other in zip(compute(POINTS, device), expected, strict=True):
+        assert result.converged
+        assert result.energy_per_site == pytest.approx(other.energy_per_site, abs=1e-5)
+
+
+def test_a_point_that_keeps_failing_is_charged_alone(meter, monkeypatch):
+    from soet_gpu.embedding.systems import Systems
+
+    real = Systems.reference
+    monkeypatch.setattr(Systems, "reference", lambda self, w, shift: real(self, w, shift / (self.U != 2)[:, None] * 0 + shift))
+    results = compute(POINTS, open_gpu())
+    assert [result.converged for result in results] == [True, False, True, True]
+    assert "not finite" in results[1].message
+
+
+def test_large_blocks_and_huge_stacks_take_the_decomposition_that_suits(meter, monkeypatch):
+    import cupy
+
+    shapes, real = [], cupy.linalg.eigh
+    monkeypatch.setattr(cupy.linalg, "eigh", lambda matrices: shapes.append(matrices.shape) or real(matrices))
+    monkeypatch.setattr(backend, "_LARGEST_JACOBI_STACK", 64)
+    for count, size in ((2, 200), (6, 4)):
+        values, _ = backend.eigh(cupy.ones((count, size, size)))
+        assert_allclose(values.get()[:, -1], size)
+    assert shapes == [(200, 200), (200, 200), (4, 4, 4), (2, 4, 4)]
+
+
+def test_the_doctor_tests_each_device(soet, meter):
+    meter.devices = 2
+    outcome = soet("doctor --json")
+    states = {row["item"]: row["state"] for row in outcome.rows}
+    assert outcome.status == 0
+    assert {states[item] for item in ("BLAS", "MPI", "HDF5", "CPU", "GPU 0 (stand-in)", "GPU 1 (stand-in)")} == {"ok"}

@@ -1,0 +1,107 @@
+"""Points on which self-consistency is known to go wrong."""
+
+import gc
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import soet_gpu
+from helpers import exact_in_potential, solve_all
+from soet_gpu.embedding import ladder
+from soet_gpu.functionals.balda import Balda, kinetic_energy
+
+
+def assert_on_the_graph(result):
+    """Each bath potential is g'(n), or lies within the jump if the site is pinned."""
+    n, w = result.occupations[None, 1:], (result.embedding_potential - result.potential if len(result.potential) else result.embedding_potential)[1:]
+    balda = Balda(np.array([[result.U]]))
+    below, above = (result.U * n / 2 + balda(n + side).d_dn for side in (-1e-12, 1e-12))
+    assert (w >= below - 1e-4).all()
+    assert (w <= above + 1e-4).all()
+
+
+def test_the_flat_two_level_surface_leads_to_the_minimum_not_the_stall():
+    short, long = solve_all("run", [{"L": 32, "N": 30}, {"L": 128, "N": 126}], U=10)
+    assert short.converged
+    assert long.converged
+    assert short.occupations[0] == pytest.approx(0.8498, abs=1e-4)
+    assert long.occupations[0] < 0.9
+    assert 45 <= np.count_nonzero(long.occupations == 1) <= 55
+    assert long.total_energy < long.energy_history[0]
+    assert_on_the_graph(long)
+
+
+def test_a_trap_with_a_mott_plateau():
+    trap = 0.01 * (np.arange(64) - 31.5) ** 2
+    result = soet_gpu.solve(L=64, N=48, U=8, dfa="ibalda", boundary="open", potential=trap)
+    assert result.converged
+    assert np.count_nonzero(result.occupations == 1) == 38
+    assert result.occupations[0] < 1e-4
+    assert_on_the_graph(result)
+
+
+def test_disorder_and_an_impurity_pinned_by_siam():
+    random = np.random.default_rng(2)
+    inputs = [{"N": N, "U": U, "potential": random.uniform(-2, 2, 8)} for N, U in ((8, 8), (6, 4), (10, 6), (4, 10))]
+    for result in solve_all("run", [*inputs, {"N": [4, 6], "U": 20, "dfa": "siam-balda"}], L=8):
+        assert result.converged
+        assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+        assert_on_the_graph(result)
+    assert result.occupations[0] == 1
+
+
+def test_extreme_couplings_and_fillings(device):
+    inputs = [{"U": [0, 1e-8, 100], "N": [2, 6, 14]}, {"U": 4, "N": [0, 16]}]
+    *results, empty, full = solve_all("run", inputs, device, L=8, dfa="ibalda")
+    for result in results:
+        assert result.converged
+        assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+        if result.U < 1:
+            assert result.energy_per_site == pytest.approx(kinetic_energy(np.array(result.filling)), abs=1e-5)
+            assert result.double_occupation == pytest.approx(result.filling**2 / 4, abs=1e-5)
+    assert (empty.total_energy, full.total_energy, full.double_occupation) == pytest.approx((0, 32, 1), abs=1e-9)
+
+
+def test_an_open_shell_solves_the_equations_or_names_the_degeneracy():
+    for result in solve_all("run", [{"U": [1, 4], "dfa": "ibalda,2l-balda"}], L=8, N=4, boundary="periodic"):
+        if result.converged:
+            assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+            assert_on_the_graph(result)
+        else:
+            assert "degenerate" in result.message
+    assert_allclose(soet_gpu.solve(L=8, N=4, U=0, boundary="periodic").occupations, 0.5)
+
+
+def test_the_bond_limit_is_reported_with_an_error_that_covers_it():
+    limited, free = solve_all("run", [{"max_bond": 3}, {}], L=16, N=12, U=6)
+    assert not limited.converged
+    assert "--max-bond" in limited.message
+    assert 1e-5 < abs(limited.energy_per_site - free.energy_per_site) < limited.error_estimate
+
+
+def test_the_iteration_limit_is_reported_and_spares_the_batch(monkeypatch):
+    monkeypatch.setattr(ladder, "_MOST_ITERATIONS_AT_FIRST", 2)
+    easy, hard = solve_all("run", [{"U": 0.1}, {"U": 20, "dfa": "siam-balda"}], L=8, N=4)
+    assert easy.converged
+    assert not hard.converged
+    assert "iteration limit" in hard.message
+
+
+def test_work_and_memory_stay_flat_over_500_solves():
+    def calls_and_objects():
+        calls = []
+        sys.setprofile(lambda *event: calls.append(None))
+        soet_gpu.solve(L=2, U=4, device="cpu")
+        sys.setprofile(None)
+        gc.collect()
+        return len(calls), sys.getallocatedblocks()
+
+    for U in np.linspace(1, 9, 500):
+        assert soet_gpu.solve(L=2, U=U, device="cpu").converged
+        if U < 1.2:
+            early = calls_and_objects()
+    late = calls_and_objects()
+    assert late[0] <= 1.01 * early[0]
+    assert late[1] - early[1] < 500

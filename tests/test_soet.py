@@ -1,0 +1,106 @@
+"""Self-consistent SOET and Lieb maximisation against independent references."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import soet_gpu
+from helpers import check_references, exact_in_potential, references, solve_all
+from mps.devices import CPU
+from soet_gpu.embedding.ladder import Ladder
+from soet_gpu.functionals.balda import Balda, kinetic_energy
+from soet_gpu.impurity import solver
+from soet_gpu.impurity.compression import compress
+from soet_gpu.impurity.lattice import hopping
+from soet_gpu.impurity.reference import Reference
+
+
+def test_small_lattices(device):
+    rows = references("soet_small")
+    for row, result in zip(rows, check_references(rows, 1e-5, 1e-8, device), strict=True):
+        assert np.count_nonzero(result.occupations == 1) == row["pinned_sites"] or result.M == result.L
+        assert result.device == device.kind
+
+
+def test_rings(device):
+    check_references(references("soet_rings"), 1e-5, 1e-8, device)
+
+
+def test_two_impurities():
+    check_references(references("soet_multi"), 1e-5, 5e-7)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-8])
+def test_the_estimate_covers_the_error_at_any_tolerance(tol):
+    rows = [row for row in references("soet_small") + references("soet_rings") if row["input"]["M"] == 1]
+    check_references([row for row in rows if row["input"]["L"] <= 32], tol, 1e-8)
+
+
+def test_lieb_maximisation(device):
+    check_references(references("lieb"), 1e-5, 1e-7, device)
+
+
+def test_lieb_on_an_open_chain_makes_the_density_uniform():
+    result, free = solve_all("lieb", [{"U": [5, 0]}], L=6, N=4, M=2, boundary="open", t=2, tol=1e-7)
+    exact, exact_free = (exact_in_potential(r, r.potential) for r in (result, free))
+    assert_allclose(exact.occupations, 2 / 3, atol=1e-6)
+    assert result.impurity_correlation_energy == pytest.approx(exact.energy - exact_free.energy - 10 / 9, abs=2e-7)
+    assert free.impurity_correlation_energy == pytest.approx(0, abs=2e-7)
+
+
+def test_without_impurities_it_is_kohn_sham_balda(device):
+    (result,) = solve_all("run", [{"L": 16, "N": 10, "U": 4, "M": 0}], device)
+    n = np.array([[10 / 16]])
+    correlation = Balda(np.array([[4.0]]))(n)
+    assert result.energy_per_site == pytest.approx((kinetic_energy(n) + n**2 + correlation.energy).item(), abs=1e-12)
+    assert result.double_occupation == pytest.approx((n**2 / 4 + correlation.d_dU).item(), abs=1e-12)
+
+
+@pytest.mark.parametrize(("L", "M"), [(7, 5), (8, 4), (4, 3), (16, 5)])
+def test_many_impurities_solve_the_equations(L, M):
+    N = 4 if L < 16 else 2
+    result = soet_gpu.solve(L=L, N=N, U=4, M=M, potential=np.sin(np.arange(L)) / 2)
+    exact = exact_in_potential(result, result.embedding_potential)
+    assert result.converged
+    assert_allclose(result.occupations, exact.occupations, atol=1e-4)
+    assert result.double_occupation == pytest.approx(exact.double_occupation[:M].mean(), abs=1e-5)
+    bath = 2 * result.occupations + Balda(np.array([[4.0]]))(result.occupations[None]).d_dn[0]
+    assert_allclose(result.embedding_potential - result.potential, bath * (np.arange(L) >= M), atol=1e-4)
+
+
+def test_the_dfas_share_one_solve_at_half_filling(monkeypatch):
+    sizes, climb = [], Ladder.climb
+    monkeypatch.setattr(Ladder, "climb", lambda self: sizes.append(len(outcomes := climb(self))) or outcomes)
+    results = soet_gpu.sweep(L=8, U=[2, 4], dfa="ibalda,siam-balda,2l-balda", density="uniform,self-consistent")
+    assert sizes == [2]
+    assert len({result.double_occupation for result in results}) == 6
+    assert_allclose(results[0].embedding_potential, [0, *[1] * 7])
+
+
+def test_a_large_batch_starts_from_pilots_and_agrees_with_points_alone(monkeypatch, device):
+    calls, real = [], solver.start_from_pilots
+    monkeypatch.setattr(solver, "start_from_pilots", lambda *arguments: calls.append(1) or real(*arguments))
+    results = solve_all("run", [{"L": [8, 12], "N": [4, 6, 10], "U": "1:11"}], device, density="uniform")
+    assert calls == [1]
+    for result in results[::13]:
+        if result.L == 8:
+            assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+        (alone,) = solve_all("run", [{"L": result.L, "N": result.N, "U": result.U}], CPU, density="uniform")
+        assert result.energy_per_site == pytest.approx(alone.energy_per_site, abs=1e-5)
+
+
+def test_compression_gives_one_shape_and_keeps_the_reference_energy():
+    one_body = np.array([hopping(24, "periodic") + np.diag(np.cos(np.arange(24.0)))] * 3)
+    pairs = np.array([1, 11, 23])
+    space = compress(Reference.of(one_body, pairs), np.full(3, 4.0), np.zeros((3, 2)), 1e-3)
+    assert space.one_body.shape[1] < 24
+    assert_allclose(space.orbitals[:, :2, :2], np.broadcast_to(np.eye(2), (3, 2, 2)), atol=1e-12)
+    active = 2 * np.linalg.eigvalsh(space.one_body)[:, : 2 + sum(space.extras)].sum(axis=1)
+    assert_allclose(active + space.frozen_energy, [2 * np.linalg.eigvalsh(one_body[0])[:n].sum() for n in pairs])
+
+
+def test_the_response_is_the_derivative_of_the_density():
+    one_body, pairs = (hopping(20, "open") + np.diag(np.cos(np.arange(20.0))))[None], np.array([7])
+    plus, minus = (Reference.of(one_body + np.diag(step * np.eye(20)[3]), pairs) for step in (1e-5, -1e-5))
+    derivative = (minus.density(minus.filling) - plus.density(plus.filling))[0] / 2e-5
+    assert_allclose(Reference.of(one_body, pairs).response()[0, 3], derivative, atol=0.01 * derivative.max())

@@ -1,0 +1,188 @@
+"""Storing, resuming and exporting campaigns."""
+
+import csv
+import errno
+import io
+import json
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+
+import soet_gpu
+from helpers import DATA
+from soet_gpu.campaign import runner
+from soet_gpu.campaign.planner import Resources, plan
+from soet_gpu.inputs.grid import expand
+from soet_gpu.report.export import write_csv
+
+RUN = "run -L 4,6 -U 1,2 -o out"
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The points that were computed since the list was last cleared."""
+    points, compute = [], runner.compute
+    monkeypatch.setattr(runner, "compute", lambda batch, device: points.extend(batch) or compute(batch, device))
+    return points
+
+
+def counts(soet):
+    (row,) = soet("status out --json").rows
+    return row["done"], row["failed"], row["pending"]
+
+
+@pytest.mark.parametrize(
+    "words", ["run -L 4,6 -N 2 -U 3 -M 0,1", "lieb -L 4,6 -U 3", "hubbard -L 4,inf -U 3 --method bethe"]
+)
+def test_what_is_stored_is_what_was_printed(soet, words):
+    printed = soet(f"{words} -o out --json").rows
+    assert soet("export out --format json").rows == printed
+    assert soet(f"{words} -o out --json").rows == printed
+    assert [result.tol for result in soet_gpu.load("out")] == [1e-5] * len(printed)
+
+
+def test_plain_h5py_and_xarray_open_the_merged_file(soet):
+    rows = soet(f"{RUN} --json").rows
+    with h5py.File("out/results.h5") as file:
+        assert file.attrs["format_version"] == 1
+        assert json.loads(file["provenance"][0])["numpy"] == np.__version__
+        assert file["energy_per_site"][:].tolist() == [row["energy_per_site"] for row in rows]
+    with xarray.open_dataset("out/results.h5", engine="h5netcdf") as data:
+        assert data.occupations.dims == ("point", "site")
+        assert data.occupations.sum("site").values.tolist() == [4, 4, 6, 6]
+        assert set(data.dfa.values) == {"2l-balda"}
+
+
+def test_a_rerun_adds_and_refines(soet, computed):
+    soet(RUN)
+    computed.clear()
+    assert soet("run -L 4,6 -U 1,2,3 -o out --batch-size 1").status == 0
+    assert [point.U for point in computed] == [3, 3]
+    computed.clear()
+    assert [row["tol"] for row in soet("run -L 6 -U 1 --tol 1e-7 -o out --json").rows] == [1e-7]
+    assert [row["tol"] for row in soet("run -L 6 -U 1 --tol 1e-3 -o out --json").rows] == [1e-7]
+    assert len(computed) == 1
+    assert counts(soet) == (6, 0, 0)
+
+
+def test_a_failed_refinement_is_reported_and_retried_and_loses_nothing(soet):
+    soet("run -L 8 -U 4 --tol 1e-3 -o out")
+    failed = soet("run -L 8 -U 4 --tol 1e-7 --max-bond 2 -o out --json")
+    assert (failed.status, failed.rows[0]["converged"], counts(soet)) == (1, False, (0, 1, 0))
+    assert [(result.tol, result.converged) for result in soet_gpu.load("out")] == [(1e-3, True)]
+    assert soet("run -L 8 -U 4 --tol 1e-7 -o out").status == 0
+    assert counts(soet) == (1, 0, 0)
+
+
+def test_a_potential_is_known_by_its_values(soet, computed):
+    for name, text in (("a", "1 0 0 0"), ("b", "1.0\n0\n-0\n0"), ("a", "2 0 0 0")):
+        Path(name).write_text(text)
+        soet(f"run -L 4 -N 2 -U 1 -M 0 --potential {name} -o out")
+    assert [point.potential.values[0] for point in computed] == [1, 2]
+
+
+def test_a_folder_is_readable_from_the_start(soet):
+    Path("out").mkdir()
+    assert (counts(soet), soet("export out --format json").rows, soet_gpu.load("out")) == ((0, 0, 0), [], [])
+    assert soet(f"{RUN} --time-limit 0.000001").status == 3
+    assert counts(soet) == (0, 0, 4)
+
+
+def test_a_dry_run_writes_nothing(soet):
+    assert soet(f"{RUN} --dry-run").status == 0
+    assert not Path("out").exists()
+
+
+def test_truncated_and_foreign_files_are_named_and_kept(soet, computed):
+    soet(f"{RUN} --batch-size 2")
+    part = min(Path("out/parts").iterdir())
+    for path in (part, Path("out/results.h5")):
+        path.write_bytes(path.read_bytes()[:3000])
+    Path("out/parts/notes.txt").write_text("mine")
+    h5py.File("out/parts/other.h5", "w").close()
+    outcome = soet("export out --format json")
+    assert len(outcome.rows) == 2
+    assert all(name in outcome.err for name in (part.name, "results.h5", "notes.txt", "other.h5"))
+
+    computed.clear()
+    assert soet(RUN).status == 0
+    assert (len(computed), counts(soet)) == (2, (4, 0, 0))
+    assert [path.stat().st_size for path in Path("out").glob("*.unreadable")] == [3000]
+
+
+def test_a_flipped_bit_is_noticed_and_the_parts_take_over(soet):
+    rows = soet(f"{RUN} --json").rows
+    merged = Path("out/results.h5")
+    number = np.float64(rows[0]["total_energy"]).tobytes()
+    merged.write_bytes(merged.read_bytes().replace(number, number[:-1] + b"\1"))
+    outcome = soet(f"{RUN} --json")
+    assert outcome.rows == rows
+    assert "results.h5" in outcome.err
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_full_or_read_only_disk_is_named_and_loses_nothing(soet, monkeypatch, code):
+    def refuse(descriptor):
+        raise OSError(code, os.strerror(code))
+
+    soet(RUN)
+    monkeypatch.setattr(os, "fsync", refuse)
+    outcome = soet("run -L 4,6 -U 1:3 -o out")
+    assert outcome.status == 2
+    assert os.strerror(code) in outcome.err
+    assert counts(soet) == (4, 0, 0)
+    assert not list(Path("out").rglob("*.tmp"))
+
+
+def test_other_commands_newer_formats_and_files_in_the_way_are_refused(soet):
+    soet(RUN)
+    assert "holds results of `soet run`" in soet("lieb -L 4 -U 1 -o out").err
+    assert soet("run -L 4 -U 1 -o out/results.h5").status == 2
+    assert soet("export out -o out/results.h5").status == 2
+    with h5py.File("out/results.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    assert "newer soet-gpu" in soet(RUN).err
+
+
+@pytest.mark.parametrize("command", ["run", "lieb", "hubbard"])
+def test_format_1_still_opens_and_resumes(soet, computed, command):
+    shutil.copytree(DATA / "format1" / command, "out")
+    expected = json.loads((DATA / "format1" / f"{command}.json").read_text())
+    for row, stored in zip(soet("export out --format json").rows, expected, strict=True):
+        assert row.items() >= stored.items()
+    Path("out/results.h5").unlink()
+    assert soet(f"{command} -o out", DATA / "format1" / f"{command}.toml").status == 0
+    assert not computed
+
+
+def test_csv_keeps_numbers_exact_and_text_as_text(soet):
+    rows = soet(f"{RUN} --json").rows
+    soet("export out -o all.csv")
+    table = list(csv.DictReader(Path("all.csv").read_text().splitlines()))
+    assert [float(row["total_energy"]) for row in table] == [row["total_energy"] for row in rows]
+    assert json.loads(table[0]["occupations"]) == rows[0]["occupations"]
+    write_csv([{"a": "=1+1", "b": "-x", "c": -1.5, "d": np.nan}], stream := io.StringIO())
+    assert stream.getvalue().splitlines()[1] == "'=1+1,'-x,-1.5,"
+
+
+def test_batches_mix_points_fit_memory_and_start_with_the_dearest():
+    grid = {"L": [32, 64, 512], "filling": [0.75, 1], "U": "1:40", "dfa": "ibalda,2l-balda"}
+    points = expand("run", [grid]).points
+    batches = plan(points, Resources(workers=2, memory=5e8, kind="cpu"))
+    assert sorted(point for batch in batches for point in batch.points) == sorted(points)
+    assert max(batch.memory for batch in batches) <= 5e8
+    assert [batch.seconds for batch in batches] == sorted((batch.seconds for batch in batches), reverse=True)
+    assert any({point.L for point in batch.points} == {32, 64} for batch in batches)
+    assert sum(len({point.solve for point in batch.points}) for batch in batches) == len({p.solve for p in points})
+
+
+def test_the_shipped_campaigns_plan(soet):
+    files = sorted((DATA.parent.parent / "campaigns").glob("*.toml"))
+    assert len(files) >= 2
+    for file in files:
+        assert sum(row["points"] for row in soet("run --dry-run --json", file).rows) >= 100
