@@ -19,7 +19,16 @@ from soet_gpu.campaign.compute import compute
 from soet_gpu.inputs.grid import expand
 from soet_gpu.report.tables import table
 
-COUNTS = ("device_calls", "host_syncs", "bytes_to_host", "flops", "peak_bytes", "hidden_copies", "bytes_to_device", "bytes_written")
+COUNTS = (
+    "device_calls",
+    "host_syncs",
+    "bytes_to_host",
+    "flops",
+    "peak_bytes",
+    "hidden_copies",
+    "bytes_to_device",
+    "bytes_written",
+)
 
 
 def profile(batch: int) -> dict[str, int]:

@@ -41,7 +41,9 @@ def solve_all(command, inputs, device=CPU, **shared):
 
 def error_of(result, expected):
     """The largest error, on the scale of `tol`."""
-    return max(abs(getattr(result, name) - np.array(value)).max() / SLACK.get(name, 1) for name, value in expected.items())
+    return max(
+        abs(getattr(result, name) - np.array(value)).max() / SLACK.get(name, 1) for name, value in expected.items()
+    )
 
 
 def check_references(rows, tol, accuracy, device=CPU):

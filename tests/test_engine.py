@@ -58,7 +58,9 @@ def test_a_batch_equals_its_members_alone():
     for member in range(4):
         alone = mps.ground_state(hamiltonian.take([member]), settings=EXACT)
         assert alone.energy[0] == pytest.approx(together.energy[member], abs=1e-11)
-        assert_allclose(mps.densities(alone.state).one_body[0], mps.densities(together.state).one_body[member], atol=1e-7)
+        assert_allclose(
+            mps.densities(alone.state).one_body[0], mps.densities(together.state).one_body[member], atol=1e-7
+        )
 
 
 def test_members_that_settle_early_leave_the_batch_and_come_back_in_order(device):
@@ -81,7 +83,9 @@ def test_variance_of_a_product_state():
 
 def test_the_mpo_is_as_narrow_as_the_hopping_allows():
     def width(boundary, order):
-        return mps.hamiltonian(mps.Chain.paired(order, (4, 4)), hopping(8, boundary)[None], np.ones((1, 8))).bond_dimension
+        return mps.hamiltonian(
+            mps.Chain.paired(order, (4, 4)), hopping(8, boundary)[None], np.ones((1, 8))
+        ).bond_dimension
 
     assert width("open", range(8)) == 6
     assert width("periodic", [0, 7, 1, 6, 2, 5, 3, 4]) == 10
@@ -113,13 +117,17 @@ def test_the_bond_limit_is_not_convergence_and_polishing_stays_variational():
     found = mps.ground_state(hamiltonian, settings=mps.Settings(max_bond=8))
     assert not found.converged[0]
     assert found.state.bond_dimension == 8
-    assert diagonalise(one_body[0], repulsion[0], (4, 4)).energy < polished_energy(hamiltonian, found.state) < found.energy
+    assert (
+        diagonalise(one_body[0], repulsion[0], (4, 4)).energy < polished_energy(hamiltonian, found.state) < found.energy
+    )
 
 
 def test_states_survive_joining_and_lengthening():
     chain, one_body, repulsion = mps.Chain.split(range(4), (2, 2)), *random_model(1, 2, 4)[1:]
     hamiltonian = mps.hamiltonian(chain, one_body, repulsion)
-    parts = [mps.ground_state(hamiltonian.take([i]), settings=mps.Settings(max_bond=bond)) for i, bond in enumerate((2, 9))]
+    parts = [
+        mps.ground_state(hamiltonian.take([i]), settings=mps.Settings(max_bond=bond)) for i, bond in enumerate((2, 9))
+    ]
     joined = concatenate([part.state for part in parts])
     assert_allclose(mps.expectation(joined, hamiltonian), [part.energy[0] for part in parts], atol=1e-10)
 
@@ -140,7 +148,9 @@ def test_a_lapack_failure_falls_back_to_another_driver(monkeypatch):
         return real(matrices)
 
     monkeypatch.setattr(np.linalg, "eigh", failing_once)
-    assert_allclose(mps.ground_state(mps.hamiltonian(chain, one_body, repulsion), settings=EXACT).energy, expected, atol=1e-11)
+    assert_allclose(
+        mps.ground_state(mps.hamiltonian(chain, one_body, repulsion), settings=EXACT).energy, expected, atol=1e-11
+    )
     assert len(calls) > 40
 
 

@@ -51,7 +51,9 @@ def test_the_real_cupy_has_all_that_the_standin_offers(meter):
                 named = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD and p.name != "self"]
                 offered[prefix + name] = [] if name.startswith("__") else named
     assert len(offered) > 70
-    check = subprocess.run([sys.executable, "-c", CHECK_AGAINST_CUPY], input=json.dumps(offered), capture_output=True, text=True)
+    check = subprocess.run(
+        [sys.executable, "-c", CHECK_AGAINST_CUPY], input=json.dumps(offered), capture_output=True, text=True
+    )
     assert check.returncode == 0, check.stderr
 
 
@@ -60,7 +62,12 @@ def test_the_standin_refuses_and_counts(meter):
 
     array, host = cupy.ones((2, 3, 3)), np.ones((2, 3, 3))
     assert not isinstance(array, np.ndarray)
-    for mixing in (lambda: np.asarray(array), lambda: array + host, lambda: host @ array, lambda: array.__setitem__(0, host[0])):
+    for mixing in (
+        lambda: np.asarray(array),
+        lambda: array + host,
+        lambda: host @ array,
+        lambda: array.__setitem__(0, host[0]),
+    ):
         with pytest.raises(TypeError):
             mixing()
     meter.reset(devices=2)
@@ -148,7 +155,9 @@ def test_a_point_that_keeps_failing_is_charged_alone(meter, monkeypatch):
     from soet_gpu.embedding.systems import Systems
 
     real = Systems.reference
-    monkeypatch.setattr(Systems, "reference", lambda self, w, shift: real(self, w, shift / (self.U != 2)[:, None] * 0 + shift))
+    monkeypatch.setattr(
+        Systems, "reference", lambda self, w, shift: real(self, w, shift / (self.U != 2)[:, None] * 0 + shift)
+    )
     results = compute(POINTS, open_gpu())
     assert [result.converged for result in results] == [True, False, True, True]
     assert "not finite" in results[1].message

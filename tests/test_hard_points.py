@@ -15,7 +15,10 @@ from soet_gpu.functionals.balda import Balda, kinetic_energy
 
 def assert_on_the_graph(result):
     """Each bath potential is g'(n), or lies within the jump if the site is pinned."""
-    n, w = result.occupations[None, 1:], (result.embedding_potential - result.potential if len(result.potential) else result.embedding_potential)[1:]
+    n, w = (
+        result.occupations[None, 1:],
+        (result.embedding_potential - result.potential if len(result.potential) else result.embedding_potential)[1:],
+    )
     balda = Balda(np.array([[result.U]]))
     below, above = (result.U * n / 2 + balda(n + side).d_dn for side in (-1e-12, 1e-12))
     assert (w >= below - 1e-4).all()
@@ -47,7 +50,9 @@ def test_disorder_and_an_impurity_pinned_by_siam():
     inputs = [{"N": N, "U": U, "potential": random.uniform(-2, 2, 8)} for N, U in ((8, 8), (6, 4), (10, 6), (4, 10))]
     for result in solve_all("run", [*inputs, {"N": [4, 6], "U": 20, "dfa": "siam-balda"}], L=8):
         assert result.converged
-        assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+        assert_allclose(
+            result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4
+        )
         assert_on_the_graph(result)
     assert result.occupations[0] == 1
 
@@ -57,7 +62,9 @@ def test_extreme_couplings_and_fillings(device):
     *results, empty, full = solve_all("run", inputs, device, L=8, dfa="ibalda")
     for result in results:
         assert result.converged
-        assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+        assert_allclose(
+            result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4
+        )
         if result.U < 1:
             assert result.energy_per_site == pytest.approx(kinetic_energy(np.array(result.filling)), abs=1e-5)
             assert result.double_occupation == pytest.approx(result.filling**2 / 4, abs=1e-5)
@@ -67,7 +74,9 @@ def test_extreme_couplings_and_fillings(device):
 def test_an_open_shell_solves_the_equations_or_names_the_degeneracy():
     for result in solve_all("run", [{"U": [1, 4], "dfa": "ibalda,2l-balda"}], L=8, N=4, boundary="periodic"):
         if result.converged:
-            assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+            assert_allclose(
+                result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4
+            )
             assert_on_the_graph(result)
         else:
             assert "degenerate" in result.message
@@ -98,9 +107,9 @@ def test_work_and_memory_stay_flat_over_500_solves():
         gc.collect()
         return len(calls), sys.getallocatedblocks()
 
-    for U in np.linspace(1, 9, 500):
+    for count, U in enumerate(np.linspace(1, 9, 500)):
         assert soet_gpu.solve(L=2, U=U, device="cpu").converged
-        if U < 1.2:
+        if count == 20:
             early = calls_and_objects()
     late = calls_and_objects()
     assert late[0] <= 1.01 * early[0]

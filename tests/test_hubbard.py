@@ -11,7 +11,9 @@ from soet_gpu.hubbard.bethe import bethe
 def test_hard_cases(row, device):
     (result,) = solve_all("hubbard", [row["input"]], device)
     assert result.converged
-    assert -1e-9 <= result.total_energy - row["expected"]["total_energy"] <= 10 * result.t * result.error_estimate + 1e-9
+    assert (
+        -1e-9 <= result.total_energy - row["expected"]["total_energy"] <= 10 * result.t * result.error_estimate + 1e-9
+    )
 
 
 def test_bethe_rings():
@@ -41,7 +43,9 @@ def test_the_infinite_chain_is_the_limit_of_rings(filling, U):
 
 
 def test_the_correlation_energy_has_its_derivatives():
-    low, middle, high, stiff = solve_all("hubbard", [{"U": [3.999, 4, 4.001]}, {"U": 4, "t": 1.0001}], L=8, N=6, method="bethe")
+    low, middle, high, stiff = solve_all(
+        "hubbard", [{"U": [3.999, 4, 4.001]}, {"U": 4, "t": 1.0001}], L=8, N=6, method="bethe"
+    )
     assert middle.d_dU == pytest.approx((high.correlation_energy - low.correlation_energy) / 0.002, abs=1e-7)
     assert middle.d_dt == pytest.approx((stiff.correlation_energy - middle.correlation_energy) / 1e-4, abs=1e-4)
 

@@ -93,7 +93,10 @@ def test_an_ambiguous_potential_names_the_cause(file, content, cause):
 @pytest.mark.parametrize(
     "content",
     [
-        *(f"L = 8\nU = {U}\nmax_bond = 99\ndfa = 'ibalda'\nM = 2" for U in ("4.0", "[4]", '"4"', '"4:4:1"', '["4", 4]')),
+        *(
+            f"L = 8\nU = {U}\nmax_bond = 99\ndfa = 'ibalda'\nM = 2"
+            for U in ("4.0", "[4]", '"4"', '"4:4:1"', '["4", 4]')
+        ),
         "l = 8.0\nu = 4\nMAX-BOND = 99\nDFA = 'iBALDA(2)'",
         "max_bond = 99\nM = 2\n[[Grid]]\nL = 8\nU = 4\n[[Grid]]\nL = 8\nU = 4\nN = 8",
         "# é\r\nL = 8\r\nU\xa0= 4\r\nmax_bond = 99\r\nM = 2\r\n".encode("latin-1"),
@@ -125,7 +128,9 @@ def test_a_faulty_campaign_names_the_cause(file, content, cause):
 
 def test_flags_override_tables_which_override_the_top_and_paths_follow_the_file(file):
     file(CLEAN, "trap é.txt")
-    path = file("L = 4\nU = 1\nN = 2\npotential = 'trap é.txt'\noutput = 'out'\n[[grid]]\nU = 2\n[[grid]]\nt = 3", "c.toml")
+    path = file(
+        "L = 4\nU = 1\nN = 2\npotential = 'trap é.txt'\noutput = 'out'\n[[grid]]\nU = 2\n[[grid]]\nt = 3", "c.toml"
+    )
     asked = request("run", path, {"filling": "1", "U": None})
     assert [(point.N, point.U, point.t) for point in asked.grid.points] == [(4, 2, 1), (4, 1, 3)]
     assert asked.grid.points[0].potential.values.tolist() == VALUES
@@ -210,19 +215,40 @@ def test_fuzzed_ranges(text):
 
 
 @fuzz
-@given(scraps(*NUMERIC, "\n", "\n", ";", "\t", '"', "#", "v") .map(lambda text: text.encode(errors="replace")) | st.binary())
+@given(
+    scraps(*NUMERIC, "\n", "\n", ";", "\t", '"', "#", "v").map(lambda text: text.encode(errors="replace")) | st.binary()
+)
 def test_fuzzed_potentials(file, content):
     with contextlib.suppress(InputError):
         assert np.isfinite(as_potential(file(content)).values).all()
 
 
 TOML_VALUES = st.sampled_from(
-    ["4", "0", "-1", "1e400", "nan", "true", "[]", "[[2]]", "{a=1}", "2020-01-01", '""', '"2:8:2"', '"inf"', '"ibalda(0)"', "9" * 400]
+    [
+        "4",
+        "0",
+        "-1",
+        "1e400",
+        "nan",
+        "true",
+        "[]",
+        "[[2]]",
+        "{a=1}",
+        "2020-01-01",
+        '""',
+        '"2:8:2"',
+        '"inf"',
+        '"ibalda(0)"',
+        "9" * 400,
+    ]
 ) | scraps(*NUMERIC).map(lambda text: f'"{text}"')
 
 
 @fuzz
-@given(st.dictionaries(st.sampled_from([*GRID_KEYS["run"], "grid", "output", "device"]), TOML_VALUES, max_size=3), st.binary(max_size=1))
+@given(
+    st.dictionaries(st.sampled_from([*GRID_KEYS["run"], "grid", "output", "device"]), TOML_VALUES, max_size=3),
+    st.binary(max_size=1),
+)
 def test_fuzzed_campaigns(file, entries, tail):
     text = "".join(f"{key} = {value}\n" for key, value in ({"L": "8", "U": "4"} | entries).items())
     with contextlib.suppress(InputError):

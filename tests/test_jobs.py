@@ -93,7 +93,8 @@ def test_an_error_on_one_rank_ends_the_job(start, rank):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "number"), [(0, signal.SIGINT), (0, signal.SIGTERM), (0, signal.SIGUSR1), (3, signal.SIGUSR1), (3, signal.SIGTERM)]
+    ("ranks", "number"),
+    [(0, signal.SIGINT), (0, signal.SIGTERM), (0, signal.SIGUSR1), (3, signal.SIGUSR1), (3, signal.SIGTERM)],
 )
 def test_a_signal_in_a_long_batch_saves_and_exits_3(start, ranks, number):
     job = start(f"{LONG} --threads 3", ranks)
@@ -108,7 +109,9 @@ def test_a_signal_in_a_long_batch_saves_and_exits_3(start, ranks, number):
 def test_a_signal_to_one_rank_stops_them_all(start):
     job = start(LONG, 3)
     wait_for("out/parts/*.h5")
-    (rank,) = (child for child in psutil.Process(job.pid).children(recursive=True) if child.environ().get("PMI_RANK") == "1")
+    (rank,) = (
+        child for child in psutil.Process(job.pid).children(recursive=True) if child.environ().get("PMI_RANK") == "1"
+    )
     rank.send_signal(signal.SIGUSR1)
     assert finish(job).status == 3
 
@@ -129,7 +132,9 @@ def test_two_jobs_on_one_folder(start):
 def test_ranks_share_the_cores_when_no_thread_variable_is_set(start):
     unset = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
     assert finish(start(MANY.replace("1:16", "1,2"), 2, **unset)).status == 0
-    assert {entry["blas_threads"] for entry in provenance()} == {max(1, min(os.cpu_count() // 2, len(os.sched_getaffinity(0))))}
+    assert {entry["blas_threads"] for entry in provenance()} == {
+        max(1, min(os.cpu_count() // 2, len(os.sched_getaffinity(0))))
+    }
 
 
 def test_each_rank_computes_on_its_own_gpu(start):

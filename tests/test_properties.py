@@ -44,7 +44,9 @@ def test_particle_hole_symmetry(originals):
     mirrored = transformed(lambda given: {"N": 2 * given["L"] - given["N"], "potential": -given["potential"]})
     for result, holes in zip(originals, mirrored, strict=True):
         assert_allclose(holes.occupations, 2 - result.occupations, atol=20 * TOL)
-        assert holes.double_occupation == pytest.approx(result.double_occupation + 1 - result.occupations[0], abs=12 * TOL)
+        assert holes.double_occupation == pytest.approx(
+            result.double_occupation + 1 - result.occupations[0], abs=12 * TOL
+        )
         shift = result.U * (result.L - result.N) - 2 * result.potential.sum()
         assert holes.total_energy == pytest.approx(result.total_energy + shift, abs=20 * TOL)
 
@@ -59,7 +61,9 @@ def test_scaling_with_t_U_and_v(originals):
 
 
 def test_a_constant_shift_of_v(originals):
-    for result, shifted in zip(originals, transformed(lambda given: {"potential": given["potential"] - 50}), strict=True):
+    for result, shifted in zip(
+        originals, transformed(lambda given: {"potential": given["potential"] - 50}), strict=True
+    ):
         assert_allclose(shifted.occupations, result.occupations, atol=20 * TOL)
         assert shifted.total_energy == pytest.approx(result.total_energy - 50 * result.N, abs=20 * TOL)
 

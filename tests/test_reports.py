@@ -52,7 +52,10 @@ def test_two_sizes_give_differences_but_no_limit(soet):
 @pytest.mark.parametrize(
     ("words", "figures"),
     [
-        ("run -L 4,8,12 --filling 0.5,1 -U 0:3 --density uniform", {"impurity_occupation", "density_profiles", "convergence"}),
+        (
+            "run -L 4,8,12 --filling 0.5,1 -U 0:3 --density uniform",
+            {"impurity_occupation", "density_profiles", "convergence"},
+        ),
         ("lieb -L 4 -U 2", {"impurity_correlation_energy", "potentials"}),
         ("hubbard -L 4,8,inf -U 1 --method bethe", {"energy_per_site", "convergence"}),
     ],

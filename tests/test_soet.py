@@ -84,7 +84,9 @@ def test_a_large_batch_starts_from_pilots_and_agrees_with_points_alone(monkeypat
     assert calls == [1]
     for result in results[::13]:
         if result.L == 8:
-            assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+            assert_allclose(
+                result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4
+            )
         (alone,) = solve_all("run", [{"L": result.L, "N": result.N, "U": result.U}], CPU, density="uniform")
         assert result.energy_per_site == pytest.approx(alone.energy_per_site, abs=1e-5)
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mps.devices import CPU
+from mps.devices import CPU, Device
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.planner import Resources, plan
+from soet_gpu.functionals.balda import Balda
 from soet_gpu.impurity.compression import compress
 from soet_gpu.impurity.lattice import closed_shell_boundary, hopping
 from soet_gpu.impurity.reference import Reference
@@ -17,11 +18,11 @@ from soet_gpu.results import AnyResult
 from .timing import Timing
 
 
-def solve(command: str, grid: dict[str, Any]) -> list[AnyResult]:
+def solve(command: str, grid: dict[str, Any], device: Device = CPU) -> list[AnyResult]:
     points = expand(command, [grid]).points
     found = {}
     for batch in plan(points, Resources(1, CPU.free_memory(), "cpu")):
-        found.update(zip(batch.points, compute(batch.points, CPU), strict=True))
+        found.update(zip(batch.points, compute(batch.points, device), strict=True))
     return [found[point] for point in points]
 
 
@@ -35,18 +36,16 @@ def timed(command: str, grid: dict[str, Any]) -> tuple[float, list[AnyResult]]:
 
 def embedding_energy(result: AnyResult) -> float:
     """The energy of a half-filled iBALDA point's own Hamiltonian, with -U/2 on the impurities and 0 elsewhere."""
-    from soet_gpu.functionals.balda import Balda
-
     per_site = Balda(np.array([[result.U]]))(np.ones((1, 1))).energy.item()
     return result.total_energy - (result.L - result.M) * (result.U / 4 + per_site) - result.M * result.U / 2
 
 
-def half_filled(M: int, tol: float, count: int) -> tuple[Timing, int]:
+def half_filled(M: int, tol: float, count: int) -> Timing:
     """`count` points around U = 4 on 32 sites. The energy and the number of orbitals are those at U = 4."""
     U = [4.0, *np.linspace(2, 6, count + 1)[1:-1] + 1e-3]
     seconds, (first, *_) = timed("run", {"L": 32, "U": U, "M": M, "dfa": "ibalda", "tol": tol})
     settings = f"tol {tol:g}, {count} points, {first.active_orbitals} orbitals, χ = {first.bond_dimension}"
-    return Timing(seconds, embedding_energy(first), settings), first.active_orbitals
+    return Timing(seconds, embedding_energy(first), settings, first.active_orbitals)
 
 
 def self_consistent(L: int, count: int) -> Timing:

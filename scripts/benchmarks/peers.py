@@ -37,6 +37,26 @@ class _Block2:
         energy = driver.dmrg(mpo, state, iprint=0, **sweeps)
         return Timing(time.perf_counter() - started, float(energy), "")
 
+    def fewest_passes(
+        self,
+        one_body: np.ndarray,
+        repulsion: np.ndarray,
+        N: int,
+        order: list[int],
+        bond: int,
+        target: float,
+        error: float,
+    ) -> Timing:
+        """The shortest run that reaches `target`, or the one after which more passes are in vain."""
+        previous = math.inf
+        for passes in (2, 3, 4, 6):
+            sweeps = {"bond_dims": [bond], "noises": [1e-5] * (passes // 2) + [0], "thrds": [error / 10] * passes}
+            timing = self.run(one_body, repulsion, N, order, n_sweeps=passes, tol=0, cutoff=error / 1000, **sweeps)
+            if timing.energy <= target or previous - timing.energy < timing.energy - target:
+                break
+            previous = timing.energy
+        return timing._replace(settings=f"m = {bond}, {passes} passes")
+
 
 def block2_on_ring(one_body: np.ndarray, repulsion: np.ndarray, N: int, bond: int) -> Timing:
     bonds = [bond // 4] * 3 + [bond // 2] * 3 + [bond] * 4
@@ -54,21 +74,16 @@ def block2_to_reach(one_body: np.ndarray, repulsion: np.ndarray, N: int, target:
     levels = np.diag(one_body)[2 * M :]
     below, above = (2 * M + np.flatnonzero(side) for side in (levels < 0, levels >= 0))
     middle = [*range(M, M + M // 2), *range(M), *range(M + M // 2, 2 * M)]
-    orders = {"strongest first": list(range(size)), "filled | impurities | empty": [*below[::-1], *middle, *above]}
+    orders = {"filled, impurities, empty": [*below[::-1], *middle, *above], "strongest first": list(range(size))}
     best = Timing(math.inf, math.nan, "no setting reached this error")
     with tempfile.TemporaryDirectory() as scratch:
         solver = _Block2(scratch)
-        for (name, order), bond in product(orders.items(), (20, 30, 45, 70, 100, 150, 220, 330, 500)):
-            previous = math.inf
-            for passes in (2, 3, 4, 5, 6, 8):
-                sweeps = {"bond_dims": [bond], "noises": [1e-5] * (passes // 2) + [0], "thrds": [error / 10] * passes}
-                timing = solver.run(
-                    one_body, repulsion, N, order, n_sweeps=passes, tol=0, cutoff=error / 1000, **sweeps
-                )
+        for name, order in orders.items():
+            for bond in (20, 30, 45, 70, 100, 150, 220, 330)[2 * (M - 1) :]:
+                timing = solver.fewest_passes(one_body, repulsion, N, order, bond, target, error)
                 if timing.energy <= target and timing.seconds < best.seconds:
-                    best = timing._replace(settings=f"SU(2), {size} orbitals {name}, m = {bond}, {passes} passes")
-                gain, previous = previous - timing.energy, timing.energy
-                if timing.energy <= target or timing.seconds > best.seconds or gain < (timing.energy - target) / 3:
+                    best = timing._replace(settings=f"SU(2), {size} orbitals {name}, {timing.settings}")
+                elif timing.seconds > best.seconds and (timing.energy <= target or timing.seconds > 3 * best.seconds):
                     break
     return best
 

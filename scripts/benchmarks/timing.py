@@ -17,6 +17,7 @@ class Timing(NamedTuple):
     """Per point."""
     energy: float
     settings: str
+    orbitals: int = 0
     peak_megabytes: float = 0.0
     blas: str = ""
 

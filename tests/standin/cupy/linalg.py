@@ -12,7 +12,10 @@ def _silently(function, shapes, *stacks):
     except _np.linalg.LinAlgError:
         if stacks[0].ndim == 2:
             return [_np.full(shape, _np.nan) for shape in shapes(*stacks)]
-        return [_np.stack(part) for part in zip(*(_silently(function, shapes, *one) for one in zip(*stacks, strict=True)), strict=True)]
+        return [
+            _np.stack(part)
+            for part in zip(*(_silently(function, shapes, *one) for one in zip(*stacks, strict=True)), strict=True)
+        ]
 
 
 def _call(function, shapes, flops_per_element, *arrays):
@@ -33,4 +36,6 @@ def cholesky(a):
 def solve(a, b):
     if a.shape[:-1] != b.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
-    return _call(lambda x, y: [_np.linalg.solve(x, y)], lambda _, y: [y.shape], 2 * a.shape[-1] / 3 + 2 * b.shape[-1], a, b)[0]
+    return _call(
+        lambda x, y: [_np.linalg.solve(x, y)], lambda _, y: [y.shape], 2 * a.shape[-1] / 3 + 2 * b.shape[-1], a, b
+    )[0]

@@ -1,0 +1,98 @@
+#!/usr/bin/env python3
+"""Measure what batching and a second rank gain, and how the bookkeeping grows with the number of points."""
+
+import argparse
+import dataclasses
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks import ours
+from benchmarks.timing import ONE_THREAD, isolated, processor
+from soet_gpu.campaign.store import save_batch
+from soet_gpu.inputs.grid import expand
+from soet_gpu.report.tables import table
+
+BIN = Path(sys.executable).parent
+# The child reports its own peak, since the figure from `wait4` includes this process's.
+SOET = """
+import atexit, sys
+from benchmarks.timing import peak_megabytes
+from soet_gpu.cli import main
+atexit.register(lambda: sys.stderr.write(f"{peak_megabytes()}\\n"))
+main()
+"""
+
+
+def soet(work: str, words: str, ranks: int = 0, environment: dict[str, str] | None = None) -> dict[str, object]:
+    inherited = {name: value for name, value in os.environ.items() if name not in ONE_THREAD}
+    inherited["PYTHONPATH"] = str(Path(__file__).parent)
+    launcher = [BIN / "mpirun", "-n", str(ranks)] if ranks else []
+    started = time.perf_counter()
+    run = subprocess.run(
+        [*launcher, sys.executable, "-c", SOET, *words.split()],
+        env=inherited | (environment or {}),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return {"work": work, "seconds": time.perf_counter() - started, "peak MB": round(float(run.stderr.split()[-1]))}
+
+
+def with_ratios(rows: list[dict]) -> Iterator[dict]:
+    return (row | {"times as fast": rows[0]["seconds"] / row["seconds"]} for row in rows)
+
+
+def batching() -> Iterator[dict]:
+    timings = {count: isolated(ours.half_filled, 1, 1e-5, count) for count in (1, 128)}
+    yield from with_ratios([{"work": f"a solve in a batch of {n}", "seconds": t.seconds} for n, t in timings.items()])
+    yield soet("120 points", "run -L 32,64 --filling 0.75,1 -U 1:10:1 --dfa ibalda,siam-balda,2l-balda --device cpu")
+
+
+def ranks() -> Iterator[dict]:
+    sweep = "run -L 32 -N 16:28:4 -U 0.1:10:0.1 --dfa ibalda,siam-balda,2l-balda --device cpu -o"
+    yield from with_ratios(
+        [
+            soet("1,200 points, one core", f"{sweep} one", environment=ONE_THREAD),
+            soet("1,200 points, two ranks", f"{sweep} ranks", ranks=2),
+            soet("1,200 points, two threads", f"{sweep} threads --threads 2"),
+        ]
+    )
+
+
+def bookkeeping() -> Iterator[dict]:
+    """The folder is filled with copies of one real result, so only the handling is measured."""
+    (model,) = ours.solve("run", {"L": 32, "N": 24, "U": 4})
+    for count in (10_000, 100_000):
+        U, folder = f"0.001:{count / 10_000}:0.001", Path(f"store{count}")
+        words = f"run -L 32 -N 10:28:2 -U {U} --device cpu -o {folder}"
+        yield soet(f"plan {count:,}", f"{words} --dry-run")
+        points = expand("run", [{"L": 32, "N": "10:28:2", "U": U}]).points
+        for start in range(0, count, 250):
+            batch = points[start : start + 250]
+            save_batch(folder, batch, [dataclasses.replace(model, N=p.N, U=p.U) for p in batch], "none")
+        yield soet(f"status of unmerged {count:,}", f"status {folder}")
+        yield soet(f"resume and merge {count:,}", words)
+        yield soet(f"resume {count:,}", words)
+        yield soet(f"status {count:,}", f"status {folder}")
+        yield soet(f"export {count:,}", f"export {folder}")
+
+
+PARTS = {part.__name__: part for part in (batching, ranks, bookkeeping)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+    chosen = parser.parse_args().parts or PARTS
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()}")
+    print(processor())
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        for name in chosen:
+            print(f"\n{table(list(PARTS[name]()), {'seconds': '.3g', 'times as fast': '.2f'})}", flush=True)
