@@ -1,11 +1,11 @@
 """The Bethe ansatz of Lieb and Wu, for the closed-shell ring and the infinite chain."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
 from scipy.optimize import brentq
 from scipy.special import psi, roots_legendre
 
@@ -14,7 +14,7 @@ from mps.interrupt import checkpoint
 from ..functionals.half_filling import half_filled_energy
 
 _WEAKEST_ON_RING = 1e-3
-_WEAKEST_ON_CHAIN = 0.05
+_WEAKEST_ON_CHAIN = 0.08
 _MOST_NEWTON_STEPS = 60
 
 
@@ -113,12 +113,20 @@ def _chain(filling: float, U: float) -> Estimate:
     return Estimate(energies[2], float(double), float(error + 1e-13 / step))
 
 
+@cache
+def _kernel_table() -> CubicSpline:
+    """U·R against asinh(x/U). The complex digamma function is too slow to call for each pair of nodes."""
+    grid = np.linspace(0, 9, 20001)
+    y = 1j * np.sinh(grid)
+    return CubicSpline(grid, (psi(1 + y) - psi(0.5 + y)).real / np.pi, bc_type="clamped")
+
+
 def _chain_energy(filling: float, U: float, nodes: int) -> float:
     """ρ(k) = 1/2π + cos k ∫ dk' R(sin k - sin k') ρ(k') on |k| < Q, with Q set by the filling."""
     unit, unit_weights = roots_legendre(nodes)
 
     def kernel(x: np.ndarray) -> np.ndarray:
-        return (psi(1 + 1j * x / U) - psi(0.5 + 1j * x / U)).real / (np.pi * U)
+        return _kernel_table()(np.arcsinh(abs(x) / U)) / U
 
     def moments(edge: float) -> tuple[float, float]:
         checkpoint()

@@ -21,6 +21,7 @@ _MOST_SWEEPS_PER_STAGE = 20
 _ENERGY_PER_WEIGHT = 4.0
 """Roughly what discarding unit weight at one bond costs."""
 _SAFETY = 2.0
+_CHEAP_BOND = 128
 
 
 def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
@@ -36,7 +37,7 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
     for settings in _stages(tol, max_bond):
         index = xp.asarray(active)
         hamiltonian = mps.hamiltonian(chain, one_body[index], repulsion[index])
-        found = _relax(hamiltonian, state, settings)
+        found = _relax(hamiltonian, state, settings, patience=max(1, _CHEAP_BOND / max_bond) ** 2)
         energy, _, double = measure(found, one_body[index], repulsion[index])
         now = np.vstack([to_host(xp.stack([energy, double.mean(axis=1)])), found.discarded_weight])
 
@@ -44,7 +45,9 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
         ratio = np.minimum(now[2] / (last[2, active] + 1e-300), 0.8)
         to_come, change = ratio / (1 - ratio), now[:2] - last[:2, active]
         energy_error, double_error = (_SAFETY * to_come + 0.25) * abs(change)
-        unsettled = np.where(found.change**2 > _ENERGY_PER_WEIGHT * L * now[2], found.change / 3, found.change**2 / 10)
+        truncation_cost = _ENERGY_PER_WEIGHT * L * now[2]
+        energy_error = np.maximum(energy_error, _SAFETY * truncation_cost)
+        unsettled = np.where(found.change**2 > truncation_cost, found.change / 3, found.change**2 / 10)
         error = np.maximum(energy_error / min(L, 10), double_error) + unsettled + 1e-14 * (abs(now[0]) + 1)
         last[:, active] = now
 
@@ -84,12 +87,12 @@ def _stages(tol: float, max_bond: int) -> Iterator[mps.Settings]:
         perturbation = 1e5 * cutoff
 
 
-def _relax(hamiltonian: mps.MPO, state: mps.MPS, settings: mps.Settings) -> mps.GroundState:
-    """Sweep until the state settles, or until a sweep gains less than truncation costs."""
+def _relax(hamiltonian: mps.MPO, state: mps.MPS, settings: mps.Settings, patience: float) -> mps.GroundState:
+    """Sweep until the state settles, or until a sweep gains less than 1/`patience` of what truncation costs."""
     for _ in range(_MOST_SWEEPS_PER_STAGE):
         found = mps.ground_state(hamiltonian, state, settings)
         truncation_cost = _ENERGY_PER_WEIGHT * len(state.chain) * found.discarded_weight
-        if not ((found.change > settings.tolerance) & (found.change**2 > truncation_cost)).any():
+        if not ((found.change > settings.tolerance) & (patience * found.change**2 > truncation_cost)).any():
             break
         state, settings = found.state, replace(settings, perturbation=settings.perturbation / 1000)
     return found

@@ -13,6 +13,8 @@ from .labels import inputs_of
 FEWEST_SIZES = 3
 _MOST_TERMS = 4
 _SAFETY = 1.5
+_UNMODELLED_SHARE = 0.01
+"""Of the extrapolated distance. The forms can agree by chance while higher logarithms remain."""
 _SMALLEST_SIZE_RATIO = 1.25
 
 _Form = Callable[[np.ndarray], list[np.ndarray]]
@@ -86,6 +88,7 @@ def limit_of(sizes: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple
     leading = "1/L" if gap > 3 * (drift("1/L") + abs(linear) @ errors) else "1/L^2"
     best = weights(leading, len(sizes))
     spread = max(drift(leading), *(abs((weights(form, len(sizes)) - best) @ values) for form in _FORMS))
+    spread += _UNMODELLED_SHARE * abs(best @ values - values[-1])
     return float(best @ values), float(_SAFETY * spread + abs(best) @ errors), leading
 
 
