@@ -1,7 +1,9 @@
 #!/usr/bin/env python3
-"""Time soet-gpu beside block2 and TeNPy (the `bench` extra), each in a fresh process on one thread."""
+"""Time soet-gpu beside block2 and TeNPy (the `bench` extra), each in a fresh process on one thread.
 
-import argparse
+Seconds are per point, and a ratio is that row's time over ours.
+"""
+
 import subprocess
 import sys
 import time
@@ -9,9 +11,8 @@ from collections.abc import Iterator
 from functools import cache
 
 from benchmarks import ours, peers
-from benchmarks.timing import Timing, isolated, processor
+from benchmarks.timing import Timing, isolated, run_parts
 from soet_gpu.hubbard.bethe import bethe
-from soet_gpu.report.tables import table
 
 Row = dict[str, object]
 
@@ -100,14 +101,5 @@ def profile() -> Iterator[Row]:
     yield from isolated(profiles.shares_and_rates)
 
 
-PARTS = {part.__name__: part for part in (single, multiple, full_ring, long_rings, start_up, profile)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-    chosen = parser.parse_args().parts or PARTS
-    if unknown := set(chosen) - set(PARTS):
-        parser.error(f"unknown part {unknown.pop()}")
-    print(f"{processor()}; seconds are per point, and a ratio is the row's time over ours")
-    for name in chosen:
-        print(f"\n{table(list(PARTS[name]()), {'seconds': '.3g', 'error': '.1e', 'ratio': '.1f'})}", flush=True)
+    run_parts(__doc__, single, multiple, full_ring, long_rings, start_up, profile)

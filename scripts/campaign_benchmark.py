@@ -1,7 +1,6 @@
 #!/usr/bin/env python3
 """Measure what batching and a second rank gain, and how the bookkeeping grows with the number of points."""
 
-import argparse
 import dataclasses
 import os
 import subprocess
@@ -12,10 +11,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import ours
-from benchmarks.timing import ONE_THREAD, isolated, processor
+from benchmarks.timing import ONE_THREAD, isolated, run_parts
 from soet_gpu.campaign.store import save_batch
 from soet_gpu.inputs.grid import expand
-from soet_gpu.report.tables import table
 
 BIN = Path(sys.executable).parent
 # The child reports its own peak, since the figure from `wait4` includes this process's.
@@ -45,7 +43,7 @@ def soet(work: str, words: str, ranks: int = 0, environment: dict[str, str] | No
 
 
 def with_ratios(rows: list[dict]) -> Iterator[dict]:
-    return (row | {"times as fast": rows[0]["seconds"] / row["seconds"]} for row in rows)
+    return (row | {"ratio": rows[0]["seconds"] / row["seconds"]} for row in rows)
 
 
 def batching() -> Iterator[dict]:
@@ -83,16 +81,7 @@ def bookkeeping() -> Iterator[dict]:
         yield soet(f"export {count:,}", f"export {folder}")
 
 
-PARTS = {part.__name__: part for part in (batching, ranks, bookkeeping)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-    chosen = parser.parse_args().parts or PARTS
-    if unknown := set(chosen) - set(PARTS):
-        parser.error(f"unknown part {unknown.pop()}")
-    print(processor())
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        for name in chosen:
-            print(f"\n{table(list(PARTS[name]()), {'seconds': '.3g', 'times as fast': '.2f'})}", flush=True)
+        run_parts(__doc__, batching, ranks, bookkeeping)

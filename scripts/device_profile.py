@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Count what a self-consistent batch (L = 32, M = 1) asks of a GPU. It runs on the tests' stand-in, so it times nothing."""
+"""Count what a self-consistent batch (L = 32, M = 1) asks of a GPU, on the tests' stand-in. It times nothing."""
 
 import argparse
 import json

@@ -1,10 +1,11 @@
 """Running one contestant in a fresh process on one thread."""
 
+import argparse
 import multiprocessing
 import os
 import platform
 import resource
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,7 +45,22 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def processor() -> str:
+def run_parts(description: str, *parts: Callable[[], Iterable[dict]]) -> None:
+    """Print a table for each part named on the command line, or for all."""
+    from soet_gpu.report.tables import table
+
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)} (default: all)")
+    chosen = parser.parse_args().parts or by_name
+    if unknown := set(chosen) - set(by_name):
+        parser.error(f"unknown part {unknown.pop()}")
+    print(_processor())
+    for name in chosen:
+        print(f"\n{table(list(by_name[name]()), {'seconds': '.3g', 'error': '.1e', 'ratio': '.2f'})}", flush=True)
+
+
+def _processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     return next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())

@@ -46,7 +46,7 @@ def gpu_count() -> int:
         count = runtime.getDeviceCount()
     except runtime.CUDARuntimeError as error:
         if error.status != _NO_DEVICE:
-            raise DeviceError(f"the NVIDIA driver is missing or too old for this CuPy ({error})") from error
+            raise DeviceError(f"the NVIDIA driver is missing or too old ({str(error).split(':')[0]})") from error
         count = 0
     if not count:
         raise DeviceError("no CUDA device is visible; check CUDA_VISIBLE_DEVICES and the job's GPU request")

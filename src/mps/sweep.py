@@ -7,10 +7,10 @@ from .backend import Array, namespace, transposed
 from .chain import Fusion, fuse
 from .environment import boundary, enlarge, project, right_environments
 from .interrupt import checkpoint
+from .local_problem import LocalProblem
 from .mpo import MPO
 from .state import MPS, Blocks, SiteTensor
 from .truncation import Truncation, split
-from .local_problem import LocalProblem
 
 
 class Pass(NamedTuple):

@@ -84,10 +84,26 @@ def _array_rows(data: bytes, path: Path) -> list[_Row]:
 
 def _text_rows(text: str, path: Path) -> list[_Row]:
     rows: list[_Row] = []
+    heading, could_be_decimals = [""], True
     for line, content in enumerate(plain(text).split("\n"), start=1):
-        cells = _cells(_COMMENT.split(content, maxsplit=1)[0])
-        if cells and (rows or not _is_heading(cells)):
-            rows.append(_Row(line, [number(cell, f"{path}, line {line}") for cell in cells]))
+        content = _COMMENT.split(content, maxsplit=1)[0].strip()
+        if not (cells := _cells(content)):
+            continue
+        if not rows and _is_heading(cells, content):
+            heading = cells
+            continue
+        rows.append(_Row(line, [number(cell, f"{path}, line {line}") for cell in cells]))
+        could_be_decimals &= re.fullmatch(r"\d+,\d+", content) is not None
+
+    names_index = heading[0].lower() in ("site", "sites", "i", "j", "index")
+    if len(rows) > 1 and could_be_decimals and not names_index:
+        raise InputError(
+            f"{path}, line {rows[0].line}: the comma could be a decimal comma or follow a site index; "
+            "write decimal points, or add the heading site,v"
+        )
+    first_column = np.array([row.values[0] for row in rows])
+    if names_index and rows and len(rows[0].values) == 1 and _first_out_of_sequence(first_column) is None:
+        raise InputError(f"{path}, line {rows[0].line}: there is a site index but no value")
     return rows
 
 
@@ -108,7 +124,9 @@ def _cells(line: str) -> list[str]:
     return [cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell for cell in cells]
 
 
-def _is_heading(cells: list[str]) -> bool:
-    """A line with a word in it, or a rule. A mistyped number is neither."""
+def _is_heading(cells: list[str], line: str) -> bool:
+    """A line with a word in it, or a rule. A row of a table with a mistyped cell is neither."""
+    if is_number(cells[0]) and re.search(r"[,;\t]", line):
+        return False
     words = " ".join(cells).split()
     return any(word[0].isalpha() and not is_number(word) for word in words) or not any(map(str.isalnum, "".join(words)))

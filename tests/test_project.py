@@ -1,0 +1,55 @@
+"""The layout and the documentation."""
+
+import ast
+import doctest
+import re
+
+import pytest
+
+import mps
+import soet_gpu
+from helpers import TESTS
+
+ROOT = TESTS.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["errors", "version", "point", "results", "functionals", "impurity", "embedding", "hubbard", "inputs"]
+LAYERS += ["campaign", "report", "api", "cli", "__init__", "__main__"]
+
+
+def imports(path):
+    """The dotted names that a source file imports, made absolute."""
+    package = path.relative_to(ROOT / "src").parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else ()
+            yield [*base, *filter(None, (node.module or "").split(".")), node.names[0].name]
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "src").rglob("*.py"):
+        package, layer, *_ = path.relative_to(ROOT / "src").with_suffix("").parts
+        for top, *rest in imports(path):
+            if top == "soet_gpu":
+                assert package == "soet_gpu", path
+                assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+            assert top not in ("mpi4py", "h5py") or layer == "campaign", path
+            assert top != "cupy" or (package, layer) == ("mps", "devices"), path
+
+
+@pytest.mark.parametrize("package", [mps, soet_gpu], ids=lambda package: package.__name__)
+def test_every_public_name_exists_and_is_documented(package):
+    page = (ROOT / "docs" / "python.md").read_text()
+    for name in package.__all__:
+        assert hasattr(package, name)
+        assert f"`{name}" in page
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_examples_run(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    examples = doctest.DocTestParser().get_doctest(text.replace("```", "\n"), {}, page.name, None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0
