@@ -7,6 +7,7 @@ import platform
 import resource
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,12 +31,18 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _measured(function: Callable[..., Any], *arguments: Any) -> Any:
-    from soet_gpu.campaign.provenance import blas
-
     result = function(*arguments)
     if not isinstance(result, Timing):
         return result
-    return result._replace(peak_megabytes=peak_megabytes(), blas=blas())
+    return result._replace(peak_megabytes=peak_megabytes(), blas=_blas())
+
+
+def _blas() -> str:
+    """block2 links its own MKL. Everything else here computes through NumPy's and SciPy's library."""
+    from soet_gpu.campaign.provenance import blas
+
+    maps = Path("/proc/self/maps")
+    return f"MKL {metadata.version('mkl')}" if maps.exists() and "libmkl_core" in maps.read_text() else blas()
 
 
 def peak_megabytes() -> float:

@@ -108,8 +108,8 @@ def _summarise(outward: Pass, back: Pass) -> Array:
     xp = namespace(back.energy)
     energy, discarded = back.energy[0], back.discarded_weight.max(axis=0)
     # Truncation takes back part of each update's gain for ever. Only a drift beyond that is progress.
-    drift = abs(back.energy.min(axis=0) - outward.energy.min(axis=0))
-    progress = xp.maximum(drift - 0.25 * back.gain.sum(axis=0) - 1e-14 * abs(energy), 0)
+    fall, gain = outward.energy.min(axis=0) - back.energy.min(axis=0), back.gain.sum(axis=0)
+    progress = xp.maximum(xp.maximum(fall - 0.25 * gain, -fall - 2 * gain) - 1e-14 * abs(energy), 0)
     purity = xp.maximum(abs(back.purity - outward.purity).max(axis=0) - 4 * discarded, 0)
     return xp.stack([energy, discarded, xp.maximum(purity, xp.sqrt(progress))])
 

@@ -15,7 +15,7 @@ from .reference import Reference
 
 _MOST_IMPURITIES_FOR_SPLIT_CHAIN = 4
 _MOST_SWEEPS = 12
-_WARM_PERTURBATION = 1e5
+_PERTURBATION_ON_TIGHTENING, _PERTURBATION_AFTER_PILOTS = 3e4, 1e3
 """In units of the cutoff."""
 
 FAILURE = "the linear algebra failed or gave numbers that are not finite"
@@ -97,12 +97,13 @@ class ImpuritySolver:
         settings = mps.Settings(
             cutoff=precision.cutoff, max_bond=precision.max_bond, tolerance=tolerance, max_sweeps=_MOST_SWEEPS
         )
-        if start is None and worth_pilots(reference, U, M):
+        if start is not None:
+            settings = replace(settings, perturbation=_PERTURBATION_ON_TIGHTENING * precision.cutoff * is_tighter)
+        elif worth_pilots(reference, U, M):
             start = start_from_pilots(hamiltonian, guess, settings, one_body, U)
-        if start is None:
-            start = mps.first_guess(chain, guess)
+            settings = replace(settings, perturbation=_PERTURBATION_AFTER_PILOTS * precision.cutoff)
         else:
-            settings = replace(settings, perturbation=min(_WARM_PERTURBATION * precision.cutoff, 1e-2) * is_tighter)
+            start = mps.first_guess(chain, guess)
         found = mps.ground_state(hamiltonian, start, settings)
         self._states.append((members, found.state))
 
