@@ -30,6 +30,11 @@ def transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+def for_reuse(matrices: Array) -> Array:
+    """An operand for many products. BLAS reads a transposed view in place, but CuPy would copy it each time."""
+    return matrices if namespace(matrices) is np else namespace(matrices).ascontiguousarray(matrices)
+
+
 def diagonal(matrices: Array) -> Array:
     return matrices.diagonal(0, -2, -1)
 

@@ -7,6 +7,7 @@
 Left and right environments have the same form, so one code serves both directions.
 """
 
+from collections.abc import Iterator
 from typing import TypeAlias
 
 from .backend import Array, namespace, transposed
@@ -27,13 +28,10 @@ def boundary(operator: MPO, direction: int) -> Environment:
     return {(charge, charge): namespace(operator._sample).ones((len(operator), 1, 1, 1))}
 
 
-def enlarge(
-    environment: Environment, operator: MPO, site: int, direction: int, fusion: Fusion, *, ahead: bool = False
-) -> Environment:
+def enlarge(environment: Environment, operator: MPO, site: int, direction: int, fusion: Fusion) -> Environment:
     """Take in `site`, whose states join the bond as in `fusion`.
 
-    In memory the blocks run (bra, channel, ket), or (channel, ket, bra) for the environment `ahead` of
-    the sweep. Those are the orders in which H·θ needs no transposes.
+    In memory the blocks run (bra, channel, ket), the order in which H·θ needs no copies.
     """
     xp, carried = namespace(operator._sample), operator.chain._charges[site]
     by_charge: dict[Charge, list[tuple[int, int, Array]]] = {}
@@ -53,10 +51,8 @@ def enlarge(
                 continue
             (bra, rows), (ket, columns) = bra_slot, ket_slot
             if (bra, ket) not in enlarged:
-                w, x, y = weights.shape[1], fusion.sectors[bra], fusion.sectors[ket]
-                enlarged[bra, ket] = (
-                    transposed(xp.zeros((batch, w, y, x))) if ahead else xp.zeros((batch, x, w, y)).swapaxes(1, 2)
-                )
+                shape = batch, fusion.sectors[bra], weights.shape[1], fusion.sectors[ket]
+                enlarged[bra, ket] = xp.zeros(shape).swapaxes(1, 2)
             enlarged[bra, ket][:, :, rows, columns] = (weights @ flat).reshape(batch, -1, height, width)
     return enlarged
 
@@ -71,9 +67,10 @@ def project(enlarged: Environment, tensor: SiteTensor) -> Environment:
     }
 
 
-def right_environments(state: MPS, operator: MPO) -> list[Environment]:
-    """The environment to the right of each cut. The first one is the expectation value."""
-    environments = [boundary(operator, -1)]
+def from_the_right(state: MPS, operator: MPO) -> Iterator[tuple[Environment, Environment]]:
+    """For each site from the last: the environment enlarged by it, and its projection. The last one is ⟨H⟩."""
+    environment = boundary(operator, -1)
     for site, tensor in reversed(list(enumerate(state._tensors))):
-        environments.append(project(enlarge(environments[-1], operator, site, -1, tensor.fusion), tensor))
-    return environments[::-1]
+        enlarged = enlarge(environment, operator, site, -1, tensor.fusion)
+        environment = project(enlarged, tensor)
+        yield enlarged, environment

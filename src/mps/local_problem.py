@@ -1,6 +1,6 @@
 """The Hamiltonian seen by the sites in hand."""
 
-from .backend import Array, diagonal, namespace, transposed
+from .backend import Array, diagonal, for_reuse, namespace, transposed
 from .chain import Sectors
 from .environment import Environment
 from .state import Blocks
@@ -28,9 +28,9 @@ class LocalProblem:
             if ket in self._shapes
         }
         self._terms = [
-            (bra, ket, self._stacked[bra, ket], transposed(block).reshape(len(block), -1, block.shape[2]))
-            for (bra, ket), block in ahead.items()
-            if (bra, ket) in self._stacked
+            (*key, self._stacked[key], for_reuse(transposed(block).reshape(len(block), -1, block.shape[2])))
+            for key, block in ahead.items()
+            if key in self._stacked
         ]
 
     def pack(self, blocks: Blocks) -> Array:

@@ -1,5 +1,6 @@
 """Expectation values of a batch of states."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from .backend import Array, namespace
 from .chain import SPIN_CHARGE, Charge, entries, site_operators
 from .contraction import Contraction
-from .environment import Environment, right_environments
+from .environment import Environment, from_the_right
 from .interrupt import checkpoint
 from .mpo import MPO, squared
 from .state import MPS, SiteTensor
@@ -25,7 +26,7 @@ class Densities(NamedTuple):
 
 def expectation(state: MPS, operator: MPO) -> Array:
     """⟨H⟩ for each member."""
-    return right_environments(state, operator)[0][0, 0][:, 0, 0, 0]
+    return deque(from_the_right(state, operator), maxlen=1)[0][1][0, 0][:, 0, 0, 0]
 
 
 def variance(state: MPS, operator: MPO) -> Array:

@@ -5,12 +5,15 @@ from typing import NamedTuple
 from . import davidson
 from .backend import Array, namespace, transposed
 from .chain import Fusion, fuse
-from .environment import boundary, enlarge, project, right_environments
+from .environment import Environment, boundary, enlarge, from_the_right, project
 from .interrupt import checkpoint
 from .local_problem import LocalProblem
 from .mpo import MPO
 from .state import MPS, Blocks, SiteTensor
 from .truncation import Truncation, split
+
+_MOST_REMEMBERED = 20_000
+"""Numbers per member and site."""
 
 
 class Pass(NamedTuple):
@@ -28,13 +31,25 @@ class Sweeper:
     def __init__(self, operator: MPO, state: MPS) -> None:
         self._operator = operator
         self._tensors = list(state._tensors)
-        self._environments = right_environments(state, operator)
+        self._environments = [boundary(operator, -1)]
+        self._enlarged: dict[int, Environment] = {}
+        for site, (enlarged, environment) in zip(
+            range(len(state.chain))[::-1], from_the_right(state, operator), strict=True
+        ):
+            self._environments.insert(0, environment)
+            self._remember(site, enlarged)
         self._direction = 1
 
     @property
     def state(self) -> MPS:
         """The state after an even number of passes."""
         return MPS(self._operator.chain, tuple(self._tensors))
+
+    def _remember(self, site: int, enlarged: Environment) -> None:
+        """The pass back needs this again. It is kept while it is small, and else rebuilt."""
+        self._enlarged.pop(site, None)
+        if sum(block.size for block in enlarged.values()) <= _MOST_REMEMBERED * len(self._operator):
+            self._enlarged[site] = enlarged
 
     def run_pass(self, rule: Truncation, steps: int, two_site: bool = True) -> Pass:
         operator, tensors, environments, direction = self._operator, self._tensors, self._environments, self._direction
@@ -55,8 +70,8 @@ class Sweeper:
             far = tensors[neighbour]
             behind = enlarge(environments[site + back], operator, site, direction, fusion)
             if two_site:
-                ahead = enlarge(
-                    environments[neighbour + front], operator, neighbour, -direction, far.fusion, ahead=True
+                ahead = self._enlarged.pop(neighbour, None) or enlarge(
+                    environments[neighbour + front], operator, neighbour, -direction, far.fusion
                 )
                 problem = LocalProblem(behind, ahead, fusion.sectors, far.fusion.sectors)
                 centre = _absorb(centre, far)
@@ -70,6 +85,7 @@ class Sweeper:
 
             tensors[site] = SiteTensor(fusion, basis)
             environments[site + front] = project(behind, tensors[site])
+            self._remember(site, behind)
             bond = tensors[site].sectors
             records.append((energy, gain, lost, purity))
 

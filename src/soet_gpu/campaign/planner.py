@@ -14,7 +14,7 @@ from ..point import Point
 
 _LONGEST_BATCH_SECONDS = {"cpu": 30.0, "gpu": 1500.0}
 """In estimated CPU time."""
-_LARGEST_BATCH = {"cpu": 256, "gpu": 8192}
+_LARGEST_BATCH = {"cpu": 512, "gpu": 8192}
 _SHORTEST_WORTH_SHARING = 1.0
 _MEMORY_SHARE = 0.6
 _TYPICAL_BOND = {0: 0, 1: 25, 2: 110, 3: 220, 4: 450}
@@ -100,6 +100,6 @@ def _estimate(method: str, L: int, N: int, M: int, tol: float, max_bond: int, so
         sites, bond = 4 * L, float(min(max_bond, min(math.comb(L, N // 2), 2**20)))
     else:
         sites = int(4 * M + 3 * digits * M**0.5)
-        bond = min(max_bond, _TYPICAL_BOND.get(M, max_bond) * (digits / 5) ** 2 * max(1, math.log2(L) / 5) ** 1.5)
+        bond = min(max_bond, _TYPICAL_BOND.get(M, max_bond) * (digits / 5) ** 1.5 * max(1, math.log2(L) / 5) ** 1.5)
     seconds = solves * (1e-3 + 6e-7 * L**2 + 1e-9 * L**3 + sites * bond * (1e-5 + 3e-7 * bond))
-    return seconds, 1e5 + 130.0 * L**2 + 25.0 * bond**2 * (sites + 60)
+    return seconds, 5e5 * (M > 0) + 1e4 + 130.0 * L**2 + 25.0 * bond**2 * (sites + 60)
