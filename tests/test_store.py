@@ -125,6 +125,16 @@ def test_a_flipped_bit_is_noticed_and_the_parts_take_over(soet):
     assert "results.h5" in outcome.err
 
 
+def test_a_point_whose_only_copy_is_damaged_is_computed_again(soet):
+    energy = soet(f"{RUN} --json").rows[0]["total_energy"]
+    Path("out/results.h5").unlink()
+    (part,) = Path("out/parts").iterdir()
+    number = np.float64(energy).tobytes()
+    part.write_bytes(part.read_bytes().replace(number, number[:-1] + b"\1"))
+    outcome = soet(f"{RUN} --json")
+    assert (outcome.status, outcome.rows[0]["total_energy"]) == (0, pytest.approx(energy))
+
+
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
 def test_a_full_or_read_only_disk_is_named_and_loses_nothing(soet, monkeypatch, code):
     def refuse(descriptor):

@@ -67,7 +67,7 @@ class Store:
 
     def unfinished(self, points: Sequence[Point]) -> list[Point]:
         """The points with no converged result at their tolerance."""
-        entries = self._entries(whole=False)
+        entries = self._entries(whole=True)  # a damaged number must show now, while its point can still be redone
         if self._command not in ("", points[0].command):
             raise InputError(f"{self._folder} holds results of `soet {self._command}`; choose another folder")
         return [point for point in points if not ((found := entries.get(point.key)) and found.satisfies(point.tol))]

@@ -50,8 +50,10 @@ def invoke(arguments: list[str], team: Team) -> int:
     except click.Abort:
         return STOPPED
     except OSError as error:
-        if isinstance(error, BrokenPipeError) or not error.filename:
+        if not error.filename:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python flushes it again at exit
+        if isinstance(error, BrokenPipeError):
+            return BAD_INPUT
         return _refuse(f"{error.filename or 'output'}: {error.strerror}")
     return status
 

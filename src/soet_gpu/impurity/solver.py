@@ -80,7 +80,8 @@ class ImpuritySolver:
             orbitals = reference.orbitals
             one_body = (orbitals * reference.energies[:, None]) @ transposed(orbitals)
             one_body[:, xp.arange(M), xp.arange(M)] -= shift
-            one_body = xp.where(abs(one_body) < 1e-12, 0, one_body)
+            rounding = 1e-13 * (1 + abs(reference.energies).max(axis=1))[:, None, None]
+            one_body = xp.where(abs(one_body) < rounding, 0, one_body)
             chain = site_chain(one_body, int(reference.pairs[0]))
             guess = reference.density(reference.filling) / 2
         else:

@@ -110,7 +110,9 @@ def _range(name: str, text: str) -> tuple[int, Iterator[float]]:
     size = (last - first) // step + 1
     if size < 1:
         raise InputError(f"{name}: the range {shown(text)} is empty; write first:last:step")
-    return size, (float(first + i * step) for i in range(size))
+    divisor = first.denominator * step.denominator
+    start, stride = int(first * divisor), int(step * divisor)
+    return size, ((start + i * stride) / divisor for i in range(size))
 
 
 def _check_count(name: str, count: int) -> None:
