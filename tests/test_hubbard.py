@@ -50,7 +50,7 @@ def test_the_correlation_energy_has_its_derivatives():
     assert middle.d_dt == pytest.approx((stiff.correlation_energy - middle.correlation_energy) / 1e-4, abs=1e-4)
 
 
-@pytest.mark.parametrize("bond", [8, 64])
+@pytest.mark.parametrize("bond", [1, 2, 8, 64])
 def test_at_the_bond_limit_dmrg_says_so_and_its_error_covers_the_truth(soet, bond):
     outcome = soet(f"hubbard -L 10 -U 4 --method dmrg,bethe --max-bond {bond} --json")
     limited, exact = outcome.rows
@@ -59,3 +59,11 @@ def test_at_the_bond_limit_dmrg_says_so_and_its_error_covers_the_truth(soet, bon
     assert f"limit of {bond}" in limited["message"]
     assert 0 < limited["energy_per_site"] - exact["energy_per_site"] < limited["error_estimate"]
     assert abs(limited["double_occupation"] - exact["double_occupation"]) < limited["error_estimate"]
+
+
+@pytest.mark.parametrize("bond", [1, 2])
+def test_a_state_stuck_behind_narrow_bonds_is_not_converged(bond):
+    results = solve_all(
+        "hubbard", [{"L": [6, 10], "N": [2, 6, 10], "U": [4, 40]}], method="dmrg", max_bond=bond, tol=1e-3
+    )
+    assert all("--max-bond" in result.message for result in results)

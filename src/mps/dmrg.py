@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .backend import Array, namespace, to_host
+from .measure import variance
 from .mpo import MPO
 from .state import MPS, concatenate, first_guess
 from .sweep import Pass, Sweeper
@@ -12,6 +13,7 @@ from .truncation import Truncation
 
 _PERTURBATION_DECAY = 0.03
 _CUTOFF_PER_PERTURBATION = 1e-6
+_LARGEST_STIFLING_BOND = 16
 _FIRST_STEPS, _MOST_STEPS = 3, 16
 
 
@@ -45,7 +47,7 @@ class GroundState:
     converged: np.ndarray
     """The sweeps settled, and `max_bond` did not force more than the cutoff to be discarded."""
     discarded_weight: np.ndarray
-    """The most that a bond discarded in the last pass."""
+    """The most that a bond discarded in the last pass. At a tiny `max_bond`, at least what the variance implies."""
     change: np.ndarray
     """How much the state changed in the last pass, on the scale of `Settings.tolerance`."""
     sweeps: np.ndarray
@@ -82,6 +84,8 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
 
     members, states = zip(*finished, (active, sweeper.state), strict=True)
     state = concatenate(states).take(np.argsort(np.concatenate(members))) if finished else states[0]
+    if state.bond_dimension == settings.max_bond <= _LARGEST_STIFLING_BOND:
+        discarded = np.maximum(discarded, _weight_out_of_reach(hamiltonian, state))
     within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | (state.bond_dimension < settings.max_bond)
     return GroundState(
         state, energy, (change <= tolerance) & within_cutoff & at_full_accuracy, discarded, change, sweeps
@@ -92,6 +96,15 @@ def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
     """The energy after a pass of one-site updates. They truncate nothing, which pays at the bond limit."""
     keep_all = Truncation(1e-18, state.bond_dimension, 0)
     return to_host(Sweeper(hamiltonian, state).run_pass(keep_all, _FIRST_STEPS, two_site=False).energy[-1])
+
+
+def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:
+    """Very narrow bonds can hide every better state from the updates, which then discard nothing. The variance sees it."""
+    xp = namespace(state._sample)
+    entries = xp.concatenate(
+        [block.reshape(len(state), -1) for site in hamiltonian._sites for block in site.values()], axis=1
+    )
+    return to_host(variance(state, hamiltonian) / (len(state.chain) * abs(entries).max(axis=1) ** 2)) - 1e-13
 
 
 def _truncation(settings: Settings, passes_done: int) -> Truncation:
