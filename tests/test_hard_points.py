@@ -114,3 +114,10 @@ def test_work_and_memory_stay_flat_over_500_solves():
     late = calls_and_objects()
     assert late[0] <= 1.01 * early[0]
     assert late[1] - early[1] < 500
+
+
+def test_a_state_stuck_behind_narrow_bonds_is_not_converged():
+    stuck = soet_gpu.solve(L=10, N=2, U=4, M=2, max_bond=3, tol=1e-3)
+    assert not stuck.converged
+    assert "--max-bond" in stuck.message
+    assert abs(stuck.energy_per_site - soet_gpu.solve(L=10, N=2, U=4, M=2).energy_per_site) < stuck.error_estimate

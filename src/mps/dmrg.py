@@ -13,7 +13,7 @@ from .truncation import Truncation
 
 _PERTURBATION_DECAY = 0.03
 _CUTOFF_PER_PERTURBATION = 1e-6
-_LARGEST_STIFLING_BOND = 16
+LARGEST_STIFLING_BOND = 16
 _FIRST_STEPS, _MOST_STEPS = 3, 16
 
 
@@ -84,7 +84,7 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
 
     members, states = zip(*finished, (active, sweeper.state), strict=True)
     state = concatenate(states).take(np.argsort(np.concatenate(members))) if finished else states[0]
-    if state.bond_dimension == settings.max_bond <= _LARGEST_STIFLING_BOND:
+    if state.bond_dimension == settings.max_bond <= LARGEST_STIFLING_BOND:
         discarded = np.maximum(discarded, _weight_out_of_reach(hamiltonian, state))
     within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | (state.bond_dimension < settings.max_bond)
     return GroundState(
@@ -104,7 +104,7 @@ def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:
     entries = xp.concatenate(
         [block.reshape(len(state), -1) for site in hamiltonian._sites for block in site.values()], axis=1
     )
-    return to_host(variance(state, hamiltonian) / (len(state.chain) * abs(entries).max(axis=1) ** 2)) - 1e-13
+    return to_host(variance(state, hamiltonian) / (len(state.chain) * (entries**2).mean(axis=1))) - 1e-13
 
 
 def _truncation(settings: Settings, passes_done: int) -> Truncation:

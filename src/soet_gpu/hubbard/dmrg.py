@@ -9,7 +9,7 @@ import numpy as np
 
 import mps
 from mps.backend import to_host
-from mps.dmrg import polished_energy
+from mps.dmrg import LARGEST_STIFLING_BOND, polished_energy
 
 from ..impurity.lattice import one_body_matrix
 from ..impurity.solver import FAILURE, bond_limit_message, measure, site_chain
@@ -52,6 +52,10 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
         last[:, active] = now
 
         is_limited = (found.state.bond_dimension >= max_bond) & (now[2] > 2 * settings.cutoff)
+        if max_bond <= LARGEST_STIFLING_BOND:
+            # Such a state shows no trend to follow, but no energy lies below that of free electrons.
+            free = 2 * np.linalg.eigvalsh(matrices[active])[:, : points[0].N // 2].sum(axis=1)
+            error = np.where(is_limited, np.fmax(error, (now[0] - free) / min(L, 10)), error)
         lowest = polished_energy(hamiltonian, found.state) if is_limited.any() else now[0]
         for row, member in enumerate(active):
             result = results[member]
