@@ -99,7 +99,7 @@ def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
 
 
 def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:
-    """Very narrow bonds can hide every better state from the updates, which then discard nothing. The variance sees it."""
+    """Very narrow bonds can hide all better states from the updates, which then discard nothing. Variance tells."""
     xp = namespace(state._sample)
     entries = xp.concatenate(
         [block.reshape(len(state), -1) for site in hamiltonian._sites for block in site.values()], axis=1

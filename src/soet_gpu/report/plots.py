@@ -29,7 +29,8 @@ def plot_campaign(results: Sequence[AnyResult], folder: Path) -> Iterator[Path]:
     """Write each figure that the results allow."""
     kind, inputs = type(results[0]), [_inputs(result) for result in results]
     numeric = [name for name in ("U", "filling", "t", "M", "L") if name in inputs[0]]
-    axis = max(numeric, key=lambda name: len({row[name] for row in inputs}))
+    counts = {name: len({row[name] for row in inputs}) for name in numeric}
+    axis = max(numeric, key=lambda name: min(counts[name], 2) if name == "L" else counts[name])  # L has its own figure
     for quantity in (*QUANTITIES[kind], *(["impurity_occupation"] if kind is Result else [])):
         yield save(_against(results, axis, quantity), folder / quantity)
     if kind is Result:
@@ -49,23 +50,26 @@ def _against(results: Sequence[AnyResult], axis: str, quantity: str) -> Figure:
     for result in sorted(results, key=lambda result: getattr(result, axis)):
         groups[tuple(item for item in _inputs(result).items() if item[0] != axis)].append(result)
     figure, (panel,) = new_figure()
-    exact_drawn = set()
+    models: dict[tuple[Any, ...], tuple[list[AnyResult], str]] = {}
     for (inputs, group), style in _styled(list(groups.items()), lambda item: dict(item[0]), figure):
-        values = [
-            r.occupations[0] if isinstance(r, Result) and quantity == "impurity_occupation" else getattr(r, quantity)
-            for r in group
-        ]
-        panel.plot([getattr(result, axis) for result in group], values, **style)
-        model = {name: value for name, value in inputs if name not in ("dfa", "M", "density")}
-        if isinstance(group[0], Result) and (key := tuple(model.items())) not in exact_drawn:
-            exact_drawn.add(key)
-            sample = _thinned(group, _MOST_EXACT_POINTS)
-            exact = [_exact(result, quantity) for result in sample]
-            if not np.isnan(exact).all():
-                marker = "_" if len(sample) == 1 else None
-                panel.plot([getattr(r, axis) for r in sample], exact, "k", lw=1, marker=marker, ms=20, label="exact")
+        panel.plot([getattr(r, axis) for r in group], [_value(result, quantity) for result in group], **style)
+        if isinstance(group[0], Result):
+            model = tuple(item for item in inputs if item[0] not in ("dfa", "M", "density"))
+            models.setdefault(model, (_thinned(group, _MOST_EXACT_POINTS), style["linestyle"]))
+    for model, (sample, line) in models.items():
+        if not np.isnan(exact := [_exact(result, quantity) for result in sample]).all():
+            differing = varied([dict(other) for other in models])
+            label = describe({"method": "exact"} | {name: value for name, value in model if name in differing})
+            marker = "_" if len(sample) == 1 else None
+            panel.plot([getattr(r, axis) for r in sample], exact, "k", ls=line, lw=1, marker=marker, ms=20, label=label)
     panel.set(xlabel=AXIS_LABELS[axis], ylabel=AXIS_LABELS[quantity])
     return figure
+
+
+def _value(result: AnyResult, quantity: str) -> float:
+    if isinstance(result, Result) and quantity == "impurity_occupation":
+        return result.occupations[0]
+    return getattr(result, quantity)
 
 
 def _exact(result: AnyResult, quantity: str) -> float:
