@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import soet_gpu
 from helpers import exact_in_potential, solve_all
 from soet_gpu.embedding import ladder
+from soet_gpu.embedding.descent import Descent
 from soet_gpu.functionals.balda import Balda, kinetic_energy
 
 
@@ -121,3 +122,20 @@ def test_a_state_stuck_behind_narrow_bonds_is_not_converged():
     assert not stuck.converged
     assert "--max-bond" in stuck.message
     assert abs(stuck.energy_per_site - soet_gpu.solve(L=10, N=2, U=4, M=2).energy_per_site) < stuck.error_estimate
+
+
+def test_a_misleading_secant_is_unlearned(monkeypatch):
+    """Noise can suggest far too strong a response. The steps that follow are then tiny, and must still teach."""
+    expected, start = soet_gpu.solve(L=16, N=6, U=2), Descent.start
+
+    def misled(systems, target):
+        descent = start(systems, target)
+        wave = np.cos(2 * np.pi * 3 * np.arange(16) / 16)
+        descent.potential_secants[:, -1], descent.density_secants[:, -1] = wave, -15 * wave
+        return descent._replace(potential=(expected.embedding_potential + 4e-5 * wave)[None])
+
+    monkeypatch.setattr(Descent, "start", misled)
+    result = soet_gpu.solve(L=16, N=6, U=2)
+    assert result.converged
+    assert result.iterations <= 12
+    assert result.energy_per_site == pytest.approx(expected.energy_per_site, abs=1e-5)

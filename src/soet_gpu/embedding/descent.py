@@ -20,7 +20,7 @@ _SHRINK, _GROW = 0.3, 2.5
 class Noise(NamedTuple):
     """What the solver's own error can do to a density and to an energy."""
 
-    density: float
+    density: Array
     energy: Array
 
 
@@ -30,6 +30,7 @@ class Descent(NamedTuple):
     potential: Array
     shift: Array
     pinned: Array
+    expected_change: Array
     base_potential: Array
     base_density: Array
     base_merit: Array
@@ -50,6 +51,7 @@ class Descent(NamedTuple):
             potential=w.copy(),
             shift=shift,
             pinned=xp.zeros(w.shape, dtype=bool),
+            expected_change=xp.zeros(batch),
             base_potential=w.copy(),
             base_density=n.copy(),
             base_merit=xp.full(batch, np.inf),
@@ -81,7 +83,9 @@ class Descent(NamedTuple):
         distance = abs(systems.centred(moved)).max(axis=1)
         reach = xp.where(accepted, xp.maximum(self.reach, _GROW * distance), _SHRINK * distance)
 
-        informative = (xp.isfinite(self.base_merit) & (abs(answered).max(axis=1) > noise.density))[:, None, None]
+        # An answer that fails to come teaches as much as one that stands out from the noise.
+        signal = xp.maximum(abs(answered).max(axis=1), self.expected_change / 3)
+        informative = (xp.isfinite(self.base_merit) & (signal > noise.density))[:, None, None]
         potential_secants, density_secants = (
             xp.where(informative, xp.concatenate([old[:, 1:], new[:, None]], axis=1), old)
             for old, new in ((self.potential_secants, moved), (self.density_secants, answered))
@@ -104,6 +108,7 @@ class Descent(NamedTuple):
             potential=potential,
             shift=matching_shift(systems, reference, free, self.shift, potential - w, expected),
             pinned=step.pinned & (self.pinned | (length == 1)),
+            expected_change=abs(length * density_step).max(axis=1),
             base_potential=base_potential,
             base_density=base_density,
             base_merit=xp.where(accepted, merit, self.base_merit),

@@ -72,7 +72,7 @@ class Ladder:
         self._outcomes = [Outcome() for _ in systems.points]
         self._ran_out: set[int] = set()
         self._values: dict[str, Array] = {}
-        self._remaining, self._gap, self._neglected = np.full((3, len(systems.points)), np.inf)
+        self._remaining, self._gap, self._neglected, self._sweep_change = np.full((4, len(systems.points)), np.inf)
 
     def climb(self) -> list[Outcome]:
         climbing, xp = np.arange(len(self._outcomes)), namespace(self._systems.U)
@@ -124,7 +124,7 @@ class Ladder:
         self._ran_out = set(members.tolist() if self._iterate else ())
 
     def _iteration(self, members: np.ndarray, rung: Rung) -> None:
-        xp, precision = namespace(self._systems.U), rung.precision
+        xp = namespace(self._systems.U)
         index = xp.asarray(members)
         systems, descent = self._systems.take(members), self._descent.take(index)
         # Sweeps need only keep ahead of the outer iteration.
@@ -133,14 +133,11 @@ class Ladder:
             tolerance = np.maximum(tolerance, 0.03 * np.minimum(self._remaining[members], 0.03))
 
         reference = systems.reference(descent.potential, descent.shift)
-        solution = self._solver.solve(members, reference, descent.shift, precision, tolerance)
+        solution = self._solver.solve(members, reference, descent.shift, rung.precision, tolerance)
         n = systems.uniform_density if self._symmetric else systems.symmetrised(solution.occupations)
         solution, w = solution._replace(occupations=n), descent.potential
         if self._iterate:
-            energy_noise = 100 * (precision.cutoff + solution.discarded_weight) + 10 * (
-                precision.threshold**2 + tolerance**2
-            )
-            noise = Noise(3 * rung.error, xp.asarray(energy_noise * (systems.M > 0)) + 1e-14 * abs(solution.energy))
+            noise = self._noise(members, rung, solution, tolerance)
             descent, step = descent.advance(systems, self._target, reference, solution, noise)
         else:
             descent, step = descent.hold(systems, reference, solution)
@@ -155,13 +152,20 @@ class Ladder:
         energy = values["total_energy" if "total_energy" in values else "functional"]
         energy, remaining, self._gap[members] = to_host(xp.stack([energy, remaining + 0 * energy, reference.gap]))
         self._remaining[members] = np.maximum(remaining, self._sensitivity[members] * solution.sweep_change / 3)
-        self._neglected[members] = solution.neglected_amplitude
+        self._neglected[members], self._sweep_change[members] = solution.neglected_amplitude, solution.sweep_change
         for row, member in enumerate(members):
             outcome = self._outcomes[member]
             outcome.bond_dimension, outcome.active_orbitals = solution.bond_dimension, solution.active_orbitals
             outcome.discarded_weight = float(solution.discarded_weight[row])
             outcome.energy_history.append(energy[row])
             outcome.error_history.append(self._remaining[member])
+
+    def _noise(self, members: np.ndarray, rung: Rung, solution: Solution, tolerance: np.ndarray) -> Noise:
+        """The noise in the difference between this solution and the last."""
+        xp, precision = namespace(solution.energy), rung.precision
+        density = 3 * rung.error + (self._sweep_change[members] + solution.sweep_change) / 2
+        energy = 100 * (precision.cutoff + solution.discarded_weight) + 10 * (precision.threshold**2 + tolerance**2)
+        return Noise(xp.asarray(density), xp.asarray(energy * (self._systems.M > 0)) + 1e-14 * abs(solution.energy))
 
     def _size_of(self, step: Step, systems: Systems, w: Array, solution: Solution, values: dict[str, Array]) -> Array:
         """How much the results would change if `step` were taken. On flat ground that far exceeds the residual."""
