@@ -49,7 +49,10 @@ def with_ratios(rows: list[dict]) -> Iterator[dict]:
 def batching() -> Iterator[dict]:
     timings = {count: isolated(ours.half_filled, 1, 1e-5, count) for count in (1, 128)}
     yield from with_ratios([{"work": f"a solve in a batch of {n}", "seconds": t.seconds} for n, t in timings.items()])
-    yield soet("120 points", "run -L 32,64 --filling 0.75,1 -U 1:10:1 --dfa ibalda,siam-balda,2l-balda --device cpu")
+    yield soet(
+        "120 points",
+        "run -L 32,64 --filling 0.75,1 -U 1:10:1 --dfa ibalda,siam-balda,2l-balda --device cpu --workers 1",
+    )
 
 
 def ranks() -> Iterator[dict]:
@@ -58,7 +61,7 @@ def ranks() -> Iterator[dict]:
         [
             soet("1,200 points, one core", f"{sweep} one", environment=ONE_THREAD),
             soet("1,200 points, two ranks", f"{sweep} ranks", ranks=2),
-            soet("1,200 points, two threads", f"{sweep} threads --threads 2"),
+            soet("1,200 points, two workers without MPI", f"{sweep} workers --workers 2"),
         ]
     )
 

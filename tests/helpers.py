@@ -7,6 +7,7 @@ import numpy as np
 from mps.devices import CPU
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.planner import Resources, plan
+from soet_gpu.functionals.balda import Balda
 from soet_gpu.hubbard.exact import diagonalise
 from soet_gpu.impurity.lattice import hopping
 from soet_gpu.inputs.grid import expand
@@ -61,3 +62,13 @@ def exact_in_potential(result, potential):
     """The exact ground state of the result's impurity system in `potential`."""
     one_body = result.t * hopping(result.L, result.boundary) + np.diag(potential)
     return diagonalise(one_body, result.U * (np.arange(result.L) < result.M), (result.N // 2, result.N // 2))
+
+
+def assert_on_the_graph(result):
+    """Each bath potential is g'(n), or lies within the jump if the site is pinned."""
+    external = result.potential if len(result.potential) else 0
+    n, w = result.occupations[None, result.M :], (result.embedding_potential - external)[result.M :]
+    balda = Balda(np.array([[result.U]]))
+    below, above = (result.U * n / 2 + balda(n + side).d_dn for side in (-1e-12, 1e-12))
+    assert (w >= below - 1e-4).all()
+    assert (w <= above + 1e-4).all()

@@ -8,22 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import soet_gpu
-from helpers import exact_in_potential, solve_all
+from helpers import assert_on_the_graph, exact_in_potential, solve_all
 from soet_gpu.embedding import ladder
 from soet_gpu.embedding.descent import Descent
-from soet_gpu.functionals.balda import Balda, kinetic_energy
-
-
-def assert_on_the_graph(result):
-    """Each bath potential is g'(n), or lies within the jump if the site is pinned."""
-    n, w = (
-        result.occupations[None, 1:],
-        (result.embedding_potential - result.potential if len(result.potential) else result.embedding_potential)[1:],
-    )
-    balda = Balda(np.array([[result.U]]))
-    below, above = (result.U * n / 2 + balda(n + side).d_dn for side in (-1e-12, 1e-12))
-    assert (w >= below - 1e-4).all()
-    assert (w <= above + 1e-4).all()
+from soet_gpu.functionals.balda import kinetic_energy
 
 
 def test_the_flat_two_level_surface_leads_to_the_minimum_not_the_stall():

@@ -61,7 +61,7 @@ def faulty(fault, rank):
     return [sys.executable, str(TESTS / "faulty_soet.py"), fault, str(rank)]
 
 
-@pytest.mark.parametrize(("ranks", "flags"), [(1, ""), (2, ""), (3, ""), (3, "--batch-size 9"), (0, "--threads 2")])
+@pytest.mark.parametrize(("ranks", "flags"), [(1, ""), (2, ""), (3, ""), (3, "--batch-size 9"), (0, "--workers 2")])
 def test_any_number_of_workers_gives_the_same_results(start, ranks, flags):
     outcome = finish(start(f"{SMALL} {flags} -o out --json", ranks))
     expected = [result.energy_per_site for result in soet_gpu.sweep(L=6, N=4, U="1:4", density="uniform")]
@@ -97,7 +97,7 @@ def test_an_error_on_one_rank_ends_the_job(start, rank):
     [(0, signal.SIGINT), (0, signal.SIGTERM), (0, signal.SIGUSR1), (3, signal.SIGUSR1), (3, signal.SIGTERM)],
 )
 def test_a_signal_in_a_long_batch_saves_and_exits_3(start, ranks, number):
-    job = start(f"{LONG} --threads 3", ranks)
+    job = start(f"{LONG} --workers 3", ranks)
     wait_for("out/parts/*.h5")
     job.send_signal(number)
     outcome = finish(job)
@@ -114,6 +114,15 @@ def test_a_signal_to_one_rank_stops_them_all(start):
     )
     rank.send_signal(signal.SIGUSR1)
     assert finish(job).status == 3
+
+
+def test_workers_end_with_a_killed_parent(start):
+    job = start(f"{LONG} --workers 3")
+    wait_for("out/parts/*.h5")
+    children = psutil.Process(job.pid).children()
+    job.kill()
+    assert len(children) >= 2
+    assert finish(job).status == -signal.SIGKILL  # the pipes close only once every child has gone
 
 
 def test_the_time_limit_reaches_every_rank(start):

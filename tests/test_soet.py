@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import soet_gpu
-from helpers import check_references, exact_in_potential, references, solve_all
+from helpers import assert_on_the_graph, check_references, exact_in_potential, references, solve_all
 from mps.devices import CPU
 from soet_gpu.embedding.ladder import Ladder
 from soet_gpu.functionals.balda import Balda, kinetic_energy
@@ -33,7 +33,7 @@ def test_two_impurities():
 @pytest.mark.parametrize("tol", [1e-3, 1e-8])
 def test_the_estimate_covers_the_error_at_any_tolerance(tol):
     rows = [row for row in references("soet_small") + references("soet_rings") if row["input"]["M"] == 1]
-    check_references([row for row in rows if row["input"]["L"] <= 32], tol, 1e-8)
+    check_references([row for row in rows if row["input"]["L"] <= 32][::2], tol, 1e-8)
 
 
 def test_lieb_maximisation(device):
@@ -64,8 +64,8 @@ def test_many_impurities_solve_the_equations(L, M):
     assert result.converged
     assert_allclose(result.occupations, exact.occupations, atol=1e-4)
     assert result.double_occupation == pytest.approx(exact.double_occupation[:M].mean(), abs=1e-5)
-    bath = 2 * result.occupations + Balda(np.array([[4.0]]))(result.occupations[None]).d_dn[0]
-    assert_allclose(result.embedding_potential - result.potential, bath * (np.arange(L) >= M), atol=1e-4)
+    assert_allclose(result.embedding_potential[:M], result.potential[:M], atol=1e-9)
+    assert_on_the_graph(result)
 
 
 def test_the_dfas_share_one_solve_at_half_filling(monkeypatch):

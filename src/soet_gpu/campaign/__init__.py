@@ -1,1 +1,1 @@
-"""Many points: batching them, spreading them over threads and ranks, and storing them."""
+"""Many points: batching them, spreading them over processes, and storing them."""

@@ -1,7 +1,7 @@
 """A campaign from start to end: skip what is stored, plan the rest, compute and save it."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from ..point import Point
 from ..results import AnyResult
 from .compute import choose_device, compute
 from .dispatch import Dispatcher
+from .local_workers import local_workers
 from .planner import Batch, Resources, plan
 from .stopping import Stop, Stopped
 from .team import Team, usable_cores, worker_team
@@ -24,8 +25,8 @@ from .team import Team, usable_cores, worker_team
 if TYPE_CHECKING:
     from .store import Store
 
-# Threads share the interpreter, which dispatches every block. More than a few only wait for it.
-_MOST_THREADS = 4
+_MOST_LOCAL_WORKERS = 16
+_SECONDS_WORTH_A_WORKER = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +34,8 @@ class Options:
     device: str = "auto"
     output: Path | None = None
     batch_size: int | None = None
-    threads: int | None = None
+    workers: int | None = 1
+    """Processes to use without a launcher. None means as many as the cores and the work justify."""
 
 
 class _Finished(NamedTuple):
@@ -58,15 +60,16 @@ class Campaign:
             self.pending = self._store.unfinished(points)
 
         on_cpu = self.device.kind == "cpu"
-        threads = (options.threads or min(usable_cores(), _MOST_THREADS)) if on_cpu and team.size == 1 else 1
         memory = self.device.free_memory() / (team.local_size if on_cpu else 1)
-        resources = Resources(team.size * threads, memory / threads, self.device.kind, options.batch_size)
-        try:
-            self.batches = plan(self.pending, resources)
-        except InputError:
-            # A point that does not fit beside others may still fit alone.
-            threads, self.batches = 1, plan(self.pending, resources._replace(workers=team.size, memory=memory))
-        self.workers = team.size * max(1, min(threads, len(self.batches)))
+        resources = Resources(team.size, memory, self.device.kind, options.batch_size)
+        self.batches, self.workers = plan(self.pending, resources), team.size
+        if on_cpu and team.size == 1:
+            worthwhile = int(sum(batch.seconds for batch in self.batches) / _SECONDS_WORTH_A_WORKER)
+            workers = options.workers or min(usable_cores(), _MOST_LOCAL_WORKERS, worthwhile)
+            if workers > 1:
+                with suppress(InputError):  # a point that does not fit beside others still fits alone
+                    self.batches = plan(self.pending, resources._replace(workers=workers, memory=memory / workers))
+                    self.workers = max(1, min(workers, len(self.batches)))
 
     def run(self, progress: Callable[[int], None] = lambda count: None) -> list[AnyResult]:
         """The results of the points, in their order. After a stop, those that were not reached are missing."""
@@ -83,13 +86,12 @@ class Campaign:
             store.announce(self.points)
         dispatcher = Dispatcher(self.batches, receive, stop)
         here = partial(_work, self.device, self._options.output, stop)
-        if self._team.size > 1:
-            there = partial(_work_on_rank, self._options.device, self._options.output)
-            dispatcher.run(here, there, self._team.others, self.workers - 1)
+        there = partial(_work_elsewhere, self._options.device if self._team.size > 1 else "cpu", self._options.output)
+        if self._team.size == 1 and self.workers > 1:
+            with local_workers(self.workers - 1, stop) as pool, threadpool_limits(1):
+                dispatcher.run(here, there, pool, self.workers - 1)
         else:
-            blas_threads = 1 if self.workers > 1 else self._options.threads
-            with ThreadPoolExecutor(self.workers) as pool, threadpool_limits(blas_threads):
-                dispatcher.run(here, here, pool, self.workers - 1)
+            dispatcher.run(here, there, self._team.others, self.workers - 1)
         return self._collect()
 
     def _collect(self) -> list[AnyResult]:
@@ -114,6 +116,6 @@ def _work(device: Device, output: Path | None, stop: Stop, batch: Batch) -> _Fin
     return _Finished(batch, results)
 
 
-def _work_on_rank(device: str, output: Path | None, batch: Batch) -> _Finished:
+def _work_elsewhere(device: str, output: Path | None, batch: Batch) -> _Finished:
     team = worker_team()
     return _work(choose_device(device, team.local_rank), output, team.stop, batch)

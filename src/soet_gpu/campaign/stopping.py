@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from types import FrameType
 
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _SECONDS_BETWEEN_EXCHANGES = 0.2
 
 
@@ -30,7 +31,7 @@ class Stop:
         self._deadline = self._started + seconds
 
     def on_signals(self) -> None:
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        for number in STOP_SIGNALS:
             signal.signal(number, self._handle)
 
     def _handle(self, number: int, _: FrameType | None) -> None:

@@ -6,8 +6,9 @@ NumPy is not imported here, because its thread count must be set first.
 import os
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any, cast
 
 from ..errors import InputError
@@ -19,7 +20,7 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _LONGEST_DISPATCH_PAUSE = 0.02
 
 
@@ -42,6 +43,11 @@ def worker_team() -> Team:
     return _worker_team
 
 
+def preload() -> None:
+    """Import the solver while rank 0 is still planning."""
+    import_module(".runner", __package__)
+
+
 def launcher() -> tuple[int | None, int]:
     """The task count that a launcher announced, or None if it gave none, and this task's number."""
     for size, rank in _LAUNCHERS:
@@ -53,7 +59,7 @@ def launcher() -> tuple[int | None, int]:
 def usable_cores() -> int:
     """The cores that this process may run on, or fewer if a thread variable says so."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = [int(value) for name in _THREAD_VARIABLES if (value := os.environ.get(name, "")).isdigit()]
+    asked = [int(value) for name in THREAD_VARIABLES if (value := os.environ.get(name, "")).isdigit()]
     return max(1, min([cores, *asked]))
 
 
@@ -72,10 +78,13 @@ def join() -> Iterator[Team | None]:
 
     world, node = MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
     threads = max(1, min(usable_cores(), (os.cpu_count() or 1) // node.size))
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
     team = _worker_team = Team(world.size, node.rank, node.size, stop=stop)
     stop.exchange = channel = _StopChannel(world)
     try:
+        if world.rank:
+            with suppress(Exception):  # the first task meets the error again, and reports it
+                preload()
         with MPICommExecutor(MPI.COMM_WORLD, root=0, backoff=_LONGEST_DISPATCH_PAUSE) as executor:
             team.others = cast(Executor, executor)
             try:

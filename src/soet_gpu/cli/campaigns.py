@@ -37,7 +37,12 @@ _MACHINE_FLAGS: tuple[Callable[..., Any], ...] = (
     click.option("--device", metavar="NAME", help="auto, cpu or gpu.  [default: auto]"),
     click.option("--time-limit", metavar="TIME", help="Stop with status 3 after 90 (seconds), 30m, 2h or 01:30:00."),
     click.option("--batch-size", type=click.IntRange(1), metavar="N", help="Most solves in one batch."),
-    click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="Cores to use without a launcher."),
+    click.option(
+        "--workers",
+        type=click.IntRange(1, 1024),
+        metavar="N",
+        help="Processes without a launcher.  [default: the cores]",
+    ),
     click.pass_obj,
 )
 _impurities = click.option("-M", "M", metavar="GRID", help="Impurity sites.  [default: 1]")
@@ -130,7 +135,7 @@ def _campaign(
     dry_run: bool,
     time_limit: str | None,
     batch_size: int | None,
-    threads: int | None,
+    workers: int | None,
     **flags: Any,
 ) -> int:
     _prepare_to_stop(team, time_limit)
@@ -142,7 +147,7 @@ def _campaign(
     if grid.note:
         note(grid.note)
     campaign = Campaign(
-        grid.points, Options(device=device, output=output, batch_size=batch_size, threads=threads), team, note
+        grid.points, Options(device=device, output=output, batch_size=batch_size, workers=workers), team, note
     )
     if dry_run:
         note(_summary(campaign))

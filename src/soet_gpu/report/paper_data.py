@@ -49,7 +49,7 @@ class PaperFigure(NamedTuple):
 
 
 def scope(quick: bool) -> Scope:
-    return Scope(12, "0:10:2.5", (4, 8, 12), 4) if quick else Scope(32, "0:10:0.5", (4, 8, 16, 32, 64), 2)
+    return Scope(8, "0:10:2.5", (4, 6, 8), 2) if quick else Scope(32, "0:10:0.5", (4, 8, 16, 32, 64), 2)
 
 
 def campaigns(figures: Sequence[int], quick: bool) -> dict[str, list[dict[str, Any]]]:
