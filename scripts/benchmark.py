@@ -52,17 +52,21 @@ def against_compressed(M: int, tol: float, count: int) -> Iterator[Row]:
     *problem, frozen = ours.compressed(M, timing.orbitals)
     peer = isolated(peers.block2_to_reach, *problem, timing.energy - frozen, timing.energy - exact)
     yield row(work, "block2, compressed", peer._replace(energy=peer.energy + frozen), exact, timing)
-    if M == 1:
-        yield row(work, "block2, ring", block2_on_ring(), exact, timing)
 
 
-def single() -> Iterator[Row]:
+def one_impurity() -> Iterator[Row]:
     yield from against_compressed(1, 1e-7, 500)
+
+
+def impurity_ring() -> Iterator[Row]:
+    exact, timing = converged_energy(1), isolated(ours.half_filled, 1, 1e-7, 500)
+    yield row("one solve, M = 1", "soet-gpu", timing, exact)
+    yield row("one solve, M = 1", "block2, ring", block2_on_ring(), exact, timing)
     yield row("self-consistent, L = 32", "soet-gpu", self_consistent_point())
     yield row("self-consistent, L = 32", "block2, ring, one solve", block2_on_ring(), versus=self_consistent_point())
 
 
-def multiple() -> Iterator[Row]:
+def more_impurities() -> Iterator[Row]:
     yield from against_compressed(2, 1e-5, 36)
     yield from against_compressed(3, 1e-5, 16)
 
@@ -102,4 +106,4 @@ def profile() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, single, multiple, full_ring, long_rings, start_up, profile)
+    run_parts(__doc__, impurity_ring, one_impurity, more_impurities, full_ring, long_rings, start_up, profile)

@@ -51,10 +51,14 @@ class _Block2:
         previous = math.inf
         for passes in (2, 3, 4, 6):
             sweeps = {"bond_dims": [bond], "noises": [1e-5] * (passes // 2) + [0], "thrds": [error / 10] * passes}
-            timing = self.run(one_body, repulsion, N, order, n_sweeps=passes, tol=0, cutoff=error / 1000, **sweeps)
+            sweeps |= {"n_sweeps": passes, "tol": 0, "cutoff": error / 1000}
+            timing = self.run(one_body, repulsion, N, order, **sweeps)
             if timing.energy <= target or previous - timing.energy < timing.energy - target:
                 break
             previous = timing.energy
+        if timing.energy <= target and timing.seconds < 1:  # one short run is at the mercy of the machine
+            again = (self.run(one_body, repulsion, N, order, **sweeps).seconds for _ in range(3))
+            timing = timing._replace(seconds=min(timing.seconds, *again))
         return timing._replace(settings=f"m = {bond}, {passes} passes")
 
 
