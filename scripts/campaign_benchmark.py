@@ -10,10 +10,13 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import ours
 from benchmarks.timing import ONE_THREAD, isolated, run_parts
-from soet_gpu.campaign.store import save_batch
+from soet_gpu.campaign.records import save_batch
 from soet_gpu.inputs.grid import expand
+from soet_gpu.table import Table
 
 BIN = Path(sys.executable).parent
 # The child reports its own peak, since the figure from `wait4` includes this process's.
@@ -76,12 +79,15 @@ def bookkeeping() -> Iterator[dict]:
         points = expand("run", [{"L": 32, "N": "10:28:2", "U": U}]).points
         for start in range(0, count, 250):
             batch = points[start : start + 250]
-            save_batch(folder, batch, [dataclasses.replace(model, N=p.N, U=p.U) for p in batch], "none")
+            results = [dataclasses.replace(model, N=point.N, U=point.U) for point in batch]
+            keys = np.array([point.key for point in batch])
+            save_batch(folder, "run", Table.of(type(model), results, key=keys), "none")
         yield soet(f"status of unmerged {count:,}", f"status {folder}")
         yield soet(f"resume and merge {count:,}", words)
         yield soet(f"resume {count:,}", words)
         yield soet(f"status {count:,}", f"status {folder}")
-        yield soet(f"export {count:,}", f"export {folder}")
+        yield soet(f"export {count:,} as CSV", f"export {folder}")
+        yield soet(f"export {count:,} as JSON", f"export {folder} --format json")
 
 
 if __name__ == "__main__":

@@ -5,12 +5,12 @@ import signal
 import sys
 from pathlib import Path
 
-from soet_gpu.campaign import store
+from soet_gpu.campaign import records
 from soet_gpu.campaign.team import launcher
 from soet_gpu.cli import main
 
 fault, rank = sys.argv.pop(1), int(sys.argv.pop(1))
-real_save = store.save_batch
+real_save = records.save_batch
 
 
 def die(descriptor):
@@ -18,15 +18,16 @@ def die(descriptor):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def save_batch(folder, points, results, device):
+def save_batch(folder, command, rows, device):
     """The first batch is saved and its size noted. The fault strikes on the second."""
     if fault == "raise":
         raise RuntimeError("injected")
-    real_save(folder, points, results, device)
-    Path("saved.txt").write_text(str(len(points)))
+    saved = real_save(folder, command, rows, device)
+    Path("saved.txt").write_text(str(len(rows)))
     os.fsync = die
+    return saved
 
 
 if launcher()[1] == rank:
-    store.save_batch = save_batch
+    records.save_batch = save_batch
 main()

@@ -12,7 +12,7 @@ from helpers import TESTS
 
 ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["errors", "version", "point", "results", "functionals", "impurity", "embedding", "hubbard", "inputs"]
+LAYERS = ["errors", "version", "point", "results", "table", "functionals", "impurity", "embedding", "hubbard", "inputs"]
 LAYERS += ["campaign", "report", "api", "cli", "__init__", "__main__"]
 
 

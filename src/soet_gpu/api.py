@@ -69,8 +69,9 @@ def load(folder: str | PathLike[str]) -> list[Result | LiebResult | HubbardResul
     """The best stored result for each point of a campaign. A file that cannot be read is skipped with a warning."""
     from .campaign.store import Store
 
-    return cast(list[Any], Store(Path(folder), warnings.warn).results())
+    return cast(list[Any], Store(Path(folder), warnings.warn).table().results())
 
 
 def _run(asked: Request) -> list[Result]:
-    return cast(list[Result], Campaign(asked.grid.points, Options(device=asked.device), Team(), warnings.warn).run())
+    campaign = Campaign(asked.grid.points, Options(device=asked.device), Team(), warnings.warn)
+    return cast(list[Result], campaign.run().results())

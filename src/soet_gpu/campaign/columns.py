@@ -1,55 +1,63 @@
-"""Results as HDF5 datasets: one per field, with a row per point. See docs/format.md."""
+"""Tables as HDF5 datasets: one per field, with a row per point. See docs/format.md."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import fields
-from itertools import pairwise
+from collections.abc import Collection
 from typing import Any
 
 import h5py
 import numpy as np
+from h5py import h5d, h5s
 
-from ..results import RESULT_TYPES, VECTOR_AXES, AnyResult
+from ..results import RESULT_TYPES, VECTOR_AXES
+from ..table import Table, Vectors, dtypes
 
 _SLAB_ROWS = 512
-_COUNT_OR_NOT = (int | float, int | None)
-_DTYPES: dict[Any, Any] = {int: "i8", bool: "i1", float: "f8", str: h5py.string_dtype()}
+_STORED_AS: dict[Any, Any] = {np.bool_: "i1", object: h5py.string_dtype()}
 
 
 def write_column(file: h5py.File, name: str, values: Any, dtype: Any, axis: str = "point") -> None:
-    data = np.array(values, dtype=dtype)
-    dataset = file.create_dataset(name, data=data, fletcher32=data.dtype != object and len(data) > 0)
+    """Text has the `dtype` object."""
+    data = np.asarray(values, dtype=_STORED_AS.get(dtype, dtype))
+    dataset = file.create_dataset(
+        name, data=data, dtype=_STORED_AS.get(dtype), fletcher32=dtype is not object and len(data) > 0
+    )
     dataset.dims[0].attach_scale(_axis(file, axis, len(data)))
 
 
-def write_results(file: h5py.File, results: Sequence[AnyResult]) -> None:
-    kind = RESULT_TYPES[file.attrs["command"]]
-    axes = VECTOR_AXES[kind]
+def read_column(file: h5py.File, name: str, dtype: Any, axis_length: int | None = None) -> np.ndarray:
+    """Through h5py's low-level calls, which halve the time for the many small datasets of a part."""
+    dataset = h5d.open(file.id, name.encode())
+    (length,) = dataset.shape
+    if axis_length not in (None, length):
+        raise ValueError(f"{name} has the wrong length")
+    data = np.empty(length, _STORED_AS.get(dtype, dtype))
+    dataset.read(h5s.ALL, h5s.ALL, data)
+    if dtype is object:
+        texts = {raw: raw.decode() for raw in set(data.tolist())}
+        return np.array([texts[raw] for raw in data.tolist()], dtype=object)
+    return data.astype(dtype, copy=False)
+
+
+def write_table(file: h5py.File, table: Table) -> None:
+    axes = VECTOR_AXES[table.kind]
     widths = dict.fromkeys(axes.values(), 1)
     for name, axis in axes.items():
-        widths[axis] = max([widths[axis], *(len(getattr(result, name)) for result in results)])
-    for field in fields(kind):
-        values = [getattr(result, field.name) for result in results]
-        if field.name in axes:
-            _write_vectors(file, field.name, values, _axis(file, axes[field.name], widths[axes[field.name]]))
+        widths[axis] = max(widths[axis], table[name].lengths.max())
+    for name, dtype in dtypes(table.kind).items():
+        if name in axes:
+            _write_vectors(file, name, table[name], _axis(file, axes[name], widths[axes[name]]))
         else:
-            write_column(file, field.name, values, _DTYPES.get(field.type, "f8"))
+            write_column(file, name, table[name], dtype)
 
 
-def read_results(file: h5py.File) -> list[AnyResult]:
+def read_table(file: h5py.File, rows: int, only: Collection[str] = ()) -> Table:
+    """All fields, or `only` some."""
     kind = RESULT_TYPES[file.attrs["command"]]
-    columns: dict[str, list[Any]] = {}
-    for field in fields(kind):
-        dataset = file[field.name]
-        if field.name in VECTOR_AXES[kind]:
-            columns[field.name] = _read_vectors(dataset, file[f"{field.name}_length"][:])
-        elif field.type in _COUNT_OR_NOT:
-            columns[field.name] = [
-                None if math.isnan(x) else x if math.isinf(x) else int(x) for x in dataset[:].tolist()
-            ]
-        else:
-            columns[field.name] = (dataset.asstr()[:] if field.type is str else dataset[:].astype(field.type)).tolist()
-    return [kind(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
+    columns = {
+        name: _read_vectors(file, name, rows) if name in VECTOR_AXES[kind] else read_column(file, name, dtype, rows)
+        for name, dtype in dtypes(kind).items()
+        if name in only or not only
+    }
+    return Table(kind, columns)
 
 
 def _axis(file: h5py.File, name: str, size: int) -> h5py.Dataset:
@@ -59,10 +67,9 @@ def _axis(file: h5py.File, name: str, size: int) -> h5py.Dataset:
     return file[name]
 
 
-def _write_vectors(file: h5py.File, name: str, vectors: list[np.ndarray], axis: h5py.Dataset) -> None:
+def _write_vectors(file: h5py.File, name: str, vectors: Vectors, axis: h5py.Dataset) -> None:
     """Rows are padded with NaN. Chunks that hold only padding are never written, so they take no space."""
-    lengths = np.array([len(vector) for vector in vectors])
-    write_column(file, f"{name}_length", lengths, "i4")
+    write_column(file, f"{name}_length", vectors.lengths, "i4")
     chunks = min(len(vectors), _SLAB_ROWS), min(len(axis), 32)
     dataset = file.create_dataset(
         name, (len(vectors), len(axis)), "f8", chunks=chunks, fillvalue=np.nan, fletcher32=True
@@ -70,19 +77,21 @@ def _write_vectors(file: h5py.File, name: str, vectors: list[np.ndarray], axis: 
     dataset.dims[0].attach_scale(file["point"])
     dataset.dims[1].attach_scale(axis)
     for rows in _slabs(len(vectors)):
-        if width := lengths[rows].max():
-            slab = np.full((len(lengths[rows]), width), np.nan)
-            slab[np.arange(width) < lengths[rows, None]] = np.concatenate(vectors[rows])
-            dataset[rows, :width] = slab
+        if (slab := vectors[rows].padded()).size:
+            dataset[rows, : slab.shape[1]] = slab
 
 
-def _read_vectors(dataset: h5py.Dataset, lengths: np.ndarray) -> list[np.ndarray]:
-    vectors = []
-    for rows in _slabs(len(lengths)):
-        width = lengths[rows].max()
-        packed = dataset[rows, :width][np.arange(width) < lengths[rows, None]]
-        vectors += [packed[start:stop] for start, stop in pairwise([0, *lengths[rows].cumsum().tolist()])]
-    return vectors
+def _read_vectors(file: h5py.File, name: str, count: int) -> Vectors:
+    lengths, dataset = read_column(file, f"{name}_length", np.int64, count), h5d.open(file.id, name.encode())
+    stored, pieces = dataset.get_space(), []
+    if count != stored.shape[0] or not 0 <= lengths.min() <= lengths.max() <= stored.shape[-1]:
+        raise ValueError(f"{name} does not have the stated lengths")
+    for rows in _slabs(count):
+        if (slab := np.empty((len(lengths[rows]), lengths[rows].max()))).size:
+            stored.select_hyperslab((rows.start, 0), slab.shape)
+            dataset.read(h5s.create_simple(slab.shape), stored, slab)
+            pieces.append(slab[np.arange(slab.shape[1]) < lengths[rows, None]])
+    return Vectors.packed(pieces, lengths)
 
 
 def _slabs(count: int) -> list[slice]:

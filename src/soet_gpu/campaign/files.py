@@ -76,5 +76,5 @@ def reading(path: Path, content: str) -> Iterator[h5py.File]:
             yield file
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+    except (OSError, LookupError, ValueError, RuntimeError, TypeError) as error:
         raise Unreadable("it is damaged, or is not HDF5") from error

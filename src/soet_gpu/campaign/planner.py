@@ -1,10 +1,11 @@
 """Grouping points into batches that share a shape, fit in memory and finish soon."""
 
 import math
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from functools import lru_cache
-from itertools import pairwise
+from itertools import accumulate
 from typing import NamedTuple
 
 from ..embedding.soet import needs_iteration
@@ -17,6 +18,8 @@ _LONGEST_BATCH_SECONDS = {"cpu": 30.0, "gpu": 1500.0}
 _LARGEST_BATCH = {"cpu": 512, "gpu": 8192}
 _SHORTEST_WORTH_SHARING = 1.0
 _MEMORY_SHARE = 0.6
+_SLACK = 1 - 1e-9
+"""Keeps rounding from adding a batch."""
 _TYPICAL_BOND = {0: 0, 1: 25, 2: 110, 3: 220, 4: 450}
 
 
@@ -42,7 +45,8 @@ def plan(points: Iterable[Point], resources: Resources) -> list[Batch]:
         solve = point.solve
         groups[_shape(solve)].setdefault(solve, []).append(point)
     costs = {shape: max(map(_cost, solves)) for shape, solves in groups.items()}
-    fair_share = sum(len(groups[shape]) * seconds for shape, (seconds, _) in costs.items()) / resources.workers
+    total = sum(costs[shape][0] * sum(map(_effort, solves)) for shape, solves in groups.items())
+    longest = min(_LONGEST_BATCH_SECONDS[resources.kind], max(total / resources.workers, _SHORTEST_WORTH_SHARING))
 
     batches = []
     for shape, sharing in groups.items():
@@ -53,18 +57,32 @@ def plan(points: Iterable[Point], resources: Resources) -> list[Batch]:
                 f"L = {largest.L}, N = {largest.N} needs about {gigabytes(memory)} for one point, but "
                 f"{gigabytes(resources.memory)} is free per worker; lower L, M or --max-bond, or use fewer workers"
             )
-        longest = min(_LONGEST_BATCH_SECONDS[resources.kind], max(fair_share, _SHORTEST_WORTH_SHARING))
-        wanted = resources.batch_size or min(_LARGEST_BATCH[resources.kind], math.ceil(longest / seconds))
-        count = math.ceil(len(sharing) / max(1, min(wanted, int(_MEMORY_SHARE * resources.memory / memory))))
-        if count > resources.workers and not resources.batch_size:
-            count = min(len(sharing), count + -count % resources.workers)
+        fitting = max(1, int(_MEMORY_SHARE * resources.memory / memory))
+        places = min(resources.batch_size or _LARGEST_BATCH[resources.kind], fitting)
         solves = sorted(sharing, key=lambda point: (point.U / point.t, point.L, -abs(point.filling - 1)))
-        for start, stop in pairwise(len(solves) * i // count for i in range(count + 1)):
-            members = [point for solve in solves[start:stop] for point in sharing[solve]]
-            # Stronger coupling takes more iterations.
-            weight = 1 + 0.1 * math.log1p(members[-1].U / members[-1].t)
-            batches.append(Batch(members, (stop - start) * seconds * weight, (stop - start) * memory))
+        if resources.batch_size:
+            runs = _even_runs(solves, [1.0] * len(solves), places, math.inf, 1)
+        else:
+            runs = _even_runs(solves, list(map(_effort, solves)), places, longest / seconds, resources.workers)
+        for run in runs:
+            members = [point for solve in run for point in sharing[solve]]
+            batches.append(Batch(members, seconds * sum(map(_effort, run)), memory * len(run)))
     return sorted(batches, key=lambda batch: -batch.seconds)
+
+
+def _even_runs(
+    solves: list[Point], efforts: list[float], places: int, most_effort: float, workers: int
+) -> Iterator[list[Point]]:
+    """Cut `solves`, the cheapest first, into runs of like effort, in a number that leaves no worker idle."""
+    spent = list(accumulate(efforts, initial=0.0))
+    count = math.ceil(max(_SLACK * spent[-1] / most_effort, len(solves) / places))
+    count += -count % workers if count > workers else 0
+    start = 0
+    while start < len(solves):
+        share = min((spent[-1] - spent[start]) / max(count, 1), most_effort)
+        stop = min(bisect_left(spent, spent[start] + _SLACK * share), start + places)
+        yield solves[start:stop]
+        start, count = stop, count - 1
 
 
 def gigabytes(size: float) -> str:
@@ -80,6 +98,11 @@ def _shape(point: Point) -> Hashable:
         (point.L, point.N, point.boundary) if keeps_all_sites(point.L, point.M) else max(6, (point.L - 1).bit_length())
     )
     return *common, lattice, needs_iteration(point), point.is_particle_hole_symmetric
+
+
+def _effort(point: Point) -> float:
+    """The time for a point beside the typical one. Stronger coupling takes more iterations and wider bonds."""
+    return 0.4 + 0.1 * min(point.U / point.t, 100) if point.M else 1.0
 
 
 def _cost(point: Point) -> tuple[float, float]:

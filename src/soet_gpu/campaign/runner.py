@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mps.devices import Device
@@ -14,7 +16,8 @@ from mps.interrupt import interruptible
 
 from ..errors import InputError
 from ..point import Point
-from ..results import AnyResult
+from ..results import RESULT_TYPES
+from ..table import Table
 from .compute import choose_device, compute
 from .dispatch import Dispatcher
 from .local_workers import local_workers
@@ -23,6 +26,7 @@ from .stopping import Stop, Stopped
 from .team import Team, usable_cores, worker_team
 
 if TYPE_CHECKING:
+    from .records import Records
     from .store import Store
 
 _MOST_LOCAL_WORKERS = 16
@@ -39,9 +43,8 @@ class Options:
 
 
 class _Finished(NamedTuple):
-    batch: Batch
-    results: list[AnyResult]
-    stopped_by: str = ""
+    rows: Table
+    saved: "Records | None"
 
 
 class Campaign:
@@ -51,13 +54,14 @@ class Campaign:
         self.points, self._options, self._team = points, options, team
         self.device = choose_device(options.device, team.local_rank)
         self._store: Store | None = None
-        self._computed: dict[Point, AnyResult] = {}
-        self.pending = list(points)
+        self._keys, self._tols = _keys(points), np.array([point.tol for point in points])
+        self._is_stored = np.zeros(len(points), dtype=bool)
         if options.output:
             from . import store  # h5py is slow to import
 
             self._store = store.Store(options.output, note)
-            self.pending = self._store.unfinished(points)
+            self._is_stored = self._store.finished(points[0].command, self._keys, self._tols)
+        self.pending = list(compress(points, ~self._is_stored))
 
         on_cpu = self.device.kind == "cpu"
         memory = self.device.free_memory() / (team.local_size if on_cpu else 1)
@@ -71,51 +75,63 @@ class Campaign:
                     self.batches = plan(self.pending, resources._replace(workers=workers, memory=memory / workers))
                     self.workers = max(1, min(workers, len(self.batches)))
 
-    def run(self, progress: Callable[[int], None] = lambda count: None) -> list[AnyResult]:
+    def run(self, progress: Callable[[int], None] = lambda count: None) -> Table:
         """The results of the points, in their order. After a stop, those that were not reached are missing."""
         stop, store = self._team.stop, self._store
+        tables = [Table.of(RESULT_TYPES[self.points[0].command], [], key=self._keys[:0])]
 
-        def receive(finished: _Finished) -> None:
-            if finished.stopped_by:
-                stop.request(finished.stopped_by)
-            else:
-                self._computed.update(zip(finished.batch.points, finished.results, strict=True))
-                progress(len(finished.results))
+        def receive(outcome: _Finished | str) -> None:
+            if isinstance(outcome, str):
+                stop.request(outcome)
+                return
+            tables.append(outcome.rows)
+            if store and outcome.saved:
+                store.add(outcome.saved)
+            progress(len(outcome.rows))
 
         if store:
-            store.announce(self.points)
-        dispatcher = Dispatcher(self.batches, receive, stop)
-        here = partial(_work, self.device, self._options.output, stop)
-        there = partial(_work_elsewhere, self._options.device if self._team.size > 1 else "cpu", self._options.output)
-        if self._team.size == 1 and self.workers > 1:
-            with local_workers(self.workers - 1, stop) as pool, threadpool_limits(1):
+            store.announce(self._keys, self._tols)
+        self._dispatch(receive)
+        if store:
+            # A refinement that failed is reported, although the store prefers the earlier result.
+            stored = store.merge()
+            tables.append(stored.take(stored.find(self._keys[self._is_stored])))
+        found = Table.joined([table for table in tables if len(table)] or tables)
+        rows = found.find(self._keys)
+        return found.take(rows[rows >= 0])
+
+    def _dispatch(self, receive: Callable[[_Finished | str], None]) -> None:
+        team, output = self._team, self._options.output
+        dispatcher = Dispatcher(self.batches, receive, team.stop)
+        here = partial(_work, self.device, output, team.stop)
+        there = partial(_work_elsewhere, self._options.device if team.size > 1 else "cpu", output)
+        if team.size == 1 and self.workers > 1:
+            with local_workers(self.workers - 1, team.stop) as pool, threadpool_limits(1):
                 dispatcher.run(here, there, pool, self.workers - 1)
         else:
-            dispatcher.run(here, there, self._team.others, self.workers - 1)
-        return self._collect()
-
-    def _collect(self) -> list[AnyResult]:
-        found = self._computed
-        if self._store:
-            stored, pending = self._store.merge(), set(self.pending)
-            found = found | {point: stored[point.key] for point in self.points if point not in pending}
-        return [found[point] for point in self.points if point in found]
+            dispatcher.run(here, there, team.others, self.workers - 1)
 
 
-def _work(device: Device, output: Path | None, stop: Stop, batch: Batch) -> _Finished:
+def _keys(points: Sequence[Point]) -> np.ndarray:
+    return np.array([point.key for point in points], dtype="S32")
+
+
+def _work(device: Device, output: Path | None, stop: Stop, batch: Batch) -> _Finished | str:
+    """The batch's results, or the reason why it was stopped."""
     try:
         with interruptible(stop.check):
             stop.check()
             results = compute(batch.points, device)
     except Stopped:
-        return _Finished(batch, [], stop.reason)
-    if output:
-        from .store import save_batch
+        return stop.reason
+    rows = Table.of(type(results[0]), results, key=_keys(batch.points))
+    if not output:
+        return _Finished(rows, None)
+    from .records import save_batch
 
-        save_batch(output, batch.points, results, device.description)
-    return _Finished(batch, results)
+    return _Finished(rows, save_batch(output, batch.points[0].command, rows, device.description))
 
 
-def _work_elsewhere(device: str, output: Path | None, batch: Batch) -> _Finished:
+def _work_elsewhere(device: str, output: Path | None, batch: Batch) -> _Finished | str:
     team = worker_team()
     return _work(choose_device(device, team.local_rank), output, team.stop, batch)

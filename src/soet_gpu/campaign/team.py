@@ -21,7 +21,8 @@ _LAUNCHERS = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_LONGEST_DISPATCH_PAUSE = 0.02
+_DISPATCHER_PAUSE, _WORKER_PAUSE = 4e-3, 1e-4
+"""Seconds between polls. MPI may move only a few kB per poll of the sender, but rank 0's polls slow its own batch."""
 
 
 @dataclass
@@ -44,8 +45,9 @@ def worker_team() -> Team:
 
 
 def preload() -> None:
-    """Import the solver while rank 0 is still planning."""
-    import_module(".runner", __package__)
+    """Import the solver and the store while rank 0 is still planning."""
+    for module in (".runner", ".records"):
+        import_module(module, __package__)
 
 
 def launcher() -> tuple[int | None, int]:
@@ -79,13 +81,14 @@ def join() -> Iterator[Team | None]:
     world, node = MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
     threads = max(1, min(usable_cores(), (os.cpu_count() or 1) // node.size))
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
+    os.environ["MPI4PY_FUTURES_BACKOFF"] = str(_WORKER_PAUSE if world.rank else _DISPATCHER_PAUSE)
     team = _worker_team = Team(world.size, node.rank, node.size, stop=stop)
     stop.exchange = channel = _StopChannel(world)
     try:
         if world.rank:
             with suppress(Exception):  # the first task meets the error again, and reports it
                 preload()
-        with MPICommExecutor(MPI.COMM_WORLD, root=0, backoff=_LONGEST_DISPATCH_PAUSE) as executor:
+        with MPICommExecutor(MPI.COMM_WORLD, root=0) as executor:
             team.others = cast(Executor, executor)
             try:
                 yield team if world.rank == 0 else None

@@ -13,6 +13,7 @@ from .output import CONVERGED, NOT_CONVERGED, STOPPED, counted, json_flag, note,
 if TYPE_CHECKING:
     from ..campaign.runner import Campaign
     from ..results import AnyResult
+    from ..table import Table
 
 _MOST_ROWS_WHEN_STORED = 500
 _GRIDS = "Values take lists and inclusive ranges: -L 32,64 -U 0:10:0.5. Flags override the campaign file."
@@ -111,16 +112,18 @@ def paper(
 
     figures = within("figure", integers("figure", numbers), 1, len(paper_data.FIGURES))
     results: dict[bytes, AnyResult] = {}
+    status = CONVERGED
     for command, grids in paper_data.campaigns(figures, quick).items():
         options = Options(device=device_name(device), output=output / command, **machine)
         campaign = Campaign(expand(command, grids).points, options, team, note)
         found = _compute(campaign)
-        if len(found) < len(campaign.points):
-            return _status(team, found, len(campaign.points), stored=True)
-        results |= {point.key: result for point, result in zip(campaign.points, found, strict=True)}
+        status = max(status, _status(team, found, len(campaign.points), stored=True))
+        if status == STOPPED:
+            return status
+        results |= zip(found["key"].tolist(), found.results(), strict=True)
     for number in figures:
         click.echo(paper_figures.write(number, results, quick, output))
-    return _status(team, list(results.values()), len(results), stored=True)
+    return status
 
 
 COMMANDS = (run, lieb, hubbard, paper)
@@ -157,11 +160,11 @@ def _campaign(
 
     results = _compute(campaign)
     if as_json:
-        export.write_json(map(export.as_row, results), sys.stdout)
+        export.write_json(export.result_rows(results), sys.stdout)
     elif output and len(results) > _MOST_ROWS_WHEN_STORED:
         click.echo(f"{len(results):,} results are in {output}; `soet export` prints them.")
     elif results:
-        click.echo(tables.results_table(results))
+        click.echo(tables.results_table(results.results()))
     return _status(team, results, len(grid.points), stored=output is not None)
 
 
@@ -182,19 +185,20 @@ def _summary(campaign: "Campaign") -> str:
     )
 
 
-def _compute(campaign: "Campaign") -> list["AnyResult"]:
+def _compute(campaign: "Campaign") -> "Table":
     note(_summary(campaign))
     with progress(len(campaign.pending)) as advance:
         return campaign.run(advance)
 
 
-def _status(team: Team, results: list["AnyResult"], expected: int, stored: bool) -> int:
+def _status(team: Team, results: "Table", expected: int, stored: bool) -> int:
     from ..report.tables import failures
 
-    for line in failures(results):
+    failed = results.take(~results["converged"])
+    for line in failures(failed.results()):
         note(line)
     if len(results) < expected:
         advice = "the same command resumes" if stored else "give -o DIR to be able to resume"
         note(f"stopped by {team.stop.reason} with {len(results):,} of {expected:,} points finished; {advice}")
         return STOPPED
-    return CONVERGED if all(result.converged for result in results) else NOT_CONVERGED
+    return NOT_CONVERGED if len(failed) else CONVERGED

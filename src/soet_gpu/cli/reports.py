@@ -43,14 +43,14 @@ def status(folder: Path, as_json: bool) -> None:
 @click.option("-o", "--output", metavar="FILE", type=click.Path(path_type=Path), help="[default: standard output]")
 def export(folder: Path, kind: str | None, output: Path | None) -> None:
     """Write all results as CSV or JSON."""
-    from ..report.export import as_row, write_csv, write_json
+    from ..report.export import result_rows, write_csv, write_json
 
     if output and output.suffix.lower() == ".h5":
         raise InputError(f"{output}: export writes text, and will not write it to an .h5 file")
     write = write_json if (kind or (output.suffix.lower()[1:] if output else "")) == "json" else write_csv
-    results = _store(folder).results()
+    results = _store(folder).table()
     with output.open("w", encoding="utf-8", newline="") if output else nullcontext(sys.stdout) as stream:
-        write(map(as_row, results), stream)
+        write(result_rows(results), stream)
 
 
 @click.command()
@@ -90,8 +90,8 @@ def _store(folder: Path) -> "Store":
 
 
 def _converged(folder: Path) -> list["AnyResult"]:
-    results = _store(folder).results()
-    converged = [result for result in results if result.converged]
+    results = _store(folder).table()
+    converged = results.take(results["converged"]).results()
     if not converged:
         raise InputError(f"{folder} holds no converged result")
     if len(converged) < len(results):

@@ -1,51 +1,55 @@
 """Results as JSON and CSV, written row by row."""
 
-import csv
-import json
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TextIO
 
 import numpy as np
+import orjson
 
-from ..results import FIELD_NAMES, AnyResult
+from ..table import Table
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 
 
-def as_row(result: AnyResult) -> dict[str, Any]:
-    row = {name: getattr(result, name) for name in FIELD_NAMES[type(result)]}
-    return row if result.L < math.inf else row | {"L": "inf"}
+def result_rows(results: Table) -> Iterator[dict[str, Any]]:
+    return (row if row["L"] < math.inf else row | {"L": "inf"} for row in results.rows())
 
 
 def write_json(rows: Iterable[Mapping[str, Any]], stream: TextIO) -> None:
     """One array with an object per line. A number that is not finite becomes null."""
     separator = "["
     for row in rows:
-        stream.write(
-            f"{separator}\n{json.dumps({name: _plain(value) for name, value in row.items()}, allow_nan=False)}"
-        )
+        stream.write(f"{separator}\n{_json(row)}")
         separator = ","
     stream.write("[]\n" if separator == "[" else "\n]\n")
 
 
 def write_csv(rows: Iterable[Mapping[str, Any]], stream: TextIO) -> None:
     """An array fills one cell, as a JSON list. Text that a spreadsheet would run as a formula gets an apostrophe."""
-    writer = csv.writer(stream)
     for index, row in enumerate(rows):
         if not index:
-            writer.writerow(row)
-        writer.writerow(_cell(_plain(value)) for value in row.values())
+            stream.write(_line(row))
+        stream.write(_line(row.values()))
 
 
-def _plain(value: Any) -> Any:
+def _json(value: Any) -> str:
+    return orjson.dumps(value, np.ndarray.tolist, orjson.OPT_SERIALIZE_NUMPY).decode()
+
+
+def _line(values: Iterable[Any]) -> str:
+    """As the csv module would write it, which is slow over the long cells that hold arrays."""
+    return ",".join(map(_cell, values)) + "\r\n"
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return _json(value) if math.isfinite(value) else ""
     if isinstance(value, np.ndarray):
-        entries = value.tolist()
-        return entries if math.isfinite(sum(entries)) else [_plain(entry) for entry in entries]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, list):
-        return json.dumps(value)
-    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+        return f'"{_json(value)}"'
+    if not isinstance(value, str):
+        return "" if value is None else str(value)
+    text = f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -50,12 +50,11 @@ def _format(error: float) -> str:
     return f".{max(0, 1 + math.ceil(-math.log10(error) - 1e-9))}f"
 
 
-def failures(results: Sequence[AnyResult]) -> list[str]:
+def failures(failed: Sequence[AnyResult]) -> list[str]:
     """One line for each reason why points did not converge."""
     by_message = defaultdict(list)
-    for result in results:
-        if not result.converged:
-            by_message[result.message].append(result)
+    for result in failed:
+        by_message[result.message].append(result)
     return [
         f"{len(group)} not converged, such as L = {group[0].L}, N = {group[0].N}, U = {group[0].U:g}: {message}"
         for message, group in by_message.items()
