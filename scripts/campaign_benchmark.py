@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ from soet_gpu.inputs.grid import expand
 from soet_gpu.table import Table
 
 BIN = Path(sys.executable).parent
+ROUNDS = 5
 # The child reports its own peak, since the figure from `wait4` includes this process's.
 SOET = """
 import atexit, sys
@@ -49,6 +50,11 @@ def with_ratios(rows: list[dict]) -> Iterator[dict]:
     return (row | {"ratio": rows[0]["seconds"] / row["seconds"]} for row in rows)
 
 
+def median_of(runs: Sequence[dict]) -> dict:
+    ordered = sorted(runs, key=lambda run: run["seconds"])
+    return ordered[len(runs) // 2] | {"range": f"{ordered[0]['seconds']:.1f} to {ordered[-1]['seconds']:.1f}"}
+
+
 def batching() -> Iterator[dict]:
     timings = {count: isolated(ours.half_filled, 1, 1e-5, count) for count in (1, 128)}
     yield from with_ratios([{"work": f"a solve in a batch of {n}", "seconds": t.seconds} for n, t in timings.items()])
@@ -59,14 +65,17 @@ def batching() -> Iterator[dict]:
 
 
 def ranks() -> Iterator[dict]:
+    """The three take turns, so that a drift in the machine's speed meets them alike. Times are medians."""
     sweep = "run -L 32 -N 16:28:4 -U 0.1:10:0.1 --dfa ibalda,siam-balda,2l-balda --device cpu -o"
-    yield from with_ratios(
+    rounds = [
         [
-            soet("1,200 points, one core", f"{sweep} one", environment=ONE_THREAD),
-            soet("1,200 points, two ranks", f"{sweep} ranks", ranks=2),
-            soet("1,200 points, two workers without MPI", f"{sweep} workers --workers 2"),
+            soet("1,200 points, one core", f"{sweep} one{turn}", environment=ONE_THREAD),
+            soet("1,200 points, two ranks", f"{sweep} ranks{turn}", ranks=2),
+            soet("1,200 points, two workers without MPI", f"{sweep} workers{turn} --workers 2"),
         ]
-    )
+        for turn in range(ROUNDS)
+    ]
+    yield from with_ratios([median_of(runs) for runs in zip(*rounds, strict=True)])
 
 
 def bookkeeping() -> Iterator[dict]:

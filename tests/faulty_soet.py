@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 from soet_gpu.campaign import records
@@ -28,6 +29,14 @@ def save_batch(folder, command, rows, device):
     return saved
 
 
-if launcher()[1] == rank:
+def sleep(seconds, real_sleep=time.sleep):
+    with Path("pauses.txt").open("a") as pauses:
+        print(seconds, file=pauses)
+    real_sleep(seconds)
+
+
+if launcher()[1] == rank and fault == "log-pauses":
+    time.sleep = sleep
+elif launcher()[1] == rank:
     records.save_batch = save_batch
 main()

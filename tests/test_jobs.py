@@ -71,6 +71,11 @@ def test_any_number_of_workers_gives_the_same_results(start, ranks, flags):
     assert [result.energy_per_site for result in soet_gpu.load("out")] == pytest.approx(expected, abs=1e-5)
 
 
+def test_a_worker_polls_often_enough_to_keep_its_results_moving(start):
+    assert finish(start(SMALL, 2, faulty("log-pauses", 1))).status == 0
+    assert max(map(float, Path("pauses.txt").read_text().split())) <= 1e-3
+
+
 @pytest.mark.parametrize(("ranks", "victim"), [(0, 0), (2, 0), (2, 1)])
 def test_a_kill_while_saving_loses_no_finished_point(start, ranks, victim):
     assert finish(start(MANY, ranks, faulty("kill", victim))).status != 0

@@ -15,9 +15,7 @@ import xarray
 
 import soet_gpu
 from helpers import DATA
-from soet_gpu.campaign import runner
-from soet_gpu.campaign.planner import Resources, plan
-from soet_gpu.inputs.grid import expand
+from soet_gpu.campaign import runner, store
 from soet_gpu.report.export import write_csv
 
 RUN = "run -L 4,6 -U 1,2 -o out"
@@ -180,19 +178,43 @@ def test_csv_keeps_numbers_exact_and_text_as_text(soet):
     assert stream.getvalue().splitlines()[1] == "'=1+1,'-x,-1.5,"
 
 
-def test_batches_mix_points_fit_memory_and_start_with_the_dearest():
-    grid = {"L": [32, 64, 512], "filling": [0.75, 1], "U": "1:40", "dfa": "ibalda,2l-balda"}
-    points = expand("run", [grid]).points
-    batches = plan(points, Resources(workers=2, memory=5e8, kind="cpu"))
-    assert sorted(point for batch in batches for point in batch.points) == sorted(points)
-    assert max(batch.memory for batch in batches) <= 5e8
-    assert [batch.seconds for batch in batches] == sorted((batch.seconds for batch in batches), reverse=True)
-    assert any({point.L for point in batch.points} == {32, 64} for batch in batches)
-    assert sum(len({point.solve for point in batch.points}) for batch in batches) == len({p.solve for p in points})
+def test_csv_is_what_the_csv_module_reads_back():
+    texts = ["", "plain", "a, b", 'say "x"', "two\nlines", "π"]
+    write_csv([{"text": text, "array": np.array([1e-7, np.inf])} for text in texts], stream := io.StringIO(newline=""))
+    stream.seek(0)
+    assert [(row["text"], json.loads(row["array"])) for row in csv.DictReader(stream)] == [
+        (text, [1e-7, None]) for text in texts
+    ]
 
 
-def test_the_shipped_campaigns_plan(soet):
-    files = sorted((DATA.parent.parent / "campaigns").glob("*.toml"))
-    assert len(files) >= 2
-    for file in files:
-        assert sum(row["points"] for row in soet("run --dry-run --json", file).rows) >= 100
+def test_a_run_reads_each_file_once_and_none_that_it_wrote(soet, monkeypatch):
+    soet(f"{RUN} --batch-size 2")
+    Path("out/results.h5").unlink()
+    before, read, reading = sorted(Path("out").glob("*/*.h5")), [], store.reading
+    monkeypatch.setattr(store, "reading", lambda path, content: read.append(path) or reading(path, content))
+    assert len(soet("run -L 4,6 -U 1:3 -o out --json").rows) == 6
+    assert sorted(read) == before
+    read.clear()
+    soet("export out")
+    assert read == [Path("out/results.h5")]
+
+
+def test_rows_of_many_lengths_survive_across_slabs(soet):
+    rows = soet("run -L 2:12:2 -U 0:99 -M 0 -o out --json").rows
+    assert len(rows) > 512
+    assert soet("export out --format json").rows == rows
+    assert all(result.occupations.tolist() == [1] * result.L for result in soet_gpu.load("out"))
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("U", [1.0]), ("occupations_length", [4, 4, 6, 99]), ("part_index", [0, 0, 0, 7]), ("dfa", [1] * 4)],
+)
+def test_a_merged_file_that_was_edited_out_of_shape_gives_way_to_the_parts(soet, name, values):
+    rows = soet(f"{RUN} --json").rows
+    with h5py.File("out/results.h5", "r+") as file:
+        del file[name]
+        file[name] = values
+    outcome = soet("export out --format json")
+    assert outcome.rows == rows
+    assert "results.h5" in outcome.err

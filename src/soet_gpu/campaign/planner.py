@@ -13,9 +13,10 @@ from ..errors import InputError
 from ..impurity.solver import keeps_all_sites
 from ..point import Point
 
-_LONGEST_BATCH_SECONDS = {"cpu": 30.0, "gpu": 1500.0}
-"""In estimated CPU time."""
-_LARGEST_BATCH = {"cpu": 512, "gpu": 8192}
+_LONGEST_BATCH_SECONDS = 30.0
+_FEWEST_BATCHES_IN_TIME_LIMIT = 4
+_CORES_WORTH = {"cpu": 1, "gpu": 50}
+_LARGEST_BATCH = {"cpu": 1024, "gpu": 8192}
 _SHORTEST_WORTH_SHARING = 1.0
 _MEMORY_SHARE = 0.6
 _SLACK = 1 - 1e-9
@@ -30,11 +31,13 @@ class Resources(NamedTuple):
     memory: float
     kind: str
     batch_size: int | None = None
+    time_limit: float = math.inf
 
 
 class Batch(NamedTuple):
     points: list[Point]
     seconds: float
+    """Estimated, on one core."""
     memory: float
 
 
@@ -46,7 +49,8 @@ def plan(points: Iterable[Point], resources: Resources) -> list[Batch]:
         groups[_shape(solve)].setdefault(solve, []).append(point)
     costs = {shape: max(map(_cost, solves)) for shape, solves in groups.items()}
     total = sum(costs[shape][0] * sum(map(_effort, solves)) for shape, solves in groups.items())
-    longest = min(_LONGEST_BATCH_SECONDS[resources.kind], max(total / resources.workers, _SHORTEST_WORTH_SHARING))
+    at_stake = min(_LONGEST_BATCH_SECONDS, resources.time_limit / _FEWEST_BATCHES_IN_TIME_LIMIT)
+    longest = max(min(at_stake * _CORES_WORTH[resources.kind], total / resources.workers), _SHORTEST_WORTH_SHARING)
 
     batches = []
     for shape, sharing in groups.items():
@@ -102,7 +106,7 @@ def _shape(point: Point) -> Hashable:
 
 def _effort(point: Point) -> float:
     """The time for a point beside the typical one. Stronger coupling takes more iterations and wider bonds."""
-    return 0.4 + 0.1 * min(point.U / point.t, 100) if point.M else 1.0
+    return (4 + min(point.U / point.t, 100)) / 15 if point.M else 1.0
 
 
 def _cost(point: Point) -> tuple[float, float]:

@@ -65,7 +65,7 @@ class Campaign:
 
         on_cpu = self.device.kind == "cpu"
         memory = self.device.free_memory() / (team.local_size if on_cpu else 1)
-        resources = Resources(team.size, memory, self.device.kind, options.batch_size)
+        resources = Resources(team.size, memory, self.device.kind, options.batch_size, team.stop.time_limit)
         self.batches, self.workers = plan(self.pending, resources), team.size
         if on_cpu and team.size == 1:
             worthwhile = int(sum(batch.seconds for batch in self.batches) / _SECONDS_WORTH_A_WORKER)

@@ -22,13 +22,11 @@ class Stop:
         self.exchange: Callable[[Stop], None] | None = None
         """Tells other ranks of this one's reason, or learns theirs."""
         self._started = self._exchanged = time.monotonic()
-        self._deadline = math.inf
+        self.time_limit = math.inf
+        """Seconds from the start."""
 
     def request(self, reason: str) -> None:
         self.reason = self.reason or reason
-
-    def limit_time(self, seconds: float) -> None:
-        self._deadline = self._started + seconds
 
     def on_signals(self) -> None:
         for number in STOP_SIGNALS:
@@ -41,7 +39,7 @@ class Stop:
 
     def poll(self) -> bool:
         now = time.monotonic()
-        if now > self._deadline:
+        if now > self._started + self.time_limit:
             self.request("the time limit")
         if self.exchange and now > self._exchanged + _SECONDS_BETWEEN_EXCHANGES:
             self._exchanged = now

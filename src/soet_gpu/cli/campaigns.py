@@ -173,7 +173,7 @@ def _prepare_to_stop(team: Team, time_limit: str | None) -> None:
     if time_limit is not None:
         from ..inputs.values import seconds
 
-        team.stop.limit_time(seconds("--time-limit", time_limit))
+        team.stop.time_limit = seconds("--time-limit", time_limit)
 
 
 def _summary(campaign: "Campaign") -> str:
