@@ -71,6 +71,15 @@ def test_any_number_of_workers_gives_the_same_results(start, ranks, flags):
     assert [result.energy_per_site for result in soet_gpu.load("out")] == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("ranks", "flags", "said"),
+    [(1, "", "for 1 worker"), (1, "--workers 2", "for 2 workers"), (2, "--workers 5", "ignored")],
+)
+def test_the_launcher_sets_the_number_of_processes(start, ranks, flags, said):
+    job = start(f"run -L 32 -N 24 -U 0.01:10:0.01 --device cpu --dry-run {flags}", ranks, OMP_NUM_THREADS=None)
+    assert said in finish(job).err
+
+
 def test_a_worker_polls_often_enough_to_keep_its_results_moving(start):
     assert finish(start(SMALL, 2, faulty("log-pauses", 1))).status == 0
     assert max(map(float, Path("pauses.txt").read_text().split())) <= 1e-3

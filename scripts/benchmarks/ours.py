@@ -7,6 +7,7 @@ import numpy as np
 
 from mps.devices import CPU, Device
 from soet_gpu.campaign.compute import compute
+from soet_gpu.campaign.memory import memory_per_worker
 from soet_gpu.campaign.planner import Resources, plan
 from soet_gpu.functionals.balda import Balda
 from soet_gpu.impurity.compression import compress
@@ -21,7 +22,7 @@ from .timing import Timing
 def solve(command: str, grid: dict[str, Any], device: Device = CPU) -> list[AnyResult]:
     points = expand(command, [grid]).points
     found = {}
-    for batch in plan(points, Resources(1, CPU.free_memory(), "cpu")):
+    for batch in plan(points, Resources(1, memory_per_worker(CPU), "cpu")):
         found.update(zip(batch.points, compute(batch.points, device), strict=True))
     return [found[point] for point in points]
 

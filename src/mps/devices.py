@@ -1,4 +1,4 @@
-"""Finding a GPU, and the memory on a device."""
+"""Finding a GPU, and the memory on it."""
 
 from types import ModuleType
 from typing import NamedTuple
@@ -18,11 +18,7 @@ class Device(NamedTuple):
     description: str
 
     def free_memory(self) -> int:
-        """Bytes that new arrays can take."""
-        if self.xp is np:
-            import psutil
-
-            return psutil.virtual_memory().available
+        """Bytes that new arrays can take on a GPU."""
         return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
 
     def release_memory(self) -> None:

@@ -14,6 +14,7 @@ from ..impurity.lattice import hopping
 from ..inputs.grid import expand
 from ..results import Result
 from .compute import compute
+from .memory import memory_per_worker
 from .provenance import software
 from .team import usable_cores
 
@@ -65,5 +66,5 @@ def _self_test(device: Device) -> Finding:
         one_body = hopping(6, result.boundary) + np.diag(result.embedding_potential)
         exact = diagonalise(one_body, result.U * np.eye(6)[0], (2, 2))
         error = max(error, abs(exact.occupations - result.occupations).max())
-    detail = f"self-test off by {error:.0e} from exact diagonalisation; {device.free_memory() / 1e9:.1f} GB free"
+    detail = f"self-test off by {error:.0e} from exact diagonalisation; {memory_per_worker(device) / 1e9:.1f} GB free"
     return Finding(device.description, "ok" if error < 1e-4 else "failed", detail)

@@ -21,6 +21,7 @@ from ..table import Table
 from .compute import choose_device, compute
 from .dispatch import Dispatcher
 from .local_workers import local_workers
+from .memory import memory_per_worker
 from .planner import Batch, Resources, plan
 from .stopping import Stop, Stopped
 from .team import Team, usable_cores, worker_team
@@ -63,17 +64,24 @@ class Campaign:
             self._is_stored = self._store.finished(points[0].command, self._keys, self._tols)
         self.pending = list(compress(points, ~self._is_stored))
 
-        on_cpu = self.device.kind == "cpu"
-        memory = self.device.free_memory() / (team.local_size if on_cpu else 1)
-        resources = Resources(team.size, memory, self.device.kind, options.batch_size, team.stop.time_limit)
-        self.batches, self.workers = plan(self.pending, resources), team.size
-        if on_cpu and team.size == 1:
-            worthwhile = int(sum(batch.seconds for batch in self.batches) / _SECONDS_WORTH_A_WORKER)
-            workers = options.workers or min(usable_cores(), _MOST_LOCAL_WORKERS, worthwhile)
-            if workers > 1:
-                with suppress(InputError):  # a point that does not fit beside others still fits alone
-                    self.batches = plan(self.pending, resources._replace(workers=workers, memory=memory / workers))
-                    self.workers = max(1, min(workers, len(self.batches)))
+        if options.workers not in (None, 1) and team.size > 1:
+            note("--workers is ignored, since the launcher has started the workers")
+        self.batches, self.workers = self._plan(team.size, team.local_size), team.size
+        if self.device.kind == "cpu" and team.size == 1 and (workers := self._local_workers()) > 1:
+            with suppress(InputError):  # a point that does not fit beside others still fits alone
+                self.batches = self._plan(workers, workers)
+                self.workers = max(1, min(workers, len(self.batches)))
+
+    def _plan(self, workers: int, on_this_node: int) -> list[Batch]:
+        memory, time_limit = memory_per_worker(self.device, on_this_node), self._team.stop.time_limit
+        return plan(self.pending, Resources(workers, memory, self.device.kind, self._options.batch_size, time_limit))
+
+    def _local_workers(self) -> int:
+        """One rank of a launcher stays one process unless told otherwise, as a scaling test expects."""
+        if self._options.workers or self._team.is_launched:
+            return self._options.workers or 1
+        worthwhile = int(sum(batch.seconds for batch in self.batches) / _SECONDS_WORTH_A_WORKER)
+        return min(usable_cores(), _MOST_LOCAL_WORKERS, worthwhile)
 
     def run(self, progress: Callable[[int], None] = lambda count: None) -> Table:
         """The results of the points, in their order. After a stop, those that were not reached are missing."""

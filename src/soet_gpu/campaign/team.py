@@ -32,6 +32,7 @@ class Team:
     size: int = 1
     local_rank: int = 0
     local_size: int = 1
+    is_launched: bool = False
     others: Executor | None = None
     stop: Stop = field(default_factory=Stop)
 
@@ -71,7 +72,7 @@ def join() -> Iterator[Team | None]:
     global _worker_team
     tasks, _ = launcher()
     if tasks == 1:
-        yield Team()
+        yield Team(is_launched=any(size in os.environ for size, _ in _LAUNCHERS))
         return
     stop = Stop()
     stop.on_signals()
@@ -82,7 +83,7 @@ def join() -> Iterator[Team | None]:
     threads = max(1, min(usable_cores(), (os.cpu_count() or 1) // node.size))
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
     os.environ["MPI4PY_FUTURES_BACKOFF"] = str(_WORKER_PAUSE if world.rank else _DISPATCHER_PAUSE)
-    team = _worker_team = Team(world.size, node.rank, node.size, stop=stop)
+    team = _worker_team = Team(world.size, node.rank, node.size, is_launched=True, stop=stop)
     stop.exchange = channel = _StopChannel(world)
     try:
         if world.rank:
