@@ -9,6 +9,7 @@ from mps import backend
 from mps.backend import to_host
 from mps.contraction import Contraction
 from mps.dmrg import polished_energy
+from mps.measure import banded_densities
 from mps.state import concatenate, extend
 from soet_gpu.hubbard.exact import diagonalise
 from soet_gpu.impurity.lattice import hopping
@@ -191,3 +192,14 @@ def test_a_planned_contraction_serves_other_sizes(device):
 def test_bad_arguments_are_named(build, cause):
     with pytest.raises(ValueError, match=cause):
         build()
+
+
+@pytest.mark.parametrize("band", [1, 2, 4])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_band_of_the_density_matrix_is_that_of_the_whole(seed, band):
+    chain, one_body, repulsion = random_model(seed, orbitals=6)
+    state = mps.ground_state(mps.hamiltonian(chain, one_body, repulsion), settings=mps.Settings(max_sweeps=1)).state
+    position = np.argsort([mode.orbital for site in chain.sites for mode in site if mode.spin == 0])
+    whole, banded = mps.densities(state), banded_densities(state, band)
+    assert_allclose(banded.one_body, whole.one_body * (abs(position[:, None] - position) <= band), atol=1e-14)
+    assert_allclose(banded.double_occupation, whole.double_occupation, atol=1e-14)

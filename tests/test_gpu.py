@@ -79,7 +79,8 @@ def test_the_standin_refuses_and_counts(meter):
 
 
 def test_the_standin_equals_numpy(meter):
-    inputs = [row["input"] for row in references("soet_small")[:18]]
+    """Rounding steers unfinished sweeps apart, so each side is solved to less than half of what is compared."""
+    inputs = [row["input"] | {"tol": 4e-9} for row in references("soet_small")[:18]]
     for here, there in zip(solve_all("run", inputs), solve_all("run", inputs, open_gpu()), strict=True):
         assert (here.device, there.device) == ("cpu", "gpu")
         assert there.energy_per_site == pytest.approx(here.energy_per_site, abs=1e-8)

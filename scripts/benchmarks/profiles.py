@@ -22,7 +22,7 @@ STAGES = {
     "eigensolver": [("davidson.py", "lowest")],
     "truncation": [("truncation.py", "split"), ("local_problem.py", "perturbation")],
     "environments": [("environment.py", "enlarge"), ("environment.py", "project")],
-    "measurement": [("measure.py", "densities")],
+    "measurement": [("measure.py", "banded_densities")],
     "one-body": [("reference.py", "of"), ("compression.py", "compress"), ("descent.py", "advance")],
 }
 

@@ -17,7 +17,10 @@ from .mpo import MPO
 from .state import MPS, SiteTensor
 
 Environment: TypeAlias = dict[tuple[Charge, Charge], Array]
-"""`[bra charge, ket charge]` -> (batch, channel, bra, ket)."""
+"""`[bra charge, ket charge]` -> (batch, channel, bra, ket).
+
+For a paired operator the blocks with bra < ket are left out, as they are the transposes of the others.
+"""
 
 _project = Contraction("bxwy,byl,bxk->bwkl", b=64, w=4, x=32, y=32, k=16, l=15)
 
@@ -50,10 +53,15 @@ def enlarge(environment: Environment, operator: MPO, site: int, direction: int, 
             if bra_slot is None or ket_slot is None:
                 continue
             (bra, rows), (ket, columns) = bra_slot, ket_slot
+            if operator._is_paired and bra < ket:
+                continue
             if (bra, ket) not in enlarged:
                 shape = batch, fusion.sectors[bra], weights.shape[1], fusion.sectors[ket]
                 enlarged[bra, ket] = xp.zeros(shape).swapaxes(1, 2)
-            enlarged[bra, ket][:, :, rows, columns] = (weights @ flat).reshape(batch, -1, height, width)
+            piece = (weights @ flat).reshape(batch, -1, height, width)
+            enlarged[bra, ket][:, :, rows, columns] = piece
+            if operator._is_paired and bra == ket and bra_bond != ket_bond:
+                enlarged[bra, ket][:, :, columns, rows] = transposed(piece)
     return enlarged
 
 

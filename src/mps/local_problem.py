@@ -1,13 +1,13 @@
 """The Hamiltonian seen by the sites in hand."""
 
 from .backend import Array, diagonal, for_reuse, namespace, transposed
-from .chain import Sectors
+from .chain import Charge, Sectors
 from .environment import Environment
 from .state import Blocks
 
 
 class LocalProblem:
-    """H·θ between two enlarged environments. θ is one matrix per centre charge, packed into a vector.
+    """H·θ between two environments of a paired operator. θ is one matrix per centre charge, packed into a vector.
 
     [      ]--[ θ ]--[     ]
     [behind]---------[ahead]
@@ -22,16 +22,13 @@ class LocalProblem:
             self._places[charge] = slice(self.size, self.size + height * width)
             self.size += height * width
         self._behind, self._ahead = behind, ahead
-        self._stacked = {
-            (bra, ket): block.swapaxes(1, 2).reshape(len(block), -1, block.shape[3])
-            for (bra, ket), block in behind.items()
-            if ket in self._shapes
-        }
-        self._terms = [
-            (*key, self._stacked[key], for_reuse(transposed(block).reshape(len(block), -1, block.shape[2])))
-            for key, block in ahead.items()
-            if key in self._stacked
-        ]
+        self._direct, self._adjoint = [], []
+        for bra, ket in (key for key in ahead if key in behind):
+            left = _by_channel(behind[bra, ket])
+            right = transposed(ahead[bra, ket]).reshape(len(left), -1, columns[bra])
+            self._direct.append((bra, ket, left, for_reuse(right)))
+            if bra != ket:
+                self._adjoint.append((ket, bra, for_reuse(transposed(left)), for_reuse(transposed(right))))
 
     def pack(self, blocks: Blocks) -> Array:
         sample = next(iter(blocks.values()))
@@ -49,12 +46,10 @@ class LocalProblem:
         xp = namespace(vector)
         theta = {charge: xp.ascontiguousarray(block) for charge, block in self.unpack(vector).items()}
         result: Blocks = {}
-        for bra, ket, behind, ahead in self._terms:
-            term = (behind @ theta[ket]).reshape(len(vector), -1, ahead.shape[1]) @ ahead
-            if bra in result:
-                result[bra] += term
-            else:
-                result[bra] = term
+        for bra, ket, left, right in self._direct:
+            _add(result, bra, (left @ theta[ket]).reshape(len(vector), -1, right.shape[1]) @ right)
+        for bra, ket, left, right in self._adjoint:
+            _add(result, bra, left @ (theta[ket] @ right).reshape(len(vector), left.shape[2], -1))
         return self.pack(result)
 
     def diagonal(self) -> Array:
@@ -65,9 +60,26 @@ class LocalProblem:
     def perturbation(self, theta: Blocks) -> Blocks:
         """White's correction to the density matrix: the states that one hop across the cut reaches from θ."""
         reached: Blocks = {}
-        for (bra, ket), behind in self._stacked.items():
-            if bra != ket:
-                hopped = (behind @ theta[ket]).reshape(len(behind), self._behind[bra, ket].shape[2], -1)
-                density = hopped @ transposed(hopped)
-                reached[bra] = reached[bra] + density if bra in reached else density
+        for (bra, ket), block in self._behind.items():
+            batch, _, height, width = block.shape
+            if bra != ket and ket in theta:
+                hopped = (_by_channel(block) @ theta[ket]).reshape(batch, height, -1)
+                _add(reached, bra, hopped @ transposed(hopped))
+            if bra != ket and bra in theta:
+                hopped = (transposed(theta[bra]) @ block.swapaxes(1, 2).reshape(batch, height, -1)).reshape(
+                    batch, -1, width
+                )
+                _add(reached, ket, transposed(hopped) @ hopped)
         return reached
+
+
+def _by_channel(block: Array) -> Array:
+    """The matrices of an enlarged block, with bra and channel as rows."""
+    return block.swapaxes(1, 2).reshape(len(block), -1, block.shape[3])
+
+
+def _add(blocks: Blocks, charge: Charge, term: Array) -> None:
+    if charge in blocks:
+        blocks[charge] += term
+    else:
+        blocks[charge] = term

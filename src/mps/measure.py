@@ -35,7 +35,12 @@ def variance(state: MPS, operator: MPO) -> Array:
 
 
 def densities(state: MPS) -> Densities:
-    """The one-body density matrix and the double occupations, in one pass from left to right.
+    """The one-body density matrix and the double occupations."""
+    return banded_densities(state, state.chain.orbitals)
+
+
+def banded_densities(state: MPS, band: int) -> Densities:
+    """The same in one pass from left to right, with zeros for orbitals more than `band` apart in the chain's order.
 
     The pass carries stacks of operators that wait for a partner: the identity and
     each n_i in one stack, and each c†_i in a stack per spin.
@@ -47,6 +52,7 @@ def densities(state: MPS) -> Densities:
     waiting: list[int] = []
     strings: list[Environment] = [{}, {}]
     passed: list[list[int]] = [[], []]
+    to_come = [chain.orbitals] * 2
 
     for site, tensor, carried in zip(chain.sites, state._tensors, chain._charges, strict=True):
         checkpoint()
@@ -68,7 +74,11 @@ def densities(state: MPS) -> Densities:
             if earlier := passed[spin]:
                 hops = step.close(strings[spin], create.T, len(earlier))
                 one_body[:, spin, orbital, earlier] = one_body[:, spin, earlier, orbital] = hops
-            if len(earlier) + 1 < chain.orbitals:
+            to_come[spin] -= 1
+            if to_come[spin]:
+                if len(earlier) == band:
+                    strings[spin] = {key: block[:, 1:] for key, block in strings[spin].items() if band > 1}
+                    del earlier[0]
                 strings[spin] = _stack(step.carry(strings[spin], parity), len(earlier), step.carry(norm, create))
             else:
                 strings[spin] = {}

@@ -1,7 +1,7 @@
 """Batched matrix product operators, and the one for a one-body matrix plus on-site repulsion."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -22,6 +22,8 @@ class MPO:
 
     chain: Chain
     _sites: tuple[SiteOperator, ...]
+    _is_paired: bool = False
+    """Whether each channel is the adjoint of the same channel of opposite charge."""
 
     def __len__(self) -> int:
         return len(self._sample)
@@ -37,7 +39,7 @@ class MPO:
     def take(self, members: Sequence[int] | np.ndarray) -> "MPO":
         """The operators at the positions `members`."""
         index = namespace(self._sample).asarray(np.asarray(members))
-        return MPO(self.chain, tuple({key: block[index] for key, block in site.items()} for site in self._sites))
+        return replace(self, _sites=tuple({key: block[index] for key, block in site.items()} for site in self._sites))
 
 
 def hamiltonian(chain: Chain, one_body: Array, repulsion: Array) -> MPO:
@@ -79,7 +81,8 @@ def hamiltonian(chain: Chain, one_body: Array, repulsion: Array) -> MPO:
         waiting = still_waiting
     sites[0] = {key: block[:, :, _START : _START + 1] for key, block in sites[0].items()}
     sites[-1] = {key: block[:, _DONE : _DONE + 1] for key, block in sites[-1].items()}
-    return MPO(chain, tuple({key: xp.ascontiguousarray(block) for key, block in site.items()} for site in sites))
+    sites = [{key: xp.ascontiguousarray(block) for key, block in site.items()} for site in sites]
+    return MPO(chain, tuple(sites), _is_paired=True)
 
 
 _Term: TypeAlias = tuple[Charge, Array, np.ndarray]

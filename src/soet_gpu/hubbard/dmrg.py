@@ -29,7 +29,7 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
     L, tol, max_bond = points[0].L, points[0].tol, points[0].max_bond
     U, matrices = np.array([point.U / point.t for point in points]), np.array([one_body_matrix(p) for p in points])
     one_body, repulsion = xp.asarray(matrices), xp.asarray(U[:, None] * np.ones(L))
-    chain = site_chain(one_body, points[0].N // 2)
+    chain, band = site_chain(one_body, points[0].N // 2)
     state = mps.first_guess(chain, xp.asarray(_local_guess(matrices.diagonal(0, 1, 2), U, points[0].N)))
 
     results: list[dict[str, Any]] = [{"energy_history": [], "error_history": []} for _ in points]
@@ -38,7 +38,7 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
         index = xp.asarray(active)
         hamiltonian = mps.hamiltonian(chain, one_body[index], repulsion[index])
         found = _relax(hamiltonian, state, settings, patience=max(1, _CHEAP_BOND / max_bond) ** 2)
-        energy, _, double = measure(found, one_body[index], repulsion[index])
+        energy, _, double = measure(found, one_body[index], repulsion[index], band)
         now = np.vstack([to_host(xp.stack([energy, double.mean(axis=1)])), found.discarded_weight])
 
         # The errors are linear in the discarded weight, so this many more such changes are still to come.

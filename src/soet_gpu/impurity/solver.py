@@ -7,6 +7,7 @@ import numpy as np
 
 import mps
 from mps.backend import Array, diagonal, dot, namespace, to_host, transposed
+from mps.measure import banded_densities
 from mps.state import concatenate, extend
 
 from .compression import compress
@@ -82,7 +83,7 @@ class ImpuritySolver:
             one_body[:, xp.arange(M), xp.arange(M)] -= shift
             rounding = 1e-13 * (1 + abs(reference.energies).max(axis=1))[:, None, None]
             one_body = xp.where(abs(one_body) < rounding, 0, one_body)
-            chain = site_chain(one_body, int(reference.pairs[0]))
+            chain, band = site_chain(one_body, int(reference.pairs[0]))
             guess = reference.density(reference.filling) / 2
         else:
             # A tighter precision always adds orbitals, or comparing it with the last one would prove nothing.
@@ -90,6 +91,7 @@ class ImpuritySolver:
             space = compress(reference, U, shift, precision.threshold, self._extras, growth)
             self._extras, one_body = space.extras, space.one_body
             chain, guess = self._compressed_chain(), diagonal(space.reference_density_matrix)
+            band = chain.orbitals
         self._precision = precision
 
         start = self._recall(members, chain)
@@ -108,7 +110,7 @@ class ImpuritySolver:
         found = mps.ground_state(hamiltonian, start, settings)
         self._states.append((members, found.state))
 
-        energy, density_matrix, double = measure(found, one_body, repulsion)
+        energy, density_matrix, double = measure(found, one_body, repulsion, band)
         if self._on_sites:
             occupations, neglected = diagonal(density_matrix), np.zeros(len(members))
         else:
@@ -154,22 +156,24 @@ class ImpuritySolver:
         return concatenate(states).take(np.argsort(np.concatenate(owners)))
 
 
-def site_chain(one_body: Array, pairs: int) -> mps.Chain:
-    """The sites themselves, in an order that keeps every hop short. A ring comes out folded."""
+def site_chain(one_body: Array, pairs: int) -> tuple[mps.Chain, int]:
+    """The sites themselves, in an order that keeps every hop short, and the longest hop. A ring comes out folded."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     bonds = to_host((abs(one_body) > 0).any(axis=0)) & ~np.eye(one_body.shape[1], dtype=bool)
-    return mps.Chain.paired(reverse_cuthill_mckee(csr_array(bonds), symmetric_mode=True), (pairs, pairs))
+    order = reverse_cuthill_mckee(csr_array(bonds), symmetric_mode=True)
+    start, end = np.nonzero(bonds[np.ix_(order, order)])
+    return mps.Chain.paired(order, (pairs, pairs)), int((end - start).max(initial=1))
 
 
-def measure(found: mps.GroundState, one_body: Array, repulsion: Array) -> tuple[Array, Array, Array]:
-    """Energy, spin-summed density matrix and double occupations.
+def measure(found: mps.GroundState, one_body: Array, repulsion: Array, band: int) -> tuple[Array, Array, Array]:
+    """Energy, spin-summed density matrix and double occupations, if no hop spans more than `band` orbitals.
 
     A decomposition that failed in silence leaves a state that disagrees with its own sweeps. Its energy is NaN.
     """
     xp = namespace(one_body)
-    by_spin, double = mps.densities(found.state)
+    by_spin, double = banded_densities(found.state, band)
     density_matrix = by_spin.sum(axis=1)
     energy = (one_body * density_matrix).sum(axis=(1, 2)) + dot(repulsion, double)
     scale = abs(one_body).sum(axis=(1, 2)) + repulsion.sum(axis=1)
