@@ -119,7 +119,8 @@ def test_a_misleading_secant_is_unlearned(monkeypatch):
     def misled(systems, target):
         descent = start(systems, target)
         wave = np.cos(2 * np.pi * 3 * np.arange(16) / 16)
-        descent.potential_secants[:, -1], descent.density_secants[:, -1] = wave, -15 * wave
+        folded = systems.folding.fold(wave[None])
+        descent.potential_secants[:, -1], descent.density_secants[:, -1] = folded, -15 * folded
         return descent._replace(potential=(expected.embedding_potential + 4e-5 * wave)[None])
 
     monkeypatch.setattr(Descent, "start", misled)

@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose
 import soet_gpu
 from helpers import assert_on_the_graph, check_references, exact_in_potential, references, solve_all
 from mps.devices import CPU
+from soet_gpu.embedding.folding import Folding
 from soet_gpu.embedding.ladder import Ladder
 from soet_gpu.functionals.balda import Balda, kinetic_energy
 from soet_gpu.impurity import solver
 from soet_gpu.impurity.compression import compress
-from soet_gpu.impurity.lattice import hopping
+from soet_gpu.impurity.lattice import hopping, mirror
 from soet_gpu.impurity.reference import Reference
 
 
@@ -106,3 +107,14 @@ def test_the_response_is_the_derivative_of_the_density():
     plus, minus = (Reference.of(one_body + np.diag(step * np.eye(20)[3]), pairs) for step in (1e-5, -1e-5))
     derivative = (minus.density(minus.filling) - plus.density(plus.filling))[0] / 2e-5
     assert_allclose(Reference.of(one_body, pairs).response()[0, 3], derivative, atol=0.01 * derivative.max())
+
+
+def test_folding_keeps_the_even_part_and_its_scalar_products():
+    mirrors = np.array([mirror(6, 1, "periodic"), mirror(6, 2, "periodic"), mirror(6, 1, "open")])
+    folding, vectors = Folding.of(mirrors, np), np.random.default_rng(0).normal(size=(3, 6))
+    even = (vectors + np.take_along_axis(vectors, mirrors, 1)) / 2
+    folded = folding.fold(vectors)
+    assert np.count_nonzero(folded, axis=1).tolist() == [4, 3, 6]
+    assert_allclose(folding.unfold(folded), even)
+    assert_allclose((folded**2).sum(axis=1), (even**2).sum(axis=1))
+    assert_allclose(folding.fold_matrix(vectors[:, None] * vectors[:, :, None]), folded[:, None] * folded[:, :, None])

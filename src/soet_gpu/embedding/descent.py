@@ -25,7 +25,7 @@ class Noise(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The state of the search for each member. The `base` is the last potential that went downhill."""
+    """The state of the search for each member. The `base` last went downhill, and the secants are folded."""
 
     potential: Array
     shift: Array
@@ -43,6 +43,7 @@ class Descent(NamedTuple):
     def start(cls, systems: Systems, target: Target) -> "Descent":
         w, n = target.start(systems), systems.uniform_density
         xp, M, (batch, width) = namespace(w), systems.M, w.shape
+        folded_width = systems.folding.sites.shape[1]
         if width > M:  # level the impurities with the bath
             shift = xp.minimum(xp.maximum(w[:, M : M + 1] - w[:, :M], 0), systems.U[:, None])
         else:
@@ -57,8 +58,8 @@ class Descent(NamedTuple):
             base_merit=xp.full(batch, np.inf),
             base_relief=xp.zeros(batch),
             reach=xp.full(batch, 4.0),
-            potential_secants=xp.zeros((batch, _SECANTS, width)),
-            density_secants=xp.zeros((batch, _SECANTS, width)),
+            potential_secants=xp.zeros((batch, _SECANTS, folded_width)),
+            density_secants=xp.zeros((batch, _SECANTS, folded_width)),
         )
 
     def take(self, index: Array) -> "Descent":
@@ -85,10 +86,11 @@ class Descent(NamedTuple):
 
         # An answer that fails to come teaches as much as one that stands out from the noise.
         signal = xp.maximum(abs(answered).max(axis=1), self.expected_change / 3)
+        fold = systems.folding.fold
         informative = (xp.isfinite(self.base_merit) & (signal > noise.density))[:, None, None]
         potential_secants, density_secants = (
             xp.where(informative, xp.concatenate([old[:, 1:], new[:, None]], axis=1), old)
-            for old, new in ((self.potential_secants, moved), (self.density_secants, answered))
+            for old, new in ((self.potential_secants, fold(moved)), (self.density_secants, fold(answered)))
         )
         base_potential = xp.where(accepted[:, None], w, self.base_potential)
         base_density = xp.where(accepted[:, None], n, self.base_density)
@@ -96,7 +98,7 @@ class Descent(NamedTuple):
         free = reference.response()
         response = with_secants(interacting_response(systems, free, base_density), potential_secants, density_secants)
         step = target.step(systems, regularised(response), base_potential, base_density, self.pinned)
-        potential_step, density_step = systems.symmetrised(step.potential), systems.symmetrised(step.density)
+        potential_step, density_step = step.potential, step.density
         overshoot = xp.maximum(
             abs(systems.centred(potential_step)).max(axis=1) / (reach + 1e-100),
             abs(density_step).max(axis=1) / _LONGEST_DENSITY_STEP,

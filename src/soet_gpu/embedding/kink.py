@@ -21,25 +21,27 @@ class LocalModel(NamedTuple):
     jump: Array
 
 
-def newton_step(response: Array, w: Array, n: Array, g: LocalModel, was_pinned: Array) -> tuple[Array, Array, Array]:
-    """Minimise Δ·χ⁻¹·Δ/2 - w·Δ + g(n + Δ). Returns the changes in w and in n, and the sites pinned at 1.
+def newton_step(
+    response: Array, w: Array, excess: Array, g: LocalModel, was_pinned: Array
+) -> tuple[Array, Array, Array]:
+    """Minimise Δ·χ⁻¹·Δ/2 - w·Δ + g(n + Δ) from n = 1 + `excess`. Returns the changes in w and n, and the pins.
 
     Where the model is flat or concave, χ is scaled down until it is convex, so the step always goes downhill.
     """
-    xp = namespace(n)
+    xp = namespace(excess)
     # A spring towards n = 1 leaves a pinned site where it is, but hides the concavity that its pin blocks.
     spring = was_pinned * (_PIN_STIFFNESS + xp.maximum(-g.curvature, 0))
-    curvature, force = g.curvature + spring, g.slope + spring * (n - 1) - w
+    curvature, force = g.curvature + spring, g.slope + spring * excess - w
     curvature = xp.where(xp.isfinite(curvature), curvature, 0)
 
     root = xp.linalg.cholesky(response)
     softest = 1 + eigvalsh(transposed(root) @ (curvature[:, :, None] * root))[:, 0]
     damping = 1 + xp.maximum(abs(softest), _FLATTEST) - softest
     damped = response / damping[:, None, None]
-    screened = solve(xp.eye(n.shape[1]) + damped * curvature[:, None], damped)
+    screened = solve(xp.eye(w.shape[1]) + damped * curvature[:, None], damped)
 
-    start = xp.where(was_pinned, xp.minimum(xp.maximum(w - g.slope, -g.jump), g.jump), xp.sign(n - 1) * g.jump)
-    on_jump = _minimise_in_box(screened, n - 1 - apply(screened, force), g.jump, start)
+    start = xp.where(was_pinned, xp.minimum(xp.maximum(w - g.slope, -g.jump), g.jump), xp.sign(excess) * g.jump)
+    on_jump = _minimise_in_box(screened, excess - apply(screened, force), g.jump, start)
     density_step = -apply(screened, force + on_jump)
     potential_step = (force + on_jump + curvature * density_step) / damping[:, None]
     return potential_step, density_step, abs(on_jump) < g.jump

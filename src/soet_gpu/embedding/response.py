@@ -9,14 +9,14 @@ _DIFFERENCE_STEP = 1e-5
 
 
 def interacting_response(systems: Systems, free: Array, n: Array) -> Array:
-    """Screen the `free` response with the dimer's kernel on the impurities, and keep its mirror-even part."""
+    """Screen the `free` response with the dimer's kernel on the impurities, and fold it."""
     xp, M = namespace(free), systems.M
     if M:
         centre = xp.clip(n[:, :M], _DIFFERENCE_STEP, 2 - _DIFFERENCE_STEP)
         shifts = systems.model_shift(xp.concatenate([centre - _DIFFERENCE_STEP, centre + _DIFFERENCE_STEP], axis=1))
         kernel = xp.maximum((shifts[:, M:] - shifts[:, :M]) / (2 * _DIFFERENCE_STEP), 0)[:, :, None]
         free = free - free[:, :, :M] @ solve(xp.eye(M) + kernel * free[:, :M, :M], kernel * free[:, :M])
-    return systems.symmetrised(transposed(systems.symmetrised(free)))
+    return systems.folding.fold_matrix(free)
 
 
 def with_secants(response: Array, potential_steps: Array, density_steps: Array) -> Array:

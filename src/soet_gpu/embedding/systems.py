@@ -15,6 +15,7 @@ from ..functionals.dimer import Dimer
 from ..impurity import lattice
 from ..impurity.reference import Reference, with_diagonal
 from ..point import Point
+from .folding import Folding
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Systems:
     """Points with the same M. Short lattices are padded with empty sites that couple to nothing."""
 
     points: Sequence[Point]
+    folding: Folding
     hopping: Array
     external: Array
     U: Array
@@ -43,14 +45,15 @@ class Systems:
                 mirror[row, : point.L] = image
         U, pairs = [point.U / point.t for point in points], [point.N // 2 for point in points]
         is_site = np.arange(width) < np.array([[point.L] for point in points])
-        return cls(points, *(xp.asarray(np.asarray(x)) for x in (hopping, external, U, pairs, is_site, mirror)))
+        arrays = (xp.asarray(np.asarray(x)) for x in (hopping, external, U, pairs, is_site, mirror))
+        return cls(points, Folding.of(mirror, xp), *arrays)
 
     def take(self, members: np.ndarray) -> "Systems":
         if len(members) == len(self.points):
             return self
         index = namespace(self.U).asarray(members)
         arrays = self.hopping, self.external, self.U, self.pairs, self.is_site, self.mirror
-        return Systems([self.points[i] for i in members], *(array[index] for array in arrays))
+        return Systems([self.points[i] for i in members], self.folding.take(index), *(array[index] for array in arrays))
 
     @property
     def M(self) -> int:
@@ -83,9 +86,8 @@ class Systems:
         return self.U[:, None] * n / 2 + Dimer(self.U[:, None])(n).d_dn
 
     def symmetrised(self, values: Array) -> Array:
-        """The mean of `values` and their mirror image along the last axis."""
-        xp = namespace(values)
-        return (values + xp.take_along_axis(values, self.mirror if values.ndim == 2 else self.mirror[:, None], -1)) / 2
+        """The mean of `values` and their mirror image."""
+        return (values + namespace(values).take_along_axis(values, self.mirror, 1)) / 2
 
     def centred(self, values: Array) -> Array:
         """`values` less their mean over the sites."""

@@ -31,7 +31,8 @@ class Target(Protocol):
     def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
         """What the iteration must lower, and the part of it that is only due to missing the pins."""
 
-    def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step: ...
+    def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
+        """The step from `w` and `n`, given the folded `response`."""
 
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
         """The results, extrapolated along `step`."""
@@ -62,8 +63,11 @@ class SelfConsistency:
         smooth, beside = slope - jump * xp.sign(n - 1), g(n + nudge).d_dn - jump * xp.sign(n + nudge - 1)
         # A concave kink pins nothing, and its tangent lies above it, so the tangent is a safe model.
         pins = jump > 1e-7 * systems.U[:, None]
-        model = LocalModel(xp.where(pins, smooth, slope), (beside - smooth) / nudge * systems.is_site, jump * pins)
-        return Step(*newton_step(response, w, n, model, pinned))
+        curvature, folding = (beside - smooth) / nudge * systems.is_site, systems.folding
+        fold, pick = folding.fold, folding.pick
+        model = LocalModel(fold(xp.where(pins, smooth, slope)), pick(curvature), fold(jump * pins))
+        potential, density, pinned = newton_step(response, fold(w), fold(n - 1), model, pick(pinned))
+        return Step(folding.unfold(potential), folding.unfold(density), folding.spread(pinned))
 
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
         xp = namespace(w)
@@ -101,7 +105,8 @@ class LiebMaximisation:
 
     def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
         excess = systems.centred(n - systems.uniform_density)
-        return Step(systems.centred(solve(response, excess[:, :, None])[:, :, 0]), -excess, pinned)
+        potential = solve(response, systems.folding.fold(excess)[:, :, None])[:, :, 0]
+        return Step(systems.centred(systems.folding.unfold(potential)), -excess, pinned)
 
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
         F = solution.energy - dot(w, systems.uniform_density) - dot(step.potential, step.density) / 2

@@ -78,7 +78,6 @@ class Reference:
         xp, distances, occupied = namespace(self.pairs), self.distances, self.occupied
         shortest = 0.05 / (self.energies[:, -1] - self.energies[:, 0] + 1)
         spacing = xp.log(3 / xp.maximum(self.gap, _SMALLEST_GAP) / shortest + 2) / (_RESPONSE_NODES - 1)
-        rows = xp.ascontiguousarray(transposed(self.orbitals))
         lowest, highest = int(self.pairs.min()), int(self.pairs.max())
         response = xp.zeros_like(self.orbitals)
         for node in range(_RESPONSE_NODES):
@@ -86,12 +85,12 @@ class Reference:
             time = shortest * xp.exp(node * spacing)
             weight = 4 * time * (spacing if node else spacing / (1 - xp.exp(-spacing)))
             # The floor keeps denormal numbers, which are slow, out of the products.
-            decay = xp.exp(-xp.minimum(time[:, None] * distances, 60))
-            holes = (
-                self.orbitals[:, :, :highest] @ ((decay * occupied * weight[:, None])[:, :, None] * rows)[:, :highest]
-            )
-            particles = self.orbitals[:, :, lowest:] @ ((decay * ~occupied)[:, :, None] * rows)[:, lowest:]
-            response += holes * particles
+            decay = xp.exp(-xp.minimum(time[:, None] * distances, 60) / 2) * weight[:, None] ** 0.25
+            holes = self.orbitals[:, :, :highest] * (decay * occupied)[:, None, :highest]
+            particles = self.orbitals[:, :, lowest:] * (decay * ~occupied)[:, None, lowest:]
+            term = holes @ transposed(holes)
+            term *= particles @ transposed(particles)
+            response += term
         return response
 
 
