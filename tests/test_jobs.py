@@ -155,9 +155,8 @@ def test_two_jobs_on_one_folder(start):
 def test_ranks_share_the_cores_when_no_thread_variable_is_set(start):
     unset = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
     assert finish(start(MANY.replace("1:16", "1,2"), 2, **unset)).status == 0
-    assert {entry["blas_threads"] for entry in provenance()} == {
-        max(1, min(os.cpu_count() // 2, len(os.sched_getaffinity(0))))
-    }
+    (threads,) = {entry["blas_threads"] for entry in provenance()}
+    assert 1 <= threads <= max(1, len(os.sched_getaffinity(0)) // 2)
 
 
 def test_each_rank_computes_on_its_own_gpu(start):

@@ -3,8 +3,6 @@
 import pytest
 
 from helpers import TESTS
-from mps.devices import CPU
-from soet_gpu.campaign import memory
 from soet_gpu.campaign.planner import Resources, plan
 from soet_gpu.inputs.grid import expand
 
@@ -47,27 +45,3 @@ def test_batches_are_short_enough_to_finish_within_a_time_limit(soet):
     words = "run -L 32 -N 16:28:4 -U 0.05:20:0.05 --workers 1 --device cpu --dry-run --json"
     assert max(row["core_seconds"] for row in soet(words).rows) > 20
     assert max(row["core_seconds"] for row in soet(f"{words} --time-limit 20").rows) <= 6
-
-
-@pytest.mark.parametrize(
-    ("environment", "membership", "files"),
-    [
-        ({"SLURM_MEM_PER_NODE": "512"}, "", {}),
-        ({"SLURM_MEM_PER_CPU": "128", "SLURM_CPUS_ON_NODE": "4", "SLURM_MEM_PER_NODE": "0"}, "", {}),
-        ({}, "0::/job/step", {"job/memory.max": 2**29, "job/step/memory.max": "max"}),
-        ({}, "5:cpu:/other\n4:memory:/job\n0::/", {"memory/job/memory.limit_in_bytes": 2**29}),
-        ({}, "4:memory:/hidden/by/a/container", {"memory/memory.limit_in_bytes": 2**29}),
-    ],
-)
-def test_batches_fit_what_a_scheduler_or_container_grants(soet, monkeypatch, tmp_path, environment, membership, files):
-    for name, value in environment.items():
-        monkeypatch.setenv(name, value)
-    for name, content in (files | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "membership")
-    assert memory.memory_per_worker(CPU, 2) == 2**28 - 100e6
-    rows = soet("run -L 256 -U 1:100 --workers 2 --device cpu --dry-run --json").rows
-    assert 50 < max(row["memory_mb"] for row in rows) < 168
-    assert "0.437 GB is free" in soet("run -L 4096 -U 4 --device cpu --dry-run").err

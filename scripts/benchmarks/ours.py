@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mps.devices import CPU, Device
+from soet_gpu.campaign.allotment import memory_per_worker
 from soet_gpu.campaign.compute import compute
-from soet_gpu.campaign.memory import memory_per_worker
 from soet_gpu.campaign.planner import Resources, plan
 from soet_gpu.functionals.balda import Balda
 from soet_gpu.impurity.compression import compress

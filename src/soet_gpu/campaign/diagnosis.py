@@ -13,10 +13,9 @@ from ..hubbard.exact import diagonalise
 from ..impurity.lattice import hopping
 from ..inputs.grid import expand
 from ..results import Result
+from .allotment import memory_per_worker, usable_cores
 from .compute import compute
-from .memory import memory_per_worker
 from .provenance import software
-from .team import usable_cores
 
 # MPI is loaded in a child, because a library that does not fit can abort the process.
 _MPI_PROBE = """

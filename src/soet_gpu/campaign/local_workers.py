@@ -13,8 +13,9 @@ from contextlib import contextmanager
 from multiprocessing.connection import Connection
 
 from ..errors import InputError
+from .allotment import THREAD_VARIABLES
 from .stopping import STOP_SIGNALS, Stop
-from .team import THREAD_VARIABLES, preload, worker_team
+from .team import preload, worker_team
 
 
 @contextmanager

@@ -18,13 +18,13 @@ from ..errors import InputError
 from ..point import Point
 from ..results import RESULT_TYPES
 from ..table import Table
+from .allotment import memory_per_worker, usable_cores
 from .compute import choose_device, compute
 from .dispatch import Dispatcher
 from .local_workers import local_workers
-from .memory import memory_per_worker
 from .planner import Batch, Resources, plan
 from .stopping import Stop, Stopped
-from .team import Team, usable_cores, worker_team
+from .team import Team, worker_team
 
 if TYPE_CHECKING:
     from .records import Records

@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import Any, cast
 
 from ..errors import InputError
+from .allotment import THREAD_VARIABLES, allowed_cores, usable_cores
 from .stopping import Stop
 
 # mpirun inside a SLURM job sets its own variables beside SLURM's, so it comes first.
@@ -20,7 +21,6 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _DISPATCHER_PAUSE, _WORKER_PAUSE = 4e-3, 1e-4
 """Seconds between polls. MPI may move only a few kB per poll of the sender, but rank 0's polls slow its own batch."""
 
@@ -59,13 +59,6 @@ def launcher() -> tuple[int | None, int]:
     return (None, int(os.environ["PMIX_RANK"])) if "PMIX_RANK" in os.environ else (1, 0)
 
 
-def usable_cores() -> int:
-    """The cores that this process may run on, or fewer if a thread variable says so."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = [int(value) for name in THREAD_VARIABLES if (value := os.environ.get(name, "")).isdigit()]
-    return max(1, min([cores, *asked]))
-
-
 @contextmanager
 def join() -> Iterator[Team | None]:
     """Give rank 0 its team. The other ranks serve it until it leaves the block, and then get None."""
@@ -80,7 +73,7 @@ def join() -> Iterator[Team | None]:
     from mpi4py.futures import MPICommExecutor
 
     world, node = MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
-    threads = max(1, min(usable_cores(), (os.cpu_count() or 1) // node.size))
+    threads = usable_cores(node.allgather(allowed_cores()))
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
     os.environ["MPI4PY_FUTURES_BACKOFF"] = str(_WORKER_PAUSE if world.rank else _DISPATCHER_PAUSE)
     team = _worker_team = Team(world.size, node.rank, node.size, is_launched=True, stop=stop)
