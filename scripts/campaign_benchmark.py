@@ -3,6 +3,7 @@
 
 import dataclasses
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ from soet_gpu.inputs.grid import expand
 from soet_gpu.table import Table
 
 BIN = Path(sys.executable).parent
-ROUNDS = 5
+ROUNDS = 9
 # The child reports its own peak, since the figure from `wait4` includes this process's.
 SOET = """
 import atexit, sys
@@ -51,8 +52,9 @@ def with_ratios(rows: list[dict]) -> Iterator[dict]:
 
 
 def median_of(runs: Sequence[dict]) -> dict:
-    ordered = sorted(runs, key=lambda run: run["seconds"])
-    return ordered[len(runs) // 2] | {"range": f"{ordered[0]['seconds']:.1f} to {ordered[-1]['seconds']:.1f}"}
+    ratios = [run["ratio"] for run in runs]
+    medians = {name: statistics.median(run[name] for run in runs) for name in ("seconds", "peak MB", "ratio")}
+    return runs[0] | medians | {"range": f"{min(ratios):.2f} to {max(ratios):.2f}"}
 
 
 def batching() -> Iterator[dict]:
@@ -65,17 +67,15 @@ def batching() -> Iterator[dict]:
 
 
 def ranks() -> Iterator[dict]:
-    """The three take turns, so that a drift in the machine's speed meets them alike. Times are medians."""
+    """A machine's speed drifts, so each ratio is taken within a round, and the median over the rounds is shown."""
     sweep = "run -L 32 -N 16:28:4 -U 0.1:10:0.1 --dfa ibalda,siam-balda,2l-balda --device cpu -o"
-    rounds = [
-        [
-            soet("1,200 points, one core", f"{sweep} one{turn}", environment=ONE_THREAD),
-            soet("1,200 points, two ranks", f"{sweep} ranks{turn}", ranks=2),
-            soet("1,200 points, two workers without MPI", f"{sweep} workers{turn} --workers 2"),
-        ]
-        for turn in range(ROUNDS)
-    ]
-    yield from with_ratios([median_of(runs) for runs in zip(*rounds, strict=True)])
+    rounds = []
+    for turn in range(ROUNDS):
+        ranked = soet("1,200 points, two ranks", f"{sweep} ranks{turn}", ranks=2)
+        alone = soet("1,200 points, one core", f"{sweep} one{turn}", environment=ONE_THREAD)
+        local = soet("1,200 points, two workers without MPI", f"{sweep} workers{turn} --workers 2")
+        rounds.append(with_ratios([alone, ranked, local]))
+    yield from map(median_of, zip(*rounds, strict=True))
 
 
 def bookkeeping() -> Iterator[dict]:
