@@ -37,6 +37,11 @@ def test_workers_get_batches_of_like_cost(workers):
     assert sizes[0] > 2 * sizes[-1]
 
 
+def test_a_loose_tolerance_is_planned_for_the_precision_that_it_gets():
+    loose, effective = (expand("run", [{"L": 32, "N": 24, "U": 4, "M": 3, "tol": tol}]).points for tol in (1e-2, 4e-5))
+    assert plan(loose, Resources(1, 1e10, "cpu"))[0][1:] == plan(effective, Resources(1, 1e10, "cpu"))[0][1:]
+
+
 def test_a_batch_size_is_kept_to():
     assert [len(batch.points) for batch in plan(SWEEP, Resources(3, 1e10, "cpu", batch_size=400))] == [400] * 4
 

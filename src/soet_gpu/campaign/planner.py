@@ -8,6 +8,7 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
+from ..embedding.ladder import LOOSEST_EFFECTIVE_TOL
 from ..embedding.soet import needs_iteration
 from ..errors import InputError
 from ..impurity.solver import keeps_all_sites
@@ -122,7 +123,7 @@ def _estimate(method: str, L: int, N: int, M: int, tol: float, max_bond: int, so
     if method == "ed":
         size = min(math.comb(L, N // 2), 1e100) ** 2
         return 0.01 + 3e-5 * size, 300.0 * size + 1e7
-    digits = -math.log10(tol)
+    digits = -math.log10(min(tol, LOOSEST_EFFECTIVE_TOL))
     if method == "dmrg" or keeps_all_sites(L, M):
         sites, bond = 4 * L, float(min(max_bond, min(math.comb(L, N // 2), 2**20)))
     else:

@@ -16,6 +16,8 @@ from .descent import Descent, Noise
 from .systems import Systems
 from .targets import Step, Target
 
+LOOSEST_EFFECTIVE_TOL = 4e-5
+"""A looser tolerance climbs the same rungs."""
 _RUNG_RATIO = 12.0
 _SHARE_OF_CHANGE = 0.4
 _MOST_RUNGS_PAST_FIRST = 5
@@ -94,7 +96,7 @@ class Ladder:
         return self._outcomes
 
     def _rungs(self) -> list[Rung]:
-        first = min(2.5 * self._tol, 1e-4)
+        first = 2.5 * min(self._tol, LOOSEST_EFFECTIVE_TOL)
         errors = [first / _RUNG_RATIO**k for k in range(1 + _MOST_RUNGS_PAST_FIRST)]
         if self._iterate and first < 5e-6:
             errors.insert(0, 3e-5)
