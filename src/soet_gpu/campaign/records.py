@@ -32,12 +32,11 @@ def save_batch(folder: Path, command: str, rows: Table, device: str) -> Records:
     path = folder / "parts" / unique_name()
     provenance = json.dumps(software() | {"device": device, "blas_threads": blas_threads()})
     rows = rows.with_columns(attempted_tol=rows["tol"], part=np.array([path.name] * len(rows), dtype=object))
-    size = write_records(path, command, Records(rows, {path.name: Part(0, provenance)}))
-    return Records(rows, {path.name: Part(size, provenance)})
+    write_records(path, command, Records(rows, {path.name: Part(0, provenance)}))
+    return Records(rows, {path.name: Part(path.stat().st_size, provenance)})
 
 
-def write_records(path: Path, command: str, records: Records) -> int:
-    """Returns the size of the file."""
+def write_records(path: Path, command: str, records: Records) -> None:
     rows, parts = records
     index = {name: i for i, name in enumerate(parts)}
     with creating(path, "results", command) as file:
@@ -48,7 +47,6 @@ def write_records(path: Path, command: str, records: Records) -> int:
         write_column(file, "part_name", list(parts), object, axis="part")
         write_column(file, "part_size", [part.size for part in parts.values()], "i8", axis="part")
         write_column(file, "provenance", [part.provenance for part in parts.values()], object, axis="part")
-    return path.stat().st_size
 
 
 def read_records(file: h5py.File, only: Collection[str] = ()) -> Records:

@@ -98,19 +98,18 @@ class Descent(NamedTuple):
         free = reference.response()
         response = with_secants(interacting_response(systems, free, base_density), potential_secants, density_secants)
         step = target.step(systems, regularised(response), base_potential, base_density, self.pinned)
-        potential_step, density_step = step.potential, step.density
         overshoot = xp.maximum(
-            abs(systems.centred(potential_step)).max(axis=1) / (reach + 1e-100),
-            abs(density_step).max(axis=1) / _LONGEST_DENSITY_STEP,
+            abs(systems.centred(step.potential)).max(axis=1) / (reach + 1e-100),
+            abs(step.density).max(axis=1) / _LONGEST_DENSITY_STEP,
         )
         length = 1 / xp.maximum(overshoot, 1)[:, None]
-        potential, expected = base_potential + length * potential_step, base_density + length * density_step
+        potential, expected = base_potential + length * step.potential, base_density + length * step.density
 
         following = Descent(
             potential=potential,
             shift=matching_shift(systems, reference, free, self.shift, potential - w, expected),
             pinned=step.pinned & (self.pinned | (length == 1)),
-            expected_change=abs(length * density_step).max(axis=1),
+            expected_change=abs(length * step.density).max(axis=1),
             base_potential=base_potential,
             base_density=base_density,
             base_merit=xp.where(accepted, merit, self.base_merit),
@@ -119,7 +118,7 @@ class Descent(NamedTuple):
             potential_secants=potential_secants,
             density_secants=density_secants,
         )
-        return following, Step(base_potential + potential_step - w, base_density + density_step - n, step.pinned)
+        return following, Step(base_potential + step.potential - w, base_density + step.density - n, step.pinned)
 
     def hold(self, systems: Systems, reference: Reference, solution: Solution) -> tuple["Descent", Step]:
         """Keep the potential, and only bring the reference closer to the `solution`."""
