@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 ROOT = Path(__file__).resolve().parent.parent
-sys.path[:0] = [str(ROOT / "tests" / "standin"), str(ROOT / "src")]
+sys.path[:0] = [str(ROOT / "tests" / "standin"), str(ROOT)]
 
 import numpy as np
 from cupy._meter import meter

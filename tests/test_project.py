@@ -18,7 +18,7 @@ LAYERS += ["campaign", "report", "api", "cli", "__init__", "__main__"]
 
 def imports(path):
     """The dotted names that a source file imports, made absolute."""
-    package = path.relative_to(ROOT / "src").parts[:-1]
+    package = path.relative_to(ROOT).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
@@ -28,8 +28,8 @@ def imports(path):
 
 
 def test_imports_point_one_way():
-    for path in (ROOT / "src").rglob("*.py"):
-        package, layer, *_ = path.relative_to(ROOT / "src").with_suffix("").parts
+    for path in (path for package in ("mps", "soet_gpu") for path in (ROOT / package).rglob("*.py")):
+        package, layer, *_ = path.relative_to(ROOT).with_suffix("").parts
         for top, *rest in imports(path):
             if top == "soet_gpu":
                 assert package == "soet_gpu", path
