@@ -2,9 +2,11 @@
 
 from .chain import Chain
 from .dmrg import GroundState, Settings, ground_state
+from .guess import first_guess
+from .hubbard import hamiltonian
 from .measure import Densities, densities, expectation, variance
-from .mpo import MPO, hamiltonian
-from .state import MPS, first_guess
+from .mpo import MPO
+from .state import MPS
 
 __all__ = [
     "MPO",

@@ -30,11 +30,6 @@ def transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
-def for_reuse(matrices: Array) -> Array:
-    """An operand for many products. BLAS reads a transposed view in place, but CuPy would copy it each time."""
-    return matrices if namespace(matrices) is np else namespace(matrices).ascontiguousarray(matrices)
-
-
 def diagonal(matrices: Array) -> Array:
     return matrices.diagonal(0, -2, -1)
 
@@ -49,7 +44,7 @@ def dot(left: Array, right: Array) -> Array:
     return np.vecdot(left, right) if namespace(left) is np else (left * right).sum(axis=-1)
 
 
-def eigh(matrices: Array) -> tuple[Array, Array]:
+def library_eigh(matrices: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of a stack of symmetric matrices.
 
     A matrix that cannot be diagonalised gives NaN and leaves the others alone.
@@ -70,11 +65,6 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
         return xp.linalg.eigh(matrices)
     values, vectors = zip(*(xp.linalg.eigh(matrices[i : i + chunk]) for i in range(0, count, chunk)), strict=True)
     return xp.concatenate(values), xp.concatenate(vectors)
-
-
-def eigvalsh(matrices: Array) -> Array:
-    """The eigenvalues alone, of matrices that are known to be finite."""
-    return np.linalg.eigvalsh(matrices) if namespace(matrices) is np else eigh(matrices)[0]
 
 
 def solve(matrices: Array, right: Array) -> Array:

@@ -1,25 +1,15 @@
 """The order of fermion modes along the chain, and the charges that they carry."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import accumulate
 from typing import NamedTuple, Self, TypeAlias
 
-import numpy as np
+from .kernels import SPIN_CHARGE, Charge, Sectors, Size, unpack
 
-Charge: TypeAlias = int
-"""(N↑, N↓) packed into one integer, so that charges add and hash at native speed."""
-
-Sectors: TypeAlias = dict[Charge, int]
-"""The number of states of each charge on a bond. A bond's charge is all that lies to its left."""
-
-SPIN_CHARGE = (1, 1 << 20)
-
-
-def unpack(charge: Charge) -> tuple[int, int]:
-    down, up = divmod(charge, SPIN_CHARGE[1])
-    return up, down
+Carried: TypeAlias = tuple[Charge, ...]
+"""The charge of each state of a site."""
 
 
 class Mode(NamedTuple):
@@ -62,71 +52,61 @@ class Chain:
     def __len__(self) -> int:
         return len(self.sites)
 
-    @property
+    @cached_property
     def orbitals(self) -> int:
         return sum(map(len, self.sites)) // 2
 
     @property
-    def _total(self) -> Charge:
+    def charge(self) -> Charge:
         return self.particles[0] * SPIN_CHARGE[0] + self.particles[1] * SPIN_CHARGE[1]
 
     @cached_property
-    def _charges(self) -> list[list[Charge]]:
-        return [
-            [
-                sum(SPIN_CHARGE[mode.spin] for i, mode in enumerate(site) if state >> i & 1)
-                for state in range(2 ** len(site))
-            ]
-            for site in self.sites
-        ]
+    def carried(self) -> list[Carried]:
+        return [_carried(tuple(mode.spin for mode in site)) for site in self.sites]
 
     @cached_property
-    def _capacity(self) -> list[tuple[int, int]]:
-        """Modes of each spin to the left of each cut."""
-        return [unpack(full) for full in accumulate((charges[-1] for charges in self._charges), initial=0)]
+    def _limits(self) -> list[list[range]]:
+        """The numbers of each spin that can lie to the left of each cut."""
+        return [
+            [
+                range(max(0, total - (self.orbitals - room)), min(room, total) + 1)
+                for room, total in zip(unpack(full), self.particles, strict=True)
+            ]
+            for full in accumulate((carried[-1] for carried in self.carried), initial=0)
+        ]
 
-    def _allows(self, cut: int, charge: Charge) -> bool:
-        return all(
-            max(0, total - (self.orbitals - room)) <= count <= min(room, total)
-            for count, room, total in zip(unpack(charge), self._capacity[cut], self.particles, strict=True)
-        )
-
-
-@dataclass(frozen=True)
-class Fusion:
-    """A bond joined with a site: the rows of a site tensor.
-
-    `slots[bond charge, site state]` gives the joint charge and the rows within that sector.
-    """
-
-    bond: Sectors
-    sectors: Sectors
-    slots: dict[tuple[Charge, int], tuple[Charge, slice]]
+    def allows(self, cut: int, charge: Charge) -> bool:
+        """Whether some state has this charge to the left of `cut`."""
+        (up, down), (ups, downs) = unpack(charge), self._limits[cut]
+        return up in ups and down in downs
 
 
-def fuse(chain: Chain, bond: Sectors, site: int, direction: int) -> Fusion:
-    """Join `site` to the bond on its left (`direction` +1) or on its right (-1)."""
+@cache
+def _carried(spins: tuple[int, ...]) -> Carried:
+    states = range(2 ** len(spins))
+    return tuple(sum(SPIN_CHARGE[spin] for i, spin in enumerate(spins) if state >> i & 1) for state in states)
+
+
+def fuse(bond: Sectors, carried: Carried, direction: int) -> Sectors:
+    """Join a site to the bond on its left (`direction` +1) or on its right (-1). The charges ascend."""
     sectors: Sectors = {}
-    slots = {}
-    for state, carried in enumerate(chain._charges[site]):
+    for step in carried:
         for charge, size in bond.items():
-            joint = charge + direction * carried
-            if joint in sectors or chain._allows(site + (direction > 0), joint):
-                start = sectors.get(joint, 0)
-                sectors[joint] = start + size
-                slots[charge, state] = joint, slice(start, start + size)
-    return Fusion(bond, sectors, slots)
+            joint = charge + direction * step
+            sectors[joint] = sectors.get(joint, 0) + size
+    return dict(sorted(sectors.items()))
 
 
-def site_operators(site: Sequence[Mode], index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Creation, number and parity operators of a site's mode `index`."""
-    states = np.arange(2 ** len(site))
-    filled = states >> index & 1
-    create = np.zeros((len(states), len(states)))
-    create[states[filled == 1], states[filled == 0]] = 1
-    return create, np.diag(filled * 1.0), np.diag(1.0 - 2 * filled)
+def slabs(bond: Size, carried: Carried, direction: int) -> list[Size]:
+    """The same in a program: the states that each state of the site brings to the sector q."""
+    return [bond.at(-direction * step) for step in carried]
 
 
-def entries(operator: np.ndarray) -> list[tuple[int, int, float]]:
-    """The non-zero elements of a site operator, as (bra, ket, value)."""
-    return [(bra, ket, value) for bra, row in enumerate(operator.tolist()) for ket, value in enumerate(row) if value]
+def transitions(carried: Carried, change: Charge) -> list[tuple[int, int]]:
+    """The pairs (bra, ket) of a site's states whose charges differ by `change`."""
+    return [(carried.index(step + change), ket) for ket, step in enumerate(carried) if step + change in carried]
+
+
+def parities(carried: Carried, charge: Charge) -> list[int]:
+    """The sign that each state of a site gives to an electron of `charge` that hops past it."""
+    return [-1 if charge and step - charge in carried else 1 for step in carried]

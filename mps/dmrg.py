@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .backend import Array, namespace, to_host
+from .backend import namespace, to_host
+from .guess import first_guess
 from .measure import variance
 from .mpo import MPO
-from .state import MPS, concatenate, first_guess
+from .state import MPS, concatenate
 from .sweep import Pass, Sweeper
 from .truncation import Truncation
 
@@ -58,7 +59,7 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
     settings = settings or Settings()
     chain, batch = hamiltonian.chain, len(hamiltonian)
     if start is None:
-        start = first_guess(chain, namespace(hamiltonian._sample).full((batch, chain.orbitals), 0.5))
+        start = first_guess(chain, namespace(hamiltonian.values).full((batch, chain.orbitals), 0.5))
     if start.chain != chain or len(start) != batch:
         raise ValueError("the start state must have the Hamiltonian's chain and batch size")
 
@@ -71,16 +72,19 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
         rules = [_truncation(settings, 2 * sweep + half) for half in (0, 1)]
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
             summary = _summarise(*(sweeper.run_pass(rule, steps) for rule in rules))
-        energy[active], discarded[active], change[active] = to_host(summary)
+        energy[active], (discarded[active], change[active]) = sweeper.energy(), summary
         sweeps[active] += 1
         at_full_accuracy = rules[0].cutoff == settings.cutoff
         done = ((change[active] <= tolerance[active]) & at_full_accuracy) | ~np.isfinite(energy[active])
         if done.all() or sweep + 1 == settings.max_sweeps:
             break
-        if _worth_dropping(done, sweeper.state):
-            finished.append((active[done], sweeper.state.take(np.flatnonzero(done))))
+        if _worth_dropping(done, sweeper.bond_dimension):
+            state = sweeper.state
+            finished.append((active[done], state.take(np.flatnonzero(done))))
             active = active[~done]
-            sweeper = Sweeper(hamiltonian.take(active), sweeper.state.take(np.flatnonzero(~done)))
+            sweeper = Sweeper(hamiltonian.take(active), state.take(np.flatnonzero(~done)))
+        elif sweeper.has_outgrown_its_packing:
+            sweeper = Sweeper(hamiltonian.take(active), sweeper.state)
 
     members, states = zip(*finished, (active, sweeper.state), strict=True)
     state = concatenate(states).take(np.argsort(np.concatenate(members))) if finished else states[0]
@@ -95,16 +99,13 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
 def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
     """The energy after a pass of one-site updates. They truncate nothing, which pays at the bond limit."""
     keep_all = Truncation(1e-18, state.bond_dimension, 0)
-    return to_host(Sweeper(hamiltonian, state).run_pass(keep_all, _FIRST_STEPS, two_site=False).energy[-1])
+    return Sweeper(hamiltonian, state).run_pass(keep_all, _FIRST_STEPS, two_site=False).energy[-1]
 
 
 def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:
     """Very narrow bonds can hide all better states from the updates, which then discard nothing. Variance tells."""
-    xp = namespace(state._sample)
-    entries = xp.concatenate(
-        [block.reshape(len(state), -1) for site in hamiltonian._sites for block in site.values()], axis=1
-    )
-    return to_host(variance(state, hamiltonian) / (len(state.chain) * (entries**2).mean(axis=1))) - 1e-13
+    mean_square = (hamiltonian.values**2).mean(axis=1)
+    return to_host(variance(state, hamiltonian) / (len(state.chain) * mean_square)) - 1e-13
 
 
 def _truncation(settings: Settings, passes_done: int) -> Truncation:
@@ -116,17 +117,16 @@ def _truncation(settings: Settings, passes_done: int) -> Truncation:
     return Truncation(cutoff, settings.max_bond, perturbation)
 
 
-def _summarise(outward: Pass, back: Pass) -> Array:
-    """Energy, discarded weight and change of each member after a sweep."""
-    xp = namespace(back.energy)
+def _summarise(outward: Pass, back: Pass) -> tuple[np.ndarray, np.ndarray]:
+    """The discarded weight and the change of each member after a sweep."""
     energy, discarded = back.energy[0], back.discarded_weight.max(axis=0)
     # Truncation takes back part of each update's gain for ever. Only a drift beyond that is progress.
     fall, gain = outward.energy.min(axis=0) - back.energy.min(axis=0), back.gain.sum(axis=0)
-    progress = xp.maximum(xp.maximum(fall - 0.25 * gain, -fall - 2 * gain) - 1e-14 * abs(energy), 0)
-    purity = xp.maximum(abs(back.purity - outward.purity).max(axis=0) - 4 * discarded, 0)
-    return xp.stack([energy, discarded, xp.maximum(purity, xp.sqrt(progress))])
+    progress = np.maximum(np.maximum(fall - 0.25 * gain, -fall - 2 * gain) - 1e-14 * abs(energy), 0)
+    purity = np.maximum(abs(back.purity - outward.purity).max(axis=0) - 4 * discarded, 0)
+    return discarded, np.maximum(purity, np.sqrt(progress))
 
 
-def _worth_dropping(done: np.ndarray, state: MPS) -> bool:
+def _worth_dropping(done: np.ndarray, bond_dimension: int) -> bool:
     """Dropping members costs new environments, which pays only if their share of the work is large."""
-    return done.mean() >= 0.25 and done.sum() * state.bond_dimension**2 >= 4000
+    return done.mean() >= 0.25 and done.sum() * bond_dimension**2 >= 4000

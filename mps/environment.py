@@ -7,78 +7,75 @@
 Left and right environments have the same form, so one code serves both directions.
 """
 
-from collections.abc import Iterator
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
-from .backend import Array, namespace, transposed
-from .chain import Charge, Fusion
+from .backend import Array
+from .chain import Carried, slabs
 from .contraction import Contraction
-from .mpo import MPO
-from .state import MPS, SiteTensor
+from .kernels import Block, Charge, Packing, Product, Recorder, Role, Sectors, Size, recorded, total
+from .mpo import Channels, Layout, keys
+from .state import site_tensor
 
-Environment: TypeAlias = dict[tuple[Charge, Charge], Array]
-"""`[bra charge, ket charge]` -> (batch, channel, bra, ket).
+Environment: TypeAlias = dict[Charge, Block]
+"""For each charge c of the channels, blocks (bra, channel, ket) from the sector q to q + c."""
 
-For a paired operator the blocks with bra < ket are left out, as they are the transposes of the others.
-"""
-
-_project = Contraction("bxwy,byl,bxk->bwkl", b=64, w=4, x=32, y=32, k=16, l=15)
+_project = Contraction("xwy,yl,xk->kwl", w=4, x=32, y=32, k=16, l=15)
 
 
-def boundary(operator: MPO, direction: int) -> Environment:
-    """The environment beyond the end from which a sweep in `direction` starts."""
-    charge = 0 if direction > 0 else operator.chain._total
-    return {(charge, charge): namespace(operator._sample).ones((len(operator), 1, 1, 1))}
+class Cut(NamedTuple):
+    """The states and the channels that cross a cut."""
+
+    states: Size
+    widths: dict[Charge, Size]
+
+    @classmethod
+    def given(cls, r: Recorder, channels: Channels) -> "Cut":
+        return cls(r.bond(), {charge: r.number() for charge in channels.stored})
+
+    def width(self, charge: Charge) -> Size:
+        return self.widths[charge if charge in self.widths else -charge]
+
+    def environment(self, r: Recorder, role: Role) -> Environment:
+        return r.families(role, {c: (self.states.at(c), width, self.states) for c, width in self.widths.items()})
 
 
-def enlarge(environment: Environment, operator: MPO, site: int, direction: int, fusion: Fusion) -> Environment:
-    """Take in `site`, whose states join the bond as in `fusion`.
-
-    In memory the blocks run (bra, channel, ket), the order in which H·θ needs no copies.
-    """
-    xp, carried = namespace(operator._sample), operator.chain._charges[site]
-    by_charge: dict[Charge, list[tuple[int, int, Array]]] = {}
-    for (charge, bra, ket), weights in operator._sites[site].items():
-        if direction > 0:
-            by_charge.setdefault(charge, []).append((bra, ket, weights))
-        else:
-            by_charge.setdefault(charge + carried[bra] - carried[ket], []).append((bra, ket, transposed(weights)))
-
-    enlarged: Environment = {}
-    for (bra_bond, ket_bond), block in environment.items():
-        batch, channels, height, width = block.shape
-        flat = block.reshape(batch, channels, height * width)
-        for bra_state, ket_state, weights in by_charge.get(bra_bond - ket_bond, ()):
-            bra_slot, ket_slot = fusion.slots.get((bra_bond, bra_state)), fusion.slots.get((ket_bond, ket_state))
-            if bra_slot is None or ket_slot is None:
-                continue
-            (bra, rows), (ket, columns) = bra_slot, ket_slot
-            if operator._is_paired and bra < ket:
-                continue
-            if (bra, ket) not in enlarged:
-                shape = batch, fusion.sectors[bra], weights.shape[1], fusion.sectors[ket]
-                enlarged[bra, ket] = xp.zeros(shape).swapaxes(1, 2)
-            piece = (weights @ flat).reshape(batch, -1, height, width)
-            enlarged[bra, ket][:, :, rows, columns] = piece
-            if operator._is_paired and bra == ket and bra_bond != ket_bond:
-                enlarged[bra, ket][:, :, columns, rows] = transposed(piece)
+def enlarge(
+    r: Recorder, role: Role, channels: Channels, carried: Carried, direction: int, behind: Cut, ahead: Cut
+) -> Environment:
+    """Take in a site, whose states join those of `behind`. The inputs are that environment and the site's operator."""
+    source, (left, right) = behind.environment(r, "input"), (behind, ahead)[::direction]
+    operator = r.families("input", {key: (right.width(key[1]), left.width(key[0])) for key in keys(channels, carried)})
+    source |= {-c: block.at(-c).transpose(2, 1, 0) for c, block in source.items() if -c not in source}
+    parts, equation = slabs(behind.states, carried, direction), "vw,xwy->xvy" if direction > 0 else "wv,xwy->xvy"
+    enlarged = Cut(total(parts), ahead.widths).environment(r, role)
+    for charge, block in enlarged.items():
+        for bra, rows in enumerate(block.split(0, [part.at(charge) for part in parts])):
+            for ket, slab in enumerate(rows.split(2, parts)):
+                before = charge - direction * (carried[bra] - carried[ket])
+                if weights := operator.get((*(before, charge)[::direction], bra, ket)):
+                    r.sum(slab, Product(equation, weights, source[before].at(-direction * carried[ket])))
+                else:
+                    r.sum(slab)
     return enlarged
 
 
-def project(enlarged: Environment, tensor: SiteTensor) -> Environment:
-    """Express an enlarged environment in the states that `tensor` keeps."""
-    basis = tensor.blocks
-    return {
-        (bra, ket): namespace(block).ascontiguousarray(_project(block.swapaxes(1, 2), basis[ket], basis[bra]))
-        for (bra, ket), block in enlarged.items()
-        if bra in basis and ket in basis
-    }
+def project(r: Recorder, enlarged: Environment, basis: Block) -> None:
+    """Output an enlarged environment in the states that `basis` keeps."""
+    widths = {charge: block.shape[1] for charge, block in enlarged.items()}
+    for charge, block in Cut(basis.shape[1], widths).environment(r, "output").items():
+        r.sum(block, _project.record(r, enlarged[charge], basis, basis.at(charge)))
 
 
-def from_the_right(state: MPS, operator: MPO) -> Iterator[tuple[Environment, Environment]]:
-    """For each site from the last: the environment enlarged by it, and its projection. The last one is ⟨H⟩."""
-    environment = boundary(operator, -1)
-    for site, tensor in reversed(list(enumerate(state._tensors))):
-        enlarged = enlarge(environment, operator, site, -1, tensor.fusion)
-        environment = project(enlarged, tensor)
-        yield enlarged, environment
+@recorded
+def _absorb(r: Recorder, channels: Channels, carried: Carried) -> None:
+    right, left = Cut.given(r, channels), Cut.given(r, channels)
+    enlarged = enlarge(r, "scratch", channels, carried, -1, right, left)
+    project(r, enlarged, site_tensor(r, "input", carried, -1, right.states, left.states))
+
+
+def absorb(packing: Packing, layout: Layout, bonds: Sequence[Sectors], site: int, *inputs: Array) -> Array:
+    """The environment to the left of `site`, from that to its right, its operator and its tensor."""
+    program = _absorb(layout.channels, layout.chain.carried[site])
+    numbers = layout.numbers[site + 1] + layout.numbers[site]
+    return packing.run(program, (bonds[site + 1], bonds[site]), numbers, *inputs)[0]

@@ -1,85 +1,45 @@
-"""The Hamiltonian seen by the sites in hand."""
+"""The Hamiltonian seen by the sites in hand, between two environments of a paired operator.
 
-from .backend import Array, diagonal, for_reuse, namespace, transposed
-from .chain import Charge, Sectors
+    [      ]--y [ θ ] z--[     ]
+    [behind]------w------[ahead]
+    [      ]--x       u--[     ]
+
+θ is one matrix for each charge of the cut between them.
+"""
+
 from .environment import Environment
-from .state import Blocks
+from .kernels import Block, Product, Recorder
 
 
-class LocalProblem:
-    """H·θ between two environments of a paired operator. θ is one matrix per centre charge, packed into a vector.
+def minimise(r: Recorder, behind: Environment, ahead: Environment, theta: Block, steps: int, report: Block) -> None:
+    """Improve `theta` in place, with `steps` products H·θ. `report` takes its energy, and the gain."""
+    image = r.tensor("scratch", *theta.shape)
+    diagonal = r.result(Product("xw,uw->xu", behind[0].diagonal(0, 2), ahead[0].diagonal(0, 2)))
+    shapes = {c: (*block.shape[:2], theta.shape[1]) for c, block in behind.items()}
+    halves, adjoints = r.families("scratch", shapes), r.families("scratch", {c: shapes[c] for c in shapes if c})
 
-    [      ]--[ θ ]--[     ]
-    [behind]---------[ahead]
-    [      ]--     --[     ]
-    """
+    def multiply() -> None:
+        terms = []
+        for c, half in halves.items():
+            r.sum(half, Product("xwy,yz->xwz", behind[c], theta))
+            terms.append(Product("xwz,uwz->xu", half.at(-c), ahead[c].at(-c)))
+        for c, half in adjoints.items():
+            r.sum(half, Product("xu,uwz->xwz", theta.at(c), ahead[c]))
+            terms.append(Product("xwy,xwz->yz", behind[c], half))
+        r.sum(image, *terms)
 
-    def __init__(self, behind: Environment, ahead: Environment, rows: Sectors, columns: Sectors) -> None:
-        self._shapes = {charge: (size, columns[charge]) for charge, size in rows.items() if charge in columns}
-        self._places = {}
-        self.size = 0
-        for charge, (height, width) in self._shapes.items():
-            self._places[charge] = slice(self.size, self.size + height * width)
-            self.size += height * width
-        self._behind, self._ahead = behind, ahead
-        self._direct, self._adjoint = [], []
-        for bra, ket in (key for key in ahead if key in behind):
-            left = _by_channel(behind[bra, ket])
-            right = transposed(ahead[bra, ket]).reshape(len(left), -1, columns[bra])
-            self._direct.append((bra, ket, left, for_reuse(right)))
-            if bra != ket:
-                self._adjoint.append((ket, bra, for_reuse(transposed(left)), for_reuse(transposed(right))))
-
-    def pack(self, blocks: Blocks) -> Array:
-        sample = next(iter(blocks.values()))
-        xp = namespace(sample)
-        pieces = [
-            blocks[charge].reshape(len(sample), -1) if charge in blocks else xp.zeros((len(sample), height * width))
-            for charge, (height, width) in self._shapes.items()
-        ]
-        return xp.concatenate(pieces, axis=1)
-
-    def unpack(self, vector: Array) -> Blocks:
-        return {q: vector[:, place].reshape(-1, *self._shapes[q]) for q, place in self._places.items()}
-
-    def apply(self, vector: Array) -> Array:
-        xp = namespace(vector)
-        theta = {charge: xp.ascontiguousarray(block) for charge, block in self.unpack(vector).items()}
-        result: Blocks = {}
-        for bra, ket, left, right in self._direct:
-            _add(result, bra, (left @ theta[ket]).reshape(len(vector), -1, right.shape[1]) @ right)
-        for bra, ket, left, right in self._adjoint:
-            _add(result, bra, left @ (theta[ket] @ right).reshape(len(vector), left.shape[2], -1))
-        return self.pack(result)
-
-    def diagonal(self) -> Array:
-        return self.pack(
-            {q: transposed(diagonal(self._behind[q, q])) @ diagonal(self._ahead[q, q]) for q in self._shapes}
-        )
-
-    def perturbation(self, theta: Blocks) -> Blocks:
-        """White's correction to the density matrix: the states that one hop across the cut reaches from θ."""
-        reached: Blocks = {}
-        for (bra, ket), block in self._behind.items():
-            batch, _, height, width = block.shape
-            if bra != ket and ket in theta:
-                hopped = (_by_channel(block) @ theta[ket]).reshape(batch, height, -1)
-                _add(reached, bra, hopped @ transposed(hopped))
-            if bra != ket and bra in theta:
-                hopped = (transposed(theta[bra]) @ block.swapaxes(1, 2).reshape(batch, height, -1)).reshape(
-                    batch, -1, width
-                )
-                _add(reached, ket, transposed(hopped) @ hopped)
-        return reached
+    r.lowest(theta.whole, image.whole, diagonal.whole, multiply, steps, report)
 
 
-def _by_channel(block: Array) -> Array:
-    """The matrices of an enlarged block, with bra and channel as rows."""
-    return block.swapaxes(1, 2).reshape(len(block), -1, block.shape[3])
-
-
-def _add(blocks: Blocks, charge: Charge, term: Array) -> None:
-    if charge in blocks:
-        blocks[charge] += term
-    else:
-        blocks[charge] = term
+def perturbation(r: Recorder, behind: Environment, theta: Block, weight: Block) -> list[Product]:
+    """White's correction to the density matrix: the states that one hop across the cut reaches from θ."""
+    hops, columns = {c: block for c, block in behind.items() if c}, theta.shape[1]
+    shapes = {c: (*block.shape[:2], columns) for c, block in hops.items()}
+    reached = r.families("scratch", shapes | {-c: (columns.at(c), *block.shape[1:]) for c, block in hops.items()})
+    terms = []
+    for c, block in hops.items():
+        gained = r.sum(reached[c], Product("xwy,yz->xwz", block, theta)).at(-c)
+        lost = r.sum(reached[-c], Product("xu,xwy->uwy", theta.at(c), block))
+        terms += Product("xwz,vwz->xv", gained, gained), Product("uwy,uwv->yv", lost, lost)
+    r.normalise(lost.whole, weight)
+    return terms

@@ -1,20 +1,19 @@
 """Expectation values of a batch of states."""
 
-from collections import deque
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .backend import Array, namespace
-from .chain import SPIN_CHARGE, Charge, entries, site_operators
-from .contraction import Contraction
-from .environment import Environment, from_the_right
-from .interrupt import checkpoint
+from .backend import Array
+from .chain import Carried, Chain, parities, slabs, transitions
+from .environment import absorb
+from .kernels import SPIN_CHARGE, Block, Charge, Product, Recorder, recorded, total
 from .mpo import MPO, squared
-from .state import MPS, SiteTensor
+from .state import MPS, site_tensor
 
-_carry = Contraction("bwxy,bly,bkx->bwkl", b=64, w=6, x=16, y=16, k=16, l=15)
-_close = Contraction("bwxy,bkx,bky->bw", b=64, w=6, x=16, y=16, k=16)
+_STACKS = (*SPIN_CHARGE, 0)
+"""The charges of the operators that wait for a partner: c†_i of each spin, and n_i."""
 
 
 class Densities(NamedTuple):
@@ -26,7 +25,11 @@ class Densities(NamedTuple):
 
 def expectation(state: MPS, operator: MPO) -> Array:
     """⟨H⟩ for each member."""
-    return deque(from_the_right(state, operator), maxlen=1)[0][1][0, 0][:, 0, 0, 0]
+    packing = state.packing()
+    operators, tensors, environment = operator.tensors(packing), state.tensors(packing), packing.constants(1)
+    for site in reversed(range(len(state.chain))):
+        environment = absorb(packing, operator.layout, state.bonds, site, environment, operators[site], tensors[site])
+    return packing.unpack(environment)[:, 0]
 
 
 def variance(state: MPS, operator: MPO) -> Array:
@@ -36,109 +39,118 @@ def variance(state: MPS, operator: MPO) -> Array:
 
 def densities(state: MPS) -> Densities:
     """The one-body density matrix and the double occupations."""
-    return banded_densities(state, state.chain.orbitals)
+    return banded_densities(state, state.chain.orbitals, range(state.chain.orbitals))
 
 
-def banded_densities(state: MPS, band: int) -> Densities:
-    """The same in one pass from left to right, with zeros for orbitals more than `band` apart in the chain's order.
+def banded_densities(state: MPS, band: int, doubles: Collection[int]) -> Densities:
+    """The same in one pass, which may give zeros for orbitals more than `band` apart or not among the `doubles`."""
+    chain, packing = state.chain, state.packing()
+    depths, one_body, double = _itinerary(chain, band, doubles)
+    one = packing.constants(1)
+    stacks, found = one, [packing.constants(0)]
+    for site, tensor in enumerate(state.tensors(packing)):
+        program = _measure_site(chain.carried[site])
+        stacks, values = packing.run(program, state.bonds[site : site + 2], depths[site], tensor, stacks, one)
+        found.append(values)
+    values = packing.unpack(*found)
+    return Densities(values[:, one_body], values[:, double])
 
-    The pass carries stacks of operators that wait for a partner: the identity and
-    each n_i in one stack, and each c†_i in a stack per spin.
-    """
-    xp, chain, batch = namespace(state._sample), state.chain, len(state)
-    one_body = xp.zeros((batch, 2, chain.orbitals, chain.orbitals))
-    double = xp.zeros((batch, chain.orbitals))
-    neutral: Environment = {(0, 0): xp.ones((batch, 1, 1, 1))}
-    waiting: list[int] = []
-    strings: list[Environment] = [{}, {}]
-    passed: list[list[int]] = [[], []]
-    to_come = [chain.orbitals] * 2
 
-    for site, tensor, carried in zip(chain.sites, state._tensors, chain._charges, strict=True):
-        checkpoint()
-        step = _Transfer(tensor, carried)
-        identity = np.eye(len(carried))
-        norm = {key: block[:, :1] for key, block in neutral.items()}
-        operators = {mode.spin: site_operators(site, index) for index, mode in enumerate(site)}
-        orbital = site[0].orbital
-
-        for spin in range(len(SPIN_CHARGE)):
-            if spin not in operators:
-                strings[spin] = step.carry(strings[spin], identity)
-                continue
-            create, number, parity = operators[spin]
-            numbers = step.close(neutral, number, 1 + len(waiting))
-            one_body[:, spin, orbital, orbital] = numbers[:, 0]
-            if orbital in waiting:
-                double[:, orbital] = numbers[:, 1 + waiting.index(orbital)]
-            if earlier := passed[spin]:
-                hops = step.close(strings[spin], create.T, len(earlier))
-                one_body[:, spin, orbital, earlier] = one_body[:, spin, earlier, orbital] = hops
-            to_come[spin] -= 1
-            if to_come[spin]:
-                if len(earlier) == band:
-                    strings[spin] = {key: block[:, 1:] for key, block in strings[spin].items() if band > 1}
-                    del earlier[0]
-                strings[spin] = _stack(step.carry(strings[spin], parity), len(earlier), step.carry(norm, create))
-            else:
-                strings[spin] = {}
-            earlier.append(orbital)
-
+def _itinerary(chain: Chain, band: int, doubles: Collection[int]) -> tuple[list[list[int]], np.ndarray, np.ndarray]:
+    """The depths that `_measure_site` takes at each site, and where each density comes among its values, from 1."""
+    one_body, double = np.zeros((2, chain.orbitals, chain.orbitals), dtype=int), np.zeros(chain.orbitals, dtype=int)
+    strings, waiting, to_come = ([], []), list[int](), [chain.orbitals] * 2
+    depths, count = [], 1
+    for site in chain.sites:
+        orbital, spins, here = site[0].orbital, [mode.spin for mode in site], list[int]()
+        one_body[spins, orbital, orbital], count = count + np.arange(len(site)), count + len(site)
         if len(site) == 2:
-            double[:, orbital] = step.close(norm, operators[0][1] @ operators[1][1], 1)[:, 0]
-            neutral = step.carry(neutral, identity)
-        elif orbital in waiting:
-            still = [0] + [1 + i for i, other in enumerate(waiting) if other != orbital]
-            neutral = step.carry({key: block[:, still] for key, block in neutral.items()}, identity)
+            double[orbital], count = count, count + 1
+        for spin, string in enumerate(strings):
+            if spin not in spins:
+                here += len(string), 0, 0, 0
+                continue
+            places, count = count + np.arange(len(string)), count + len(string)
+            one_body[spin, orbital, string] = one_body[spin, string, orbital] = places
+            to_come[spin] -= 1
+            ended, opened = (max(0, len(string) + 1 - band), 1) if to_come[spin] else (len(string), 0)
+            here += 0, ended, len(string) - ended, opened
+            string[:] = string[ended:] + [orbital] * opened
+        if orbital in waiting:
+            here += waiting.index(orbital), 1, len(waiting) - waiting.index(orbital) - 1, 0
+            double[orbital], count = count, count + 1
             waiting.remove(orbital)
         else:
-            neutral = _stack(step.carry(neutral, identity), 1 + len(waiting), step.carry(norm, number))
-            waiting.append(orbital)
-    return Densities(one_body, double)
+            opened = int(len(site) == 1 and orbital in doubles)
+            here += len(waiting), 0, 0, opened
+            waiting += [orbital] * opened
+        depths.append(here)
+    return depths, one_body, double
 
 
-class _Transfer:
-    """Applies a site operator to a stack of left operators, then carries it past the site or closes it."""
+@recorded
+def _measure_site(r: Recorder, carried: Carried) -> None:
+    """Carry the norm and the stacks of waiting operators past a site, and close them with that site's operators.
 
-    def __init__(self, tensor: SiteTensor, carried: list[Charge]) -> None:
-        self._xp = namespace(sample := next(iter(tensor.blocks.values())))
-        self._batch = len(sample)
-        self._carried = carried
-        self._slabs = {
-            (found[0], state): self._xp.ascontiguousarray(found[1])
-            for bond, state in tensor.fusion.slots
-            if (found := tensor.slab(bond, state))
-        }
+    In each stack some operators come before those that end here, some come after, and at most one is opened.
+    """
+    left, right = r.bond(), r.bond()
+    depths = {charge: [r.number() for _ in range(4)] for charge in _STACKS}
+    site = _Site(r, carried, site_tensor(r, "input", carried, -1, right, left).split(0, slabs(right, carried, -1)))
+    old = r.families(
+        "input", {None: (left, r.one, left)} | {c: (left.at(c), total(d[:3]), left) for c, d in depths.items()}
+    )
+    new = r.families(
+        "output",
+        {None: (right, r.one, right)} | {c: (right.at(c), d[0] + d[2] + d[3], right) for c, d in depths.items()},
+    )
+    norm = site.halves(old[None])
+    r.sum(new[None], *site.carry(norm, 0, transitions(carried, 0)))
+    numbers = [
+        [(state, state) for state in range(len(carried)) if state & bits == bits] for bits in range(len(carried))
+    ]
+    closed = [site.close(norm, 0, number) for number in numbers[1:]]
 
-    def _terms(self, stack: Environment, local: np.ndarray) -> list[tuple[Charge, Charge, float, Array, Array, Array]]:
+    for charge, (before, ended, after, opened) in depths.items():
+        halves = site.halves(old[charge])
+        groups = [*zip(*(half.split(1, [before, ended, after]) for half in halves), strict=True)]
+        early, late, fresh = new[charge].split(1, [before, after, opened])
+        for out, group in ((early, groups[0]), (late, groups[2])):
+            r.sum(out, *site.carry(group, charge, transitions(carried, 0), parities(carried, charge)))
+        opening = transitions(carried, charge) if charge else numbers[1]
+        r.sum(fresh, *site.carry([half.repeated(1, opened) for half in norm], 0, opening))
+        if opening:
+            closed.append(site.close(halves if charge else groups[1], charge, [pair[::-1] for pair in opening]))
+
+    one, values = r.tensor("input", r.one), r.families("output", {i: block.shape[1:] for i, block in enumerate(closed)})
+    for out, block in zip(values.values(), closed, strict=True):
+        r.sum(out, Product("l,lw->w", one.repeated(0, block.stacked.shape[0]), block.stacked))
+
+
+class _Site(NamedTuple):
+    """A site's `matrices` (right, left), one for each of its states. Its operators are lists of (bra, ket)."""
+
+    r: Recorder
+    carried: Carried
+    matrices: list[Block]
+
+    def halves(self, stack: Block) -> list[Block]:
+        """A stack with its ket carried past the site in each state, by the charge on the right."""
         return [
-            (bra + self._carried[s], ket + self._carried[t], value, block, self._slabs[bra, s], self._slabs[ket, t])
-            for s, t, value in entries(local)
-            for (bra, ket), block in stack.items()
-            if (bra, s) in self._slabs and (ket, t) in self._slabs
+            self.r.result(Product("xwy,ly->xwl", stack, matrix)).at(-step)
+            for matrix, step in zip(self.matrices, self.carried, strict=True)
         ]
 
-    def carry(self, stack: Environment, local: np.ndarray) -> Environment:
-        result: Environment = {}
-        for bra, ket, value, block, bra_slab, ket_slab in self._terms(stack, local):
-            term = _carry(block, ket_slab, bra_slab if value == 1 else value * bra_slab)
-            result[bra, ket] = result[bra, ket] + term if (bra, ket) in result else term
-        return result
+    def carry(
+        self, halves: Sequence[Block], charge: Charge, operator: list[tuple[int, int]], signs: Sequence[int] = (1,) * 4
+    ) -> list[Product]:
+        return [Product("kx,xwl->kwl", self._bra(charge, bra, ket), halves[ket], signs[ket]) for bra, ket in operator]
 
-    def close(self, stack: Environment, local: np.ndarray, depth: int) -> Array:
-        total = self._xp.zeros((self._batch, depth))
-        for _, _, value, block, bra_slab, ket_slab in self._terms(stack, local):
-            total += value * _close(block, bra_slab, ket_slab)
-        return total
+    def close(self, halves: Sequence[Block], charge: Charge, operator: list[tuple[int, int]]) -> Block:
+        """What each state on the right adds to the expectation value of each operator in a stack."""
+        terms = [Product("xwl,lx->lw", halves[ket], self._bra(charge, bra, ket)) for bra, ket in operator]
+        _, depth, states = terms[0].left.shape
+        return self.r.sum(self.r.tensor("scratch", states, depth), *terms)
 
-
-def _stack(old: Environment, depth: int, new: Environment) -> Environment:
-    """Put the single operator `new` after the `depth` operators of `old`."""
-    result = {}
-    for key, sample in (old | new).items():
-        result[key] = namespace(sample).zeros((len(sample), depth + 1, *sample.shape[2:]))
-        if key in old:
-            result[key][:, :depth] = old[key]
-        if key in new:
-            result[key][:, depth:] = new[key]
-    return result
+    def _bra(self, charge: Charge, bra: int, ket: int) -> Block:
+        return self.matrices[bra].at(charge - self.carried[ket])

@@ -1,207 +1,123 @@
-"""Batched matrix product operators, and the one for a one-body matrix plus on-site repulsion."""
+"""Batched matrix product operators."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import cache
+from itertools import accumulate, pairwise, product
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .backend import Array, dot, eigh, namespace, to_host, transposed
-from .chain import SPIN_CHARGE, Chain, Charge, Mode, entries, site_operators
+from .backend import Array, namespace
+from .chain import Carried, Chain
+from .kernels import Charge, Packing
 
-SiteOperator: TypeAlias = dict[tuple[Charge, int, int], Array]
-"""`[charge carried in from the left, bra, ket]` -> (batch, right channels, left channels)."""
+Key: TypeAlias = tuple[Charge, Charge, int, int]
+"""Names a block of a site's operator: the charges of its left and right channels, the bra and the ket."""
 
-_NEGLIGIBLE_COUPLING = 1e-13
-_START, _DONE = 0, 1
+Widths: TypeAlias = dict[Charge, int]
+"""The number of channels of each charge on a bond."""
 
 
-@dataclass(frozen=True)
+class Channels(NamedTuple):
+    """The charges that the channels of an operator can carry."""
+
+    charges: tuple[Charge, ...]
+    are_paired: bool
+    """Whether each channel is the adjoint of the same one of opposite charge, and hops one electron."""
+
+    @property
+    def stored(self) -> list[Charge]:
+        """The charges whose environments are kept. The others are their transposes."""
+        return [charge for charge in self.charges if charge >= 0 or not self.are_paired]
+
+
+@cache
+def keys(channels: Channels, carried: Carried) -> list[Key]:
+    """The blocks of a site, in the order in which they are stored. Each has the shape (right, left channels)."""
+    states = range(len(carried))
+    return [
+        (left, right, bra, ket)
+        for left, bra, ket in product(channels.charges, states, states)
+        if (right := left + carried[bra] - carried[ket]) in channels.charges
+        and not (channels.are_paired and left and right and left != right)
+    ]
+
+
+class Layout:
+    """All that the members of a batch of operators share."""
+
+    def __init__(self, chain: Chain, channels: Channels, widths: Sequence[Widths]) -> None:
+        self.chain, self.channels, self.widths = chain, channels, widths
+        self.numbers = [[width[charge] for charge in channels.stored] for width in widths]
+        """The widths at each cut, as a program takes them."""
+        self.shapes = [
+            {key: (right[key[1]], left[key[0]]) for key in keys(channels, carried)}
+            for carried, (left, right) in zip(chain.carried, pairwise(widths), strict=True)
+        ]
+        sizes = (sum(rows * columns for rows, columns in site.values()) for site in self.shapes)
+        self.places = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+    def blocks(self, values: Array, site: int) -> dict[Key, Array]:
+        """Views of one site's blocks among the `values` of a batch."""
+        start, blocks = self.places[site].start, {}
+        for key, (rows, columns) in self.shapes[site].items():
+            if rows and columns:
+                blocks[key] = values[:, start : start + rows * columns].reshape(-1, rows, columns)
+                start += rows * columns
+        return blocks
+
+
+@dataclass(frozen=True, eq=False)
 class MPO:
     """A batch of operators on a chain. Channels on a bond are grouped by the charge that they carry."""
 
-    chain: Chain
-    _sites: tuple[SiteOperator, ...]
-    _is_paired: bool = False
-    """Whether each channel is the adjoint of the same channel of opposite charge."""
+    layout: Layout
+    values: Array
+    """Each member's blocks end to end."""
 
     def __len__(self) -> int:
-        return len(self._sample)
+        return len(self.values)
 
     @property
-    def _sample(self) -> Array:
-        return self._sites[0][0, 0, 0]
+    def chain(self) -> Chain:
+        return self.layout.chain
 
     @property
     def bond_dimension(self) -> int:
-        return max(sum({key[0]: block.shape[2] for key, block in site.items()}.values()) for site in self._sites)
+        return max(sum(width.values()) for width in self.layout.widths)
 
     def take(self, members: Sequence[int] | np.ndarray) -> "MPO":
         """The operators at the positions `members`."""
-        index = namespace(self._sample).asarray(np.asarray(members))
-        return replace(self, _sites=tuple({key: block[index] for key, block in site.items()} for site in self._sites))
+        return replace(self, values=self.values[np.asarray(members)])
 
-
-def hamiltonian(chain: Chain, one_body: Array, repulsion: Array) -> MPO:
-    """H = Σ h_ij c†_iσ c_jσ + Σ U_i n_i↑ n_i↓, compressed to the rank of h across each cut.
-
-    `one_body` is real symmetric, (batch, n, n), and `repulsion` is (batch, n).
-    """
-    xp, size = namespace(one_body), chain.orbitals
-    if xp.asarray(one_body).dtype.kind == "c":
-        raise ValueError("one_body must be real")
-    one_body, repulsion = xp.asarray(one_body, dtype=float), xp.asarray(repulsion, dtype=float)
-    if one_body.shape[1:] != (size, size) or repulsion.shape != one_body.shape[:2]:
-        raise ValueError(
-            f"expected one_body of shape (batch, {size}, {size}) and repulsion of shape (batch, {size}), "
-            f"got {one_body.shape} and {repulsion.shape}"
-        )
-    scale = abs(one_body).max(axis=(1, 2))
-    if to_host(abs(one_body - transposed(one_body)).max(axis=(1, 2)) > 1e-10 * scale).any():
-        raise ValueError("one_body must be symmetric")
-
-    interacting = set(np.flatnonzero(to_host((repulsion != 0).any(axis=0))).tolist())
-    hoppings = [_Hopping(chain, one_body, scale, spin) for spin in (0, 1)]
-    waiting: list[int] = []
-    sites = []
-    for site in chain.sites:
-        here = [mode.orbital for mode in site]
-        still_waiting = [i for i in waiting + here if i in interacting and (waiting + here).count(i) == 1]
-        width_in, width_out = 2 + len(waiting), 2 + len(still_waiting)
-        terms = [*_neutral_terms(site, one_body, repulsion, waiting, still_waiting)]
-        for hopping in hoppings:
-            terms += hopping.cross(site, width_in, width_out)
-        blocks: SiteOperator = {}
-        for charge, coefficients, local in terms:
-            for bra, ket, value in entries(local):
-                term = coefficients if value == 1 else value * coefficients
-                key = charge, bra, ket
-                blocks[key] = blocks[key] + term if key in blocks else term
-        sites.append(blocks)
-        waiting = still_waiting
-    sites[0] = {key: block[:, :, _START : _START + 1] for key, block in sites[0].items()}
-    sites[-1] = {key: block[:, _DONE : _DONE + 1] for key, block in sites[-1].items()}
-    sites = [{key: xp.ascontiguousarray(block) for key, block in site.items()} for site in sites]
-    return MPO(chain, tuple(sites), _is_paired=True)
-
-
-_Term: TypeAlias = tuple[Charge, Array, np.ndarray]
-
-
-def _neutral_terms(
-    site: Sequence[Mode], one_body: Array, repulsion: Array, before: list[int], after: list[int]
-) -> Iterator[_Term]:
-    """Terms between channels without charge: start, done, and each n_i that waits for its other spin."""
-    xp = namespace(one_body)
-    shape = (len(one_body), 2 + len(after), 2 + len(before))
-    passing = np.zeros(shape[1:])
-    passing[_START, _START] = passing[_DONE, _DONE] = 1
-    for orbital in set(before) & set(after):
-        passing[2 + after.index(orbital), 2 + before.index(orbital)] = 1
-    yield 0, xp.broadcast_to(xp.asarray(passing), shape), np.eye(2 ** len(site))
-
-    numbers = [site_operators(site, index)[1] for index in range(len(site))]
-    for (orbital, _), number in zip(site, numbers, strict=True):
-        coefficients = xp.zeros(shape)
-        coefficients[:, _DONE, _START] = one_body[:, orbital, orbital]
-        if orbital in before:
-            coefficients[:, _DONE, 2 + before.index(orbital)] = repulsion[:, orbital]
-        elif orbital in after:
-            coefficients[:, 2 + after.index(orbital), _START] = 1
-        yield 0, coefficients, number
-    if len(site) == 2:
-        coefficients = xp.zeros(shape)
-        coefficients[:, _DONE, _START] = repulsion[:, site[0].orbital]
-        yield 0, coefficients, numbers[0] @ numbers[1]
-
-
-class _Hopping:
-    """The hopping channels of one spin, built from left to right.
-
-    Each channel is an orthonormal combination of the creation operators passed so far.
-    `_couplings[b, channel, j]` joins it to the j-th orbital still ahead.
-    """
-
-    def __init__(self, chain: Chain, one_body: Array, scale: Array, spin: int) -> None:
-        xp = namespace(one_body)
-        order = xp.asarray([mode.orbital for site in chain.sites for mode in site if mode.spin == spin])
-        self._spin = spin
-        self._floor = (_NEGLIGIBLE_COUPLING * scale[:, None]) ** 2
-        self._ahead = one_body[:, order][:, :, order]
-        self._couplings = self._ahead[:, :0]
-
-    def cross(self, site: Sequence[Mode], neutral_in: int, neutral_out: int) -> list[_Term]:
-        """Move past `site` and return its terms."""
-        xp, charge = namespace(self._ahead), SPIN_CHARGE[self._spin]
-        batch, rank, _ = self._couplings.shape
-        spins = [mode.spin for mode in site]
-        if self._spin not in spins:
-            if not rank:
-                return []
-            identity = xp.broadcast_to(xp.eye(rank), (batch, rank, rank))
-            return [(sign * charge, identity, np.eye(2 ** len(site))) for sign in (1, -1)]
-
-        create, _, parity = site_operators(site, spins.index(self._spin))
-        terms = []
-        if rank:
-            closing = xp.zeros((batch, neutral_out, rank))
-            closing[:, _DONE] = self._couplings[:, :, 0]
-            terms += [(charge, closing, create.T), (-charge, closing, create)]
-        candidates = xp.concatenate([self._couplings[:, :, 1:], self._ahead[:, :1, 1:]], axis=1)
-        rotation, self._couplings = self._compress(candidates)
-        self._ahead = self._ahead[:, 1:, 1:]
-        if rotation.shape[1]:
-            opening = xp.zeros((batch, rotation.shape[1], neutral_in))
-            opening[:, :, _START] = rotation[:, :, rank]
-            terms.append((0, opening, create + create.T))
-            if rank:
-                terms += [(sign * charge, rotation[:, :, :rank], parity) for sign in (1, -1)]
-        return terms
-
-    def _compress(self, couplings: Array) -> tuple[Array, Array]:
-        """The left singular vectors of `couplings` that any member needs, as rows, and what they couple to."""
-        xp = namespace(couplings)
-        _, rank, ahead = couplings.shape
-        if not ahead:
-            return xp.zeros((len(couplings), 0, rank)), couplings[:, :0]
-        rotation = transposed(eigh(couplings @ transposed(couplings))[1])
-        rotated = rotation @ couplings
-        # The Gram matrix hides singular values below 1e-8, so the rows are judged by their own norms.
-        needed = np.flatnonzero(to_host((dot(rotated, rotated) > self._floor).any(axis=0)))
-        first = int(needed[0]) if len(needed) else rank
-        return rotation[:, first:], rotated[:, first:]
+    def tensors(self, packing: Packing) -> list[Array]:
+        buffer = packing.pack(self.values)
+        return [buffer[:, place] for place in self.layout.places]
 
 
 def squared(operator: MPO) -> MPO:
     """The operator times itself."""
-    xp, chain = namespace(operator._sample), operator.chain
-    sites = []
-    left, left_widths = _paired_channels({0: 1})
-    for site, carried in zip(operator._sites, chain._charges, strict=True):
-        leaving = {key: key[0] + carried[key[1]] - carried[key[2]] for key in site}
-        right, right_widths = _paired_channels({leaving[key]: block.shape[1] for key, block in site.items()})
-        blocks: SiteOperator = {}
-        for first, upper in site.items():
-            for second, lower in site.items():
-                if first[2] != second[1]:
-                    continue
-                key = first[0] + second[0], first[1], second[2]
-                if key not in blocks:
-                    shape = right_widths[leaving[first] + leaving[second]], left_widths[key[0]]
-                    blocks[key] = xp.zeros((len(operator), *shape))
-                target = blocks[key][:, right[leaving[first], leaving[second]], left[first[0], second[0]]]
+    single, xp = operator.layout, namespace(operator.values)
+    charges = tuple(sorted({first + second for first, second in product(single.channels.charges, repeat=2)}))
+    places, widths = zip(*(_pairs_of_channels(width, charges) for width in single.widths), strict=True)
+    layout = Layout(single.chain, Channels(charges, are_paired=False), widths)
+    values = xp.zeros((len(operator), layout.places[-1].stop))
+    for site, (left, right) in enumerate(pairwise(places)):
+        blocks = layout.blocks(values, site)
+        for (first, upper), (second, lower) in product(single.blocks(operator.values, site).items(), repeat=2):
+            if first[3] == second[2]:
+                block = blocks[first[0] + second[0], first[1] + second[1], first[2], second[3]]
+                target = block[:, right[first[1], second[1]], left[first[0], second[0]]]
                 target += (upper[:, :, None, :, None] * lower[:, None, :, None, :]).reshape(target.shape)
-        sites.append(blocks)
-        left, left_widths = right, right_widths
-    return MPO(chain, tuple(sites))
+    return MPO(layout, values)
 
 
-def _paired_channels(widths: dict[Charge, int]) -> tuple[dict[tuple[Charge, Charge], slice], dict[Charge, int]]:
+def _pairs_of_channels(widths: Widths, charges: Sequence[Charge]) -> tuple[dict[tuple[Charge, Charge], slice], Widths]:
     """Where each pair of channel groups lies among the pairs of its total charge, and those totals' widths."""
-    places, totals = {}, dict[Charge, int]()
-    for first, first_width in widths.items():
-        for second, second_width in widths.items():
-            start = totals.get(first + second, 0)
-            totals[first + second] = start + first_width * second_width
-            places[first, second] = slice(start, totals[first + second])
+    places, totals = {}, dict.fromkeys(charges, 0)
+    for first, second in product(widths, repeat=2):
+        start = totals[first + second]
+        totals[first + second] += widths[first] * widths[second]
+        places[first, second] = slice(start, totals[first + second])
     return places, totals

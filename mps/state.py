@@ -1,38 +1,18 @@
 """Batched block-sparse matrix product states."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .backend import Array, namespace, to_host
-from .chain import SPIN_CHARGE, Chain, Charge, Fusion, Sectors, fuse, unpack
-
-Blocks: TypeAlias = dict[Charge, Array]
-"""One stack of matrices per charge."""
-
-_GUESS_CHARGE_SPREAD = 2.0
+from .backend import Array, namespace
+from .chain import Carried, Chain, fuse, slabs
+from .kernels import Block, Charge, Packing, Recorder, Role, Sectors, Size, packing_for, total
 
 
-@dataclass(frozen=True)
-class SiteTensor:
-    """Matrices from a `fusion` of bond and site (rows) to the site's other bond (columns)."""
-
-    fusion: Fusion
-    blocks: Blocks
-
-    @property
-    def sectors(self) -> Sectors:
-        return {charge: block.shape[2] for charge, block in self.blocks.items()}
-
-    def slab(self, bond: Charge, state: int) -> tuple[Charge, Array] | None:
-        """The rows for one bond sector and site state, with the charge of their columns."""
-        charge, rows = self.fusion.slots.get((bond, state), (None, None))
-        return (charge, self.blocks[charge][:, rows]) if charge is not None and charge in self.blocks else None
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MPS:
     """A batch of normalised states that share one sector layout, in right-canonical form.
 
@@ -43,116 +23,98 @@ class MPS:
     """
 
     chain: Chain
-    _tensors: tuple[SiteTensor, ...]
+    bonds: tuple[Sectors, ...]
+    """One for each cut, the two ends included."""
+    values: Array
+    """Each member's site tensors end to end, each laid out as in `site_tensor` with the direction -1."""
 
     def __len__(self) -> int:
-        return len(self._sample)
-
-    @property
-    def _sample(self) -> Array:
-        return self._tensors[0].blocks[0]
+        return len(self.values)
 
     @property
     def bond_dimension(self) -> int:
-        return max(sum(tensor.sectors.values()) for tensor in self._tensors)
+        return max(sum(bond.values()) for bond in self.bonds)
 
     def take(self, members: Sequence[int] | np.ndarray) -> "MPS":
         """The states at the positions `members`."""
-        index = namespace(self._sample).asarray(np.asarray(members))
-        tensors = (SiteTensor(t.fusion, {q: block[index] for q, block in t.blocks.items()}) for t in self._tensors)
-        return MPS(self.chain, tuple(tensors))
+        return replace(self, values=self.values[np.asarray(members)])
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each site's tensor lies among the values."""
+        sizes = (
+            sum(size * right.get(charge + step, 0) for charge, size in left.items() for step in carried)
+            for carried, (left, right) in zip(self.chain.carried, pairwise(self.bonds), strict=True)
+        )
+        return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+    def packing(self) -> Packing:
+        """The way of running the kernels that suits these states."""
+        return packing_for(namespace(self.values), len(self), largest_block(self.chain, self.bonds))
+
+    def tensors(self, packing: Packing) -> list[Array]:
+        buffer = packing.pack(self.values)
+        return [buffer[:, place] for place in self.places]
+
+
+def site_tensor(r: Recorder, role: Role, carried: Carried, direction: int, behind: Size, ahead: Size) -> Block:
+    """Matrices from the bond `behind` and a site (rows, a slab for each state of the site) to the bond `ahead`."""
+    return r.tensor(role, total(slabs(behind, carried, direction)), ahead)
+
+
+def largest_block(chain: Chain, bonds: Sequence[Sectors]) -> int:
+    """The most rows that a site tensor has in one sector."""
+    widest = max(range(len(chain)), key=lambda site: max(bonds[site].values()))
+    return max(fuse(bonds[widest], chain.carried[widest], 1).values())
 
 
 def concatenate(states: Sequence[MPS]) -> MPS:
     """One batch out of several on the same chain; each sector grows to its largest size."""
     if len(states) == 1:
         return states[0]
-    chain, xp = states[0].chain, namespace(states[0]._sample)
-    starts = np.cumsum([0, *map(len, states)]).tolist()
-    bond, tensors = {chain._total: 1}, []
-    for site in reversed(range(len(chain))):
-        parts = [state._tensors[site] for state in states]
-        fusion = fuse(chain, bond, site, -1)
-        bond = {}
-        for part in parts:
-            bond |= {q: max(size, bond.get(q, 0)) for q, size in part.sectors.items()}
-        blocks = {q: xp.zeros((starts[-1], fusion.sectors[q], size)) for q, size in bond.items()}
-        for part, start in zip(parts, starts, strict=False):
-            for slot, (_, rows) in fusion.slots.items():
-                if found := part.slab(*slot):
-                    charge, slab = found
-                    count, height, width = slab.shape
-                    blocks[charge][start : start + count, rows.start : rows.start + height, :width] = slab
-        tensors.append(SiteTensor(fusion, blocks))
-    return MPS(chain, tuple(reversed(tensors)))
+    chain, xp = states[0].chain, namespace(states[0].values)
+    bonds = tuple(
+        {charge: max(part.get(charge, 0) for part in parts) for charge in sorted(set().union(*parts))}
+        for parts in zip(*(state.bonds for state in states), strict=True)
+    )
+    joint = {key: (start, columns) for key, start, _, columns in _slabs(chain, bonds)}
+    joined = MPS(chain, bonds, None)
+    values = xp.zeros((sum(map(len, states)), joined.places[-1].stop))
+    for state, first in zip(states, accumulate(map(len, states), initial=0), strict=False):
+        own = np.array([(*place, *joint[key]) for key, *place in _slabs(chain, state.bonds)])
+        start, _, columns, joint_start, joint_columns = np.repeat(own, own[:, 1] * own[:, 2], axis=0).T
+        row, column = np.divmod(np.arange(len(start)) - start, columns)
+        values[first : first + len(state), joint_start + row * joint_columns + column] = state.values
+    return replace(joined, values=values)
+
+
+def _slabs(chain: Chain, bonds: Sequence[Sectors]) -> Iterator[tuple[tuple[int, Charge, int], int, int, int]]:
+    """Each slab's (site, charge on the left, state of the site), its start among the values, its rows and columns."""
+    start = 0
+    for site, (left, right) in enumerate(pairwise(bonds)):
+        for charge, columns in sorted(left.items()):
+            for state, step in enumerate(chain.carried[site]):
+                rows = right.get(charge + step, 0)
+                yield (site, charge, state), start, rows, columns
+                start += rows * columns
 
 
 def extend(state: MPS, chain: Chain, filled: Sequence[int]) -> MPS:
     """Carry `state` to a longer `chain` whose new sites are full if their orbital is in `filled`, else empty."""
-    xp = namespace(state._sample)
-    old = dict(zip(state.chain.sites, state._tensors, strict=True))
-    bond, tensors = {chain._total: 1}, []
-    offset = chain._total - state.chain._total
-    for site in reversed(range(len(chain))):
-        fusion = fuse(chain, bond, site, -1)
-        if tensor := old.get(chain.sites[site]):
-            pieces = {(q + offset, s): found[1] for q, s in tensor.fusion.slots if (found := tensor.slab(q, s))}
-        else:
-            local = len(chain._charges[site]) - 1 if chain.sites[site][0].orbital in filled else 0
-            offset -= chain._charges[site][local]
-            pieces = {(q, local): xp.eye(size)[None] for q, size in bond.items()}
-        blocks: Blocks = {}
-        for slot, piece in pieces.items():
-            if slot in fusion.slots:
-                charge, rows = fusion.slots[slot]
-                if charge not in blocks:
-                    blocks[charge] = xp.zeros((len(state), fusion.sectors[charge], piece.shape[2]))
-                blocks[charge][:, rows] = piece
-        tensors.append(SiteTensor(fusion, blocks))
-        bond = tensors[-1].sectors
-    return MPS(chain, tuple(reversed(tensors)))
-
-
-def first_guess(chain: Chain, occupations: Array, seed: int = 0) -> MPS:
-    """Independent modes with roughly the given `occupations` per spin, projected on the chain's charge.
-
-    `occupations` is (batch, orbitals). Random factors, the same for all members, break every symmetry.
-    """
-    xp, random = namespace(occupations), np.random.default_rng(seed)
-    typical = np.nan_to_num(to_host(occupations.mean(axis=0)), nan=0.5)
-    expected = _expected_charges(chain, typical)
-    occupations = xp.clip(occupations, 1e-4, 1 - 1e-4)
-    norms, tensors = {chain._total: xp.ones(len(occupations))}, []
-    for site in reversed(range(len(chain))):
-        fusion = fuse(chain, dict.fromkeys(norms, 1), site, -1)
-        amplitudes = [1.0]
-        for mode in chain.sites[site]:
-            filled = occupations[:, mode.orbital]
-            amplitudes = [a * xp.sqrt(weight) for weight in (1 - filled, filled) for a in amplitudes]
-        blocks = {
-            charge: xp.zeros((len(occupations), size, 1))
-            for charge, size in fusion.sectors.items()
-            if np.abs(unpack(charge) - expected[site]).max() <= _GUESS_CHARGE_SPREAD
-        }
-        for (bond, state), (charge, rows) in fusion.slots.items():
-            if charge in blocks:
-                blocks[charge][:, rows.start, 0] = amplitudes[state] * norms[bond] * random.uniform(0.5, 1.5)
-        norms = {charge: xp.sqrt((block**2).sum(axis=(1, 2))) for charge, block in blocks.items()}
-        tensors.append(SiteTensor(fusion, {q: block / norms[q][:, None, None] for q, block in blocks.items()}))
-        total = sum(norms.values())
-        norms = {charge: norm / total for charge, norm in norms.items()}
-    return MPS(chain, tuple(reversed(tensors)))
-
-
-def _expected_charges(chain: Chain, occupations: np.ndarray) -> np.ndarray:
-    """(N↑, N↓) to the left of each cut, after scaling particles or holes to the chain's totals."""
-    steps = np.zeros((len(chain) + 1, len(SPIN_CHARGE)))
-    occupations = occupations.clip(1e-9, 1 - 1e-9)
-    for spin, count in enumerate(chain.particles):
-        if occupations.sum() >= count:
-            scaled = occupations * count / occupations.sum()
-        else:
-            scaled = 1 - (1 - occupations) * (chain.orbitals - count) / (1 - occupations).sum()
-        for position, site in enumerate(chain.sites):
-            steps[position + 1, spin] = sum(scaled[mode.orbital] for mode in site if mode.spin == spin)
-    return steps.cumsum(axis=0)
+    xp, old = namespace(state.values), {site: index for index, site in enumerate(state.chain.sites)}
+    bonds, pieces, offset = [{0: 1}], [], 0
+    for site, carried in zip(chain.sites, chain.carried, strict=True):
+        if site in old:
+            bonds.append({charge + offset: size for charge, size in state.bonds[old[site] + 1].items()})
+            pieces.append(state.values[:, state.places[old[site]]])
+            continue
+        left, step = bonds[-1], carried[-1] if site[0].orbital in filled else 0
+        bonds.append(right := {charge + step: size for charge, size in left.items()})
+        identity = [
+            (np.eye(right.get(charge + other, 0), size) * (other == step)).ravel()
+            for charge, size in sorted(left.items())
+            for other in carried
+        ]
+        pieces.append(xp.asarray(np.tile(np.concatenate(identity), (len(state), 1))))
+        offset += step
+    return MPS(chain, tuple(bonds), xp.concatenate(pieces, axis=1))

@@ -2,108 +2,92 @@
 
 from typing import NamedTuple
 
-from . import davidson
-from .backend import Array, namespace, transposed
-from .chain import Fusion, fuse
-from .environment import Environment, boundary, enlarge, from_the_right, project
-from .interrupt import checkpoint
-from .local_problem import LocalProblem
-from .mpo import MPO
-from .state import MPS, Blocks, SiteTensor
-from .truncation import Truncation, split
+import numpy as np
 
-_MOST_REMEMBERED = 20_000
-"""Numbers per member and site."""
+from .backend import Array, to_host
+from .chain import fuse
+from .environment import absorb
+from .kernels import suits_lanes
+from .mpo import MPO
+from .state import MPS, largest_block
+from .truncation import Truncation, kept_sectors
+from .update import Method, optimise, split, turn
 
 
 class Pass(NamedTuple):
-    """What each bond saw, as arrays of shape (bond, batch) from left to right."""
+    """What each bond saw, as host arrays of shape (bond, batch) from left to right."""
 
-    energy: Array
-    gain: Array
-    discarded_weight: Array
-    purity: Array
+    energy: np.ndarray
+    gain: np.ndarray
+    purity: np.ndarray
+    discarded_weight: np.ndarray
 
 
 class Sweeper:
-    """A state and its environments during DMRG. Passes alternate, starting rightwards."""
+    """A state and its environments during DMRG, packed for the kernels. Passes alternate, starting rightwards."""
 
     def __init__(self, operator: MPO, state: MPS) -> None:
-        self._operator = operator
-        self._tensors = list(state._tensors)
-        self._environments = [boundary(operator, -1)]
-        self._enlarged: dict[int, Environment] = {}
-        for site, (enlarged, environment) in zip(
-            range(len(state.chain))[::-1], from_the_right(state, operator), strict=True
-        ):
-            self._environments.insert(0, environment)
-            self._remember(site, enlarged)
-        self._direction = 1
+        self._packing = packing = state.packing()
+        self._layout, self._operators = operator.layout, operator.tensors(packing)
+        self._bonds, self._tensors = list(state.bonds), state.tensors(packing)
+        self._one, self._direction = packing.constants(1), 1
+        self._began_in_lanes = self._suits_lanes()
+        self._environments = [self._one] * len(self._bonds)
+        for site in reversed(range(1, len(state.chain))):
+            self._environments[site] = self._absorbed(site)
 
     @property
     def state(self) -> MPS:
         """The state after an even number of passes."""
-        return MPS(self._operator.chain, tuple(self._tensors))
+        return MPS(self._layout.chain, tuple(self._bonds), self._packing.unpack(*self._tensors))
 
-    def _remember(self, site: int, enlarged: Environment) -> None:
-        """The pass back needs this again. It is kept while it is small, and else rebuilt."""
-        self._enlarged.pop(site, None)
-        if sum(block.size for block in enlarged.values()) <= _MOST_REMEMBERED * len(self._operator):
-            self._enlarged[site] = enlarged
+    def energy(self) -> np.ndarray:
+        """⟨H⟩ in that state."""
+        return to_host(self._packing.unpack(self._absorbed(0)))[:, 0]
+
+    @property
+    def bond_dimension(self) -> int:
+        return max(sum(bond.values()) for bond in self._bonds)
+
+    @property
+    def has_outgrown_its_packing(self) -> bool:
+        return self._began_in_lanes and not self._suits_lanes()
 
     def run_pass(self, rule: Truncation, steps: int, two_site: bool = True) -> Pass:
-        operator, tensors, environments, direction = self._operator, self._tensors, self._environments, self._direction
-        sites = range(len(tensors))[::direction]
-        back, front = (0, 1)[::direction]  # added to a site, these give the cuts behind and before it
-        environments[sites[0] + back] = boundary(operator, direction)
-        centre = {charge: transposed(block) for charge, block in tensors[sites[0]].blocks.items()}
-        bond, records = tensors[sites[0]].sectors, []
+        packing, direction, tensors, bonds = self._packing, self._direction, self._tensors, self._bonds
+        operators, environments = self._operators, self._environments
+        chain, channels, widths = self._layout.chain, self._layout.channels, self._layout.numbers
+        method = Method(channels, direction, steps, rule.perturbation > 0, two_site)
+        constants = packing.constants(rule.cutoff, rule.perturbation)
+        sites, cuts = range(len(chain))[::direction], range(len(chain) + 1)[::direction]
+        centre, reports = tensors[sites[0]], []
 
-        for site in sites:
-            checkpoint()
-            fusion = fuse(operator.chain, bond, site, direction)
-            centre = _move_site_to_rows(centre, tensors[site].fusion, fusion)
-            if site == sites[-1]:
-                tensors[site] = SiteTensor(fusion, centre)
-                break
-            neighbour = site + direction
-            far = tensors[neighbour]
-            behind = enlarge(environments[site + back], operator, site, direction, fusion)
-            if two_site:
-                ahead = self._enlarged.pop(neighbour, None) or enlarge(
-                    environments[neighbour + front], operator, neighbour, -direction, far.fusion
-                )
-                problem = LocalProblem(behind, ahead, fusion.sectors, far.fusion.sectors)
-                centre = _absorb(centre, far)
-            else:
-                problem = LocalProblem(behind, environments[site + front], fusion.sectors, far.sectors)
+        for site, neighbour, near, middle, far in zip(sites, sites[1:], cuts, cuts[1:], cuts[2:], strict=False):
+            ahead = (environments[far], operators[neighbour]) if two_site else (environments[middle],)
+            behind, theta, vectors, importance, report = packing.run(
+                optimise(method, chain.carried[site], chain.carried[neighbour]),
+                (bonds[near], bonds[middle], bonds[far]),
+                widths[near] + widths[middle] + widths[far],
+                *(environments[near], operators[site], *ahead, centre, tensors[neighbour], constants),
+            )
+            rows = fuse(bonds[near], chain.carried[site], direction)
+            columns = fuse(bonds[far], chain.carried[neighbour], -direction)
+            allowed = [chain.allows(middle, charge) for charge in rows]
+            bonds[middle] = kept = kept_sectors(packing.largest(importance), rows, allowed, columns, rule.max_bond)
+            dropped = {charge: size - kept.get(charge, 0) for charge, size in rows.items()}
+            tensors[site], centre, environments[middle], lost = packing.run(
+                split(channels), (kept, dropped, columns), widths[middle], behind, theta, vectors, self._one
+            )
+            reports += report, lost
 
-            energy, vector, gain = davidson.lowest(problem.apply, problem.diagonal(), problem.pack(centre), steps)
-            theta = problem.unpack(vector)
-            basis, centre, lost, purity = split(theta, problem.perturbation(theta) if rule.perturbation else {}, rule)
-            centre = centre if two_site else _absorb(centre, far)
-
-            tensors[site] = SiteTensor(fusion, basis)
-            environments[site + front] = project(behind, tensors[site])
-            self._remember(site, behind)
-            bond = tensors[site].sectors
-            records.append((energy, gain, lost, purity))
-
+        program = turn(chain.carried[sites[-1]], direction)
+        (tensors[sites[-1]],) = packing.run(program, (bonds[cuts[-2]], bonds[cuts[-1]]), (), centre)
         self._direction = -direction
-        return Pass(*(namespace(operator._sample).stack(column[::direction]) for column in zip(*records, strict=True)))
+        return Pass(*to_host(packing.unpack(*reports)).reshape(packing.batch, -1, 4)[:, ::direction].T)
 
+    def _absorbed(self, site: int) -> Array:
+        inputs = self._environments[site + 1], self._operators[site], self._tensors[site]
+        return absorb(self._packing, self._layout, self._bonds, site, *inputs)
 
-def _absorb(centre: Blocks, neighbour: SiteTensor) -> Blocks:
-    return {charge: block @ transposed(neighbour.blocks[charge]) for charge, block in centre.items()}
-
-
-def _move_site_to_rows(centre: Blocks, columns: Fusion, rows: Fusion) -> Blocks:
-    """Regroup (bond) x (far bond, site) as (bond, site) x (far bond)."""
-    moved: Blocks = {}
-    for (far, state), (charge, source) in columns.slots.items():
-        if charge in centre:
-            block = centre[charge]
-            if far not in moved:
-                moved[far] = namespace(block).zeros((len(block), rows.sectors[far], columns.bond[far]))
-            moved[far][:, rows.slots[charge, state][1]] = block[:, :, source]
-    return moved
+    def _suits_lanes(self) -> bool:
+        return suits_lanes(self._packing.xp, self._packing.batch, largest_block(self._layout.chain, self._bonds))

@@ -35,14 +35,14 @@ def profile(batch: int) -> dict[str, int]:
     """N = 24 with 2L-BALDA, and U spread evenly over 1 to 9."""
     points = expand("run", [{"L": 32, "N": 24, "U": 1 + 8 * (np.arange(batch) + 0.5) / batch}]).points
     meter.reset(devices=1)
-    device, split, updates = open_gpu(), sweep.split, 0
+    device, split, updates = open_gpu(), sweep.kept_sectors, 0
 
     def counted_split(*arguments):
         nonlocal updates
         updates += 1
         return split(*arguments)
 
-    with mock.patch.object(sweep, "split", counted_split):
+    with mock.patch.object(sweep, "kept_sectors", counted_split):
         results = compute(points, device)
     if failed := [result.message for result in results if not result.converged]:
         sys.exit(f"batch {batch} did not converge: {failed[0]}")

@@ -200,6 +200,6 @@ def test_a_band_of_the_density_matrix_is_that_of_the_whole(seed, band):
     chain, one_body, repulsion = random_model(seed, orbitals=6)
     state = mps.ground_state(mps.hamiltonian(chain, one_body, repulsion), settings=mps.Settings(max_sweeps=1)).state
     position = np.argsort([mode.orbital for site in chain.sites for mode in site if mode.spin == 0])
-    whole, banded = mps.densities(state), banded_densities(state, band)
+    whole, banded = mps.densities(state), banded_densities(state, band, range(6))
     assert_allclose(banded.one_body, whole.one_body * (abs(position[:, None] - position) <= band), atol=1e-14)
     assert_allclose(banded.double_occupation, whole.double_occupation, atol=1e-14)

@@ -38,7 +38,7 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
         index = xp.asarray(active)
         hamiltonian = mps.hamiltonian(chain, one_body[index], repulsion[index])
         found = _relax(hamiltonian, state, settings, patience=max(1, _CHEAP_BOND / max_bond) ** 2)
-        energy, _, double = measure(found, one_body[index], repulsion[index], band)
+        energy, _, double = measure(found, one_body[index], repulsion[index], band, L)
         now = np.vstack([to_host(xp.stack([energy, double.mean(axis=1)])), found.discarded_weight])
 
         # The errors are linear in the discarded weight, so this many more such changes are still to come.

@@ -10,8 +10,9 @@ from functools import cache
 
 import numpy as np
 
-from mps.backend import Array, apply, dot, eigh, namespace, to_host, transposed
+from mps.backend import Array, apply, dot, namespace, to_host, transposed
 from mps.contraction import Contraction
+from mps.linalg import eigh
 
 from .reference import Reference, with_diagonal
 

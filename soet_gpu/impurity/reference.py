@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Self
 
-from mps.backend import Array, diagonal, dot, eigh, namespace, transposed
+from mps.backend import Array, diagonal, dot, namespace, transposed
 from mps.interrupt import checkpoint
+from mps.linalg import eigh
 
 _DEGENERATE = 1e-10
 _SMALLEST_GAP = 1e-5

@@ -110,7 +110,7 @@ class ImpuritySolver:
         found = mps.ground_state(hamiltonian, start, settings)
         self._states.append((members, found.state))
 
-        energy, density_matrix, double = measure(found, one_body, repulsion, band)
+        energy, density_matrix, double = measure(found, one_body, repulsion, band, M)
         if self._on_sites:
             occupations, neglected = diagonal(density_matrix), np.zeros(len(members))
         else:
@@ -167,13 +167,13 @@ def site_chain(one_body: Array, pairs: int) -> tuple[mps.Chain, int]:
     return mps.Chain.paired(order, (pairs, pairs)), int((end - start).max(initial=1))
 
 
-def measure(found: mps.GroundState, one_body: Array, repulsion: Array, band: int) -> tuple[Array, Array, Array]:
+def measure(found: mps.GroundState, one_body: Array, repulsion: Array, band: int, M: int) -> tuple[Array, Array, Array]:
     """Energy, spin-summed density matrix and double occupations, if no hop spans more than `band` orbitals.
 
     A decomposition that failed in silence leaves a state that disagrees with its own sweeps. Its energy is NaN.
     """
     xp = namespace(one_body)
-    by_spin, double = banded_densities(found.state, band)
+    by_spin, double = banded_densities(found.state, band, range(M))
     density_matrix = by_spin.sum(axis=1)
     energy = (one_body * density_matrix).sum(axis=(1, 2)) + dot(repulsion, double)
     scale = abs(one_body).sum(axis=(1, 2)) + repulsion.sum(axis=1)

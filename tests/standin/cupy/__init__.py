@@ -6,9 +6,10 @@ It shows no device until STANDIN_GPUS or `_meter.meter.devices` says so. It says
 
 import numpy as _np
 
-from . import _array, cuda, linalg  # noqa: F401
+from . import _array, cuda, lib, linalg  # noqa: F401
 from ._array import ndarray
 from ._meter import meter as _meter
+from ._raw import RawModule  # noqa: F401
 
 sqrt, exp, log, sin, cos, tan = map(_array.elementwise, (_np.sqrt, _np.exp, _np.log, _np.sin, _np.cos, _np.tan))
 sign, isfinite, maximum, minimum = map(_array.elementwise, (_np.sign, _np.isfinite, _np.maximum, _np.minimum))

@@ -1,6 +1,7 @@
 """An array that holds NumPy data but behaves like device memory."""
 
 import operator
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -97,6 +98,9 @@ class ndarray:
     ndim = property(lambda self: self._data.ndim)
     size = property(lambda self: self._data.size)
     dtype = property(lambda self: self._data.dtype)
+    strides = property(lambda self: self._data.strides)
+    data = property(lambda self: SimpleNamespace(ptr=self._data.ctypes.data))
+    device = property(lambda self: SimpleNamespace(id=self._memory.device))
 
     def __array__(self, dtype=None, copy=None):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`.")
@@ -145,6 +149,9 @@ class ndarray:
 
     def diagonal(self, offset=0, axis1=0, axis2=1):
         return ndarray(self._data.diagonal(offset, axis1, axis2), self._memory)
+
+    def take(self, indices, axis=None):
+        return launch(np.take, operand(self), matrix_operand(indices), axis)
 
     def copy(self):
         return launch(np.array, operand(self))

@@ -16,6 +16,7 @@ class Meter:
     current: int = 0
     capacity: float = math.inf
     device_calls: int = 0
+    launches: int = 0
     hidden_copies: int = 0
     host_syncs: int = 0
     bytes_to_host: int = 0

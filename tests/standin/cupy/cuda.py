@@ -16,6 +16,10 @@ class runtime:
         return _meter.devices
 
     @staticmethod
+    def getDevice():
+        return _meter.current
+
+    @staticmethod
     def getDeviceProperties(device):
         return {"name": b"stand-in"}
 

@@ -1,0 +1,54 @@
+"""States to start from."""
+
+import numpy as np
+
+from .backend import Array, namespace, to_host
+from .chain import Chain, fuse
+from .kernels import SPIN_CHARGE, unpack
+from .state import MPS
+
+_CHARGE_SPREAD = 2.0
+
+
+def first_guess(chain: Chain, occupations: Array, seed: int = 0) -> MPS:
+    """Independent modes with roughly the given `occupations` per spin, projected on the chain's charge.
+
+    `occupations` is (batch, orbitals). Random factors, the same for all members, break every symmetry.
+    """
+    xp, random, occupations = namespace(occupations), np.random.default_rng(seed), to_host(occupations)
+    expected = _expected_charges(chain, np.nan_to_num(occupations.mean(axis=0), nan=0.5)).tolist()
+    occupations = occupations.clip(1e-4, 1 - 1e-4)
+    roots = np.sqrt([1 - occupations, occupations]).transpose(2, 1, 0)
+    bonds, norms, tensors = [{chain.charge: 1}], np.ones((len(occupations), 1)), []
+    for site in reversed(range(len(chain))):
+        carried, right = chain.carried[site], {charge: place for place, charge in enumerate(bonds[-1])}
+        left = [
+            charge
+            for charge in fuse(bonds[-1], carried, -1)
+            if chain.allows(site, charge)
+            and all(abs(n - mean) <= _CHARGE_SPREAD for n, mean in zip(unpack(charge), expected[site], strict=True))
+        ]
+        amplitudes = np.ones((len(occupations), 1))
+        for mode in chain.sites[site]:
+            amplitudes = (roots[mode.orbital][:, :, None] * amplitudes[:, None]).reshape(len(occupations), -1)
+        leads_to = np.array([[right.get(charge + step, -1) for step in carried] for charge in left])
+        blocks = amplitudes[:, None] * norms[:, leads_to] * (random.uniform(0.5, 1.5, leads_to.shape) * (leads_to >= 0))
+        norms = np.sqrt((blocks**2).sum(axis=2))
+        tensors.append((blocks / norms[:, :, None])[:, leads_to >= 0])
+        norms /= norms.sum(axis=1, keepdims=True)
+        bonds.append(dict.fromkeys(left, 1))
+    return MPS(chain, tuple(bonds[::-1]), xp.asarray(np.concatenate(tensors[::-1], axis=1)))
+
+
+def _expected_charges(chain: Chain, occupations: np.ndarray) -> np.ndarray:
+    """(N↑, N↓) to the left of each cut, after scaling particles or holes to the chain's totals."""
+    steps = np.zeros((len(chain) + 1, len(SPIN_CHARGE)))
+    occupations = occupations.clip(1e-9, 1 - 1e-9)
+    for spin, count in enumerate(chain.particles):
+        if occupations.sum() >= count:
+            scaled = occupations * count / occupations.sum()
+        else:
+            scaled = 1 - (1 - occupations) * (chain.orbitals - count) / (1 - occupations).sum()
+        for position, site in enumerate(chain.sites):
+            steps[position + 1, spin] = sum(scaled[mode.orbital] for mode in site if mode.spin == spin)
+    return steps.cumsum(axis=0)

@@ -1,0 +1,26 @@
+"""The narrow interface below the engine: record block operations once, then run them on any sectors and device."""
+
+from .blocks import Block, total
+from .lowering import Product
+from .packing import Packing
+from .recorder import Recorder, Role, recorded
+from .selection import in_use, packing_for, suits_lanes
+from .sizes import SPIN_CHARGE, Charge, Sectors, Size, unpack
+
+__all__ = [
+    "SPIN_CHARGE",
+    "Block",
+    "Charge",
+    "Packing",
+    "Product",
+    "Recorder",
+    "Role",
+    "Sectors",
+    "Size",
+    "in_use",
+    "packing_for",
+    "recorded",
+    "suits_lanes",
+    "total",
+    "unpack",
+]

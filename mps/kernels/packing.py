@@ -1,0 +1,83 @@
+"""A batch laid out for the kernels, and what every way of running them shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from types import ModuleType
+
+import numpy as np
+
+from ..backend import Array, namespace, to_host
+from .program import Program
+from .sizes import Sectors
+from .table import Table
+
+
+class Packing(ABC):
+    """A buffer has the shape (packs, elements, lanes). Spare lanes repeat the last member, and so change nothing."""
+
+    def __init__(self, xp: ModuleType, batch: int, lanes: int) -> None:
+        self.xp, self.batch, self.lanes = xp, batch, lanes
+        self.packs = -(-batch // lanes)
+
+    def pack(self, values: Array) -> Array:
+        """A buffer that holds the numbers of each member in `values`."""
+        values = values.reshape(self.batch, values.size // self.batch)
+        if self.lanes == 1:
+            return self.xp.ascontiguousarray(values)[:, :, None]
+        buffer, full, elements = self._empty(values.shape[1]), self.batch // self.lanes, values.shape[1]
+        if full:
+            buffer[:full] = values[: full * self.lanes].reshape(full, self.lanes, elements).swapaxes(1, 2)
+        if full < self.packs:
+            rest = np.minimum(np.arange(full * self.lanes, self.packs * self.lanes), self.batch - 1)
+            buffer[full] = values[rest].swapaxes(0, 1)
+        return buffer
+
+    def constants(self, *values: float) -> Array:
+        """A buffer in which every member has the same `values`."""
+        buffer = self._empty(len(values))
+        buffer[:] = self.xp.asarray(np.array(values, dtype=float)[:, None])
+        return buffer
+
+    def unpack(self, *buffers: Array) -> Array:
+        """The `buffers` end to end, with shape (batch, elements)."""
+        joined = buffers[0] if len(buffers) == 1 else self.xp.concatenate(buffers, axis=1)
+        return joined.swapaxes(1, 2).reshape(self.packs * self.lanes, joined.shape[1])[: self.batch]
+
+    def largest(self, buffer: Array) -> np.ndarray:
+        """The largest value of each element over the batch, on the host."""
+        return to_host(buffer[0, :, 0] if self.batch == 1 else buffer.max(axis=(0, 2)))
+
+    def run(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int], *inputs: Array) -> list[Array]:
+        """The outputs of `program`."""
+        table = self._resolve(program, bonds, numbers)
+        elements = table.elements
+        if len(inputs) != len(program.inputs):
+            raise ValueError(f"the program takes {len(program.inputs)} inputs, not {len(inputs)}")
+        buffers: list[Array] = [None] * (1 + len(inputs) + len(program.outputs))
+        for index, buffer in zip(program.inputs, inputs, strict=True):
+            self._check(buffer, elements[index])
+            buffers[index] = buffer
+        for index in program.outputs:
+            buffers[index] = self._empty(elements[index])
+        self._execute(table, elements[0], buffers[1:])
+        return [buffers[index] for index in program.outputs]
+
+    def _check(self, buffer: Array, elements: int) -> None:
+        if not isinstance(buffer, self.xp.ndarray) or buffer.dtype != np.float64:
+            found = f"{namespace(buffer).__name__} {getattr(buffer, 'dtype', type(buffer).__name__)}"
+            raise TypeError(f"a buffer must be a {self.xp.__name__} array of float64, not {found}")
+        if buffer.shape != (self.packs, elements, self.lanes):
+            raise ValueError(f"expected a buffer of shape {(self.packs, elements, self.lanes)}, got {buffer.shape}")
+        _, step, lane_step = buffer.strides
+        if (elements > 1 and step != 8 * self.lanes) or (elements and self.lanes > 1 and lane_step != 8):
+            raise ValueError(f"each pack of a buffer must be contiguous, but its strides are {buffer.strides}")
+
+    def _empty(self, elements: int) -> Array:
+        return self.xp.empty((self.packs, elements, self.lanes))
+
+    @abstractmethod
+    def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> Table: ...
+
+    @abstractmethod
+    def _execute(self, table: Table, scratch_elements: int, buffers: list[Array]) -> None:
+        """`buffers` are those from 1 on."""

@@ -1,0 +1,196 @@
+"""Recording block operations as a program. They are written once, for the sector q, and run on all sectors."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cache, reduce
+from operator import mul
+from typing import Any, Literal, TypeAlias, TypeVar
+
+from .blocks import Block, Tensor
+from .lowering import Axis, Product, lower, merged
+from .program import Kernel, Program, Task, assemble
+from .sizes import Formulas, Operation, Size
+
+Role: TypeAlias = Literal["input", "output", "scratch"]
+Key = TypeVar("Key", bound=Hashable)
+
+
+class Recorder:
+    """Bonds, numbers, inputs and outputs are passed and returned in the order in which they are declared.
+
+    Operations that do not wait for each other share a launch. Several may write disjoint slabs of a tensor.
+    """
+
+    def __init__(self) -> None:
+        self._formulas = Formulas()
+        self.zero, self.one = self._formulas.zero, self._formulas.one
+        self._counts = {Operation.BOND: 0, Operation.NUMBER: 0}
+        self._buffers: list[tuple[Role, Size]] = [("scratch", self.zero)]
+        self._launches: dict[tuple[int, Kernel], list[Task]] = {}
+
+    def bond(self) -> Size:
+        """The number of states of charge q on a bond."""
+        return self._given(Operation.BOND)
+
+    def number(self) -> Size:
+        """A size that is the same in every sector."""
+        return self._given(Operation.NUMBER)
+
+    def constant(self, value: int) -> Size:
+        return self._formulas.constant(value)
+
+    def tensor(self, role: Role, *shape: Size) -> Block:
+        return self.families(role, {None: shape})[None]
+
+    def families(self, role: Role, shapes: Mapping[Key, Sequence[Size]]) -> dict[Key, Block]:
+        """A tensor with several blocks in a sector. In memory, all blocks of one key precede those of the next."""
+        start, offsets, elements = self._buffers[0][1] if role == "scratch" else self.zero, [], self.zero
+        for shape in shapes.values():
+            offset, volume = self._formulas.laid_out(reduce(mul, reversed(shape), self.one))
+            offsets.append(offset + (start + elements))
+            elements += volume
+        tensor = Tensor(0 if role == "scratch" else len(self._buffers), start, elements, role == "input")
+        if role == "scratch":
+            self._buffers[0] = role, start + elements
+        else:
+            self._buffers.append((role, elements))
+        return {key: Block.contiguous(tensor, at, shapes[key]) for key, at in zip(shapes, offsets, strict=True)}
+
+    def result(self, product: Product) -> Block:
+        """A new scratch tensor that holds `product`."""
+        left, right, result = product.equation.replace("->", ",").split(",")
+        sizes = dict(zip(left + right, product.left.shape + product.right.shape, strict=True))
+        return self.sum(self.tensor("scratch", *(sizes[index] for index in result)), product)
+
+    def sum(self, out: Block, *products: Product, accumulate: bool = False) -> Block:
+        """Write the sum of `products` to `out`, or add it. With none, `out` is cleared."""
+        if not products:
+            layers, rows, columns = self._three_axes(out)
+            self._add(Kernel.PRODUCTS, out, (layers, rows, columns), [], [], accumulate, updates=accumulate)
+            return out
+        lowered = [lower(out, product) for product in products]
+        if len({tuple((axis.size, axis.strides[0]) for axis in axes[:3]) for axes in lowered}) > 1:
+            raise ValueError("the products of one sum must walk through their output alike")
+        terms = [
+            (
+                *(inner.size, self.constant(product.sign)),
+                *self._place(product.left, layers.strides[1], rows.strides[1], inner.strides[1]),
+                *self._place(product.right, layers.strides[2], inner.strides[2], columns.strides[2]),
+            )
+            for product, (layers, rows, columns, inner) in zip(products, lowered, strict=True)
+        ]
+        read = [block for product in products for block in (product.left, product.right)]
+        self._add(Kernel.PRODUCTS, out, lowered[0][:3], terms, read, accumulate, updates=accumulate)
+        return out
+
+    def copy(self, out: Block, source: Block) -> None:
+        if out.shape != source.shape:
+            raise ValueError("a copy needs two blocks of one shape")
+        axes = self._three_axes(out, source)
+        place = self._place(source, *(axis.strides[1] for axis in axes))
+        self._add(Kernel.COPY, out, axes, [(self.one, self.one, *place, *place)], [source])
+
+    def normalise(self, vector: Block, squared_norm: Block) -> None:
+        """Scale `vector` in place. Zero stays zero."""
+        term = self._operands(self.one, (squared_norm, ()), (squared_norm, ()))
+        self._add(Kernel.NORMALISE, vector, self._walk(vector, 1), [term], [squared_norm], updates=True)
+
+    def eigh(self, matrix: Block, values: Block) -> None:
+        """Replace the rows of a symmetric matrix with its eigenvectors, in the ascending order of `values`."""
+        size, columns = matrix.shape
+        if size is not columns:
+            raise ValueError("eigh needs a square matrix")
+        workspace = self.tensor("scratch", size * (size + self.constant(3)))
+        term = self._operands(self.one, (values, (size,)), (workspace, workspace.shape))
+        self._add(Kernel.EIGH, matrix, self._walk(matrix, 2), [term], [], updates=True, also=[values])
+
+    def lowest(
+        self, vector: Block, image: Block, diagonal: Block, multiply: Callable[[], None], steps: int, report: Block
+    ) -> None:
+        """Improve `vector` by Davidson's method, with `steps` calls of `multiply`, which sets `image` = H `vector`.
+
+        `report` takes the energy, and how far it lies below that of the start. H's `diagonal` is used up.
+        """
+        (size,) = vector.shape
+        workspace = self.tensor(
+            "scratch", size * self.constant(2 * steps) + self.constant(3 * steps**2 + 4 * steps + 2)
+        )
+        terms = [
+            self._operands(self.constant(steps), (image, (size,)), (diagonal, (size,))),
+            self._operands(self.one, (workspace, workspace.shape), (report, (self.constant(2),))),
+        ]
+        for step in range(steps):
+            multiply()
+            used = [image, diagonal]
+            self._add(Kernel.DAVIDSON, vector, self._walk(vector, 1), terms, used, step, True, [*used, report])
+
+    def select(self, out: Block, weights: Block, cutoff: Block) -> None:
+        """Copy `weights`, with zeros for the smallest ones that add up to at most `cutoff`, and for NaN."""
+        term = self._operands(self.one, (weights, out.shape), (cutoff, ()))
+        self._add(Kernel.SELECT, out, self._walk(out, 1), [term], [weights, cutoff])
+
+    def finish(self) -> Program:
+        launches = [(kernel, tasks) for (_, kernel), tasks in sorted(self._launches.items())]
+        return assemble(self._formulas, *self._counts.values(), self._buffers, launches)
+
+    def _given(self, operation: Operation) -> Size:
+        self._counts[operation] += 1
+        return self._formulas.given(operation, self._counts[operation] - 1)
+
+    def _place(self, block: Block, *strides: Size) -> tuple[Size, ...]:
+        return self.constant(block.tensor.buffer), block.offset, *strides
+
+    def _operands(self, inner: Size, *expected: tuple[Block, tuple[Size, ...]]) -> tuple[Size, ...]:
+        """A term of two vectors or scalars, for the kernels that take no strides."""
+        if not all(block.shape == shape and block.is_contiguous for block, shape in expected):
+            raise ValueError("an operand has the wrong shape, or is not contiguous")
+        places = (self._place(block, self.zero, self.zero, self.one) for block, _ in expected)
+        return inner, self.one, *(size for place in places for size in place)
+
+    def _walk(self, block: Block, rank: int) -> list[Axis]:
+        if len(block.shape) != rank or not block.is_contiguous:
+            raise ValueError(f"expected a contiguous block with {rank} axes")
+        own = [Axis(size, (stride,)) for size, stride in zip(block.shape, block.strides, strict=True)]
+        return [Axis(self.one, (self.zero,))] * (3 - rank) + own
+
+    def _three_axes(self, *blocks: Block) -> list[Axis]:
+        axes = merged([Axis(size, tuple(b.strides[i] for b in blocks)) for i, size in enumerate(blocks[0].shape)])
+        if len(axes) > 3:
+            raise ValueError("a block has more than three axes that cannot be joined")
+        return [Axis(self.one, (self.zero,) * len(blocks))] * (3 - len(axes)) + axes
+
+    def _add(
+        self,
+        kernel: Kernel,
+        out: Block,
+        axes: Sequence[Axis],
+        terms: list[tuple[Size, ...]],
+        read: Sequence[Block],
+        option: int = 0,
+        updates: bool = False,
+        also: Sequence[Block] = (),
+    ) -> None:
+        """Give a task the first stage after those that it depends on. It writes `out`, and `also` some others."""
+        written = [block.tensor for block in (out, *also)]
+        if any(tensor.is_input for tensor in written):
+            raise ValueError("a program cannot write to its inputs")
+        if not out.varies and any(block.varies for block in read):
+            raise ValueError("a single block cannot be computed from one in each sector")
+        needed = [block.tensor for block in read] + [out.tensor] * updates
+        stage = 1 + max(*(tensor.read for tensor in written), *(tensor.written for tensor in needed), 0)
+        for tensor in needed:
+            tensor.read = max(tensor.read, stage)
+        for tensor in written:
+            tensor.written = max(tensor.written, stage)
+        sizes = *(axis.size for axis in axes), *self._place(out, *(axis.strides[0] for axis in axes))
+        self._launches.setdefault((stage, kernel), []).append(Task(sizes, int(option), terms, out.varies))
+
+
+def recorded(record: Callable[..., None]) -> Callable[..., Program]:
+    """Turn `record(recorder, *variant)` into a function of the variant that gives its program, recorded once."""
+
+    @cache
+    def program(*variant: Any) -> Program:
+        record(recorder := Recorder(), *variant)
+        return recorder.finish()
+
+    return program

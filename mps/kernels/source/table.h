@@ -1,0 +1,66 @@
+// The table that tells each kernel which blocks to work on. Its Python twin is table.py.
+#pragma once
+#include "device.h"
+
+constexpr int MOST_BUFFERS = 16;
+
+enum Kernel : Index { PRODUCTS, COPY, NORMALISE, EIGH, DAVIDSON, SELECT };
+
+// A stack of matrices within a buffer: its start, and its strides.
+struct Place {
+    Index buffer, offset, layer, row, column;
+};
+
+struct Term {
+    Index inner, sign;
+    Place left, right;
+};
+
+// One task owns one output block, so nothing needs atomics.
+struct Task {
+    Index layers, rows, columns;
+    Place out;
+    Index option, first_term, end_term;
+};
+
+struct Launch {
+    Index kernel, first_task, end_task;
+};
+
+// The launches, the tasks and the terms follow it in memory.
+struct Table {
+    Index length, launch_count, task_count;
+    Index elements[MOST_BUFFERS];
+
+    DEVICE const Launch* launches() const { return reinterpret_cast<const Launch*>(this + 1); }
+    DEVICE const Task* tasks() const { return reinterpret_cast<const Task*>(launches() + launch_count); }
+    DEVICE const Term* terms() const { return reinterpret_cast<const Term*>(tasks() + task_count); }
+};
+
+// Where a buffer starts, and the bytes from one pack to the next.
+struct Buffer {
+    Index address, pack_bytes;
+};
+
+template <class V>
+struct Vector {
+    V* data;
+
+    DEVICE V& operator[](Index i) const { return data[i * SPACING]; }
+    DEVICE Vector operator+(Index i) const { return {data + i * SPACING}; }
+};
+
+// One task as one pack sees it. On a GPU, `shares` threads divide the rows of each member among them.
+template <class V>
+struct Work {
+    const Task& task;
+    const Term* terms;
+    V* const* buffers;
+    Index share, shares;
+
+    DEVICE const Term* begin() const { return terms + task.first_term; }
+    DEVICE const Term* end() const { return terms + task.end_term; }
+    DEVICE Vector<V> at(const Place& place, Index layer = 0) const {
+        return Vector<V>{buffers[place.buffer]} + (place.offset + layer * place.layer);
+    }
+};
