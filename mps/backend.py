@@ -9,16 +9,20 @@ import numpy as np
 Array: TypeAlias = Any
 """A NumPy or CuPy array. Unless stated, its first axis runs over the batch."""
 
-# CuPy diagonalises a stack by Jacobi rotations, which only suit small matrices,
-# and its workspace size overflows on a huge stack.
-_LARGEST_JACOBI_MATRIX = 128
-_LARGEST_JACOBI_STACK = 2**24
+_LARGEST_JACOBI_MATRIX = 32
+"""CuPy diagonalises a stack by Jacobi rotations, which cost a hundred times more at 64 rows than at 32."""
+_LARGEST_JACOBI_STACK = 2**20
+"""Matrices. The size of the workspace overflows at about twice as many."""
+_LARGEST_RESIDUAL = 1e-9
+"""Relative. cuSOLVER fails in silence and leaves finite garbage, which one product with a generic vector exposes."""
 
 
 def namespace(array: Array) -> ModuleType:
-    """The module, `numpy` or `cupy`, that owns `array`."""
+    """The module, `numpy` or `cupy`, that owns `array`. Inside a fused function, it is the tape."""
+    if type(array) is np.ndarray:
+        return np
     cupy = sys.modules.get("cupy")
-    return cupy if cupy is not None and isinstance(array, cupy.ndarray) else np
+    return cupy if cupy is not None and isinstance(array, cupy.ndarray) else getattr(array, "tape", np)
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -45,42 +49,68 @@ def dot(left: Array, right: Array) -> Array:
 
 
 def library_eigh(matrices: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors of a stack of symmetric matrices.
-
-    A matrix that cannot be diagonalised gives NaN and leaves the others alone.
-    """
-    xp = namespace(matrices)
-    count, size, _ = matrices.shape
+    """Ascending eigenvalues, and eigenvectors as columns. A matrix that fails gives NaN and leaves the others alone."""
+    xp, (count, size, _) = namespace(matrices), matrices.shape
     if size == 1:
         return matrices[:, 0], xp.ones_like(matrices)
     if xp is np:
         try:
             return np.linalg.eigh(matrices)
         except np.linalg.LinAlgError:
-            return _stacked(np, [_careful_eigh(matrix) for matrix in matrices])
-    if size > _LARGEST_JACOBI_MATRIX * count**0.5:
-        return _stacked(xp, [xp.linalg.eigh(matrix) for matrix in matrices])
-    chunk = max(1, _LARGEST_JACOBI_STACK // size**2)
-    if count <= chunk:
-        return xp.linalg.eigh(matrices)
-    values, vectors = zip(*(xp.linalg.eigh(matrices[i : i + chunk]) for i in range(0, count, chunk)), strict=True)
-    return xp.concatenate(values), xp.concatenate(vectors)
+            values, vectors = map(np.stack, zip(*map(_careful_eigh, matrices), strict=True))
+            return values, vectors
+    if size > _LARGEST_JACOBI_MATRIX:
+        values, vectors = map(xp.stack, zip(*map(xp.linalg.eigh, matrices), strict=True))
+    else:
+        chunks = (matrices[first : first + _LARGEST_JACOBI_STACK] for first in range(0, count, _LARGEST_JACOBI_STACK))
+        values, vectors = map(xp.concatenate, zip(*map(xp.linalg.eigh, chunks), strict=True))
+    probe = _probe(xp, size)
+    poison = _poison(matrices @ probe - vectors @ (values[:, :, None] * (transposed(vectors) @ probe)), matrices)
+    return values + poison[:, 0], vectors + poison
 
 
 def solve(matrices: Array, right: Array) -> Array:
-    """Solve a stack of linear systems. A singular one gives non-finite numbers and leaves the others alone."""
+    """Solve a stack of linear systems. A singular one gives non-finite numbers and leaves the others alone.
+
+    Above 256 rows CuPy loops over the stack, which suits such sizes: each system then fills the card.
+    """
     xp = namespace(matrices)
+    if xp is not np:
+        found = xp.linalg.solve(matrices, right)
+        probe = _probe(xp, right.shape[2])
+        return found + _poison(matrices @ (found @ probe) - right @ probe, abs(matrices) @ abs(found))
     try:
-        return xp.linalg.solve(matrices, right)
+        return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
-            return xp.full_like(right, np.nan)
+            return np.full_like(right, np.nan)
         half = len(matrices) // 2
-        return xp.concatenate([solve(matrices[:half], right[:half]), solve(matrices[half:], right[half:])])
+        return np.concatenate([solve(matrices[:half], right[:half]), solve(matrices[half:], right[half:])])
 
 
-def _stacked(xp: ModuleType, pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    return xp.stack([values for values, _ in pairs]), xp.stack([vectors for _, vectors in pairs])
+def cholesky(matrices: Array) -> Array:
+    """Lower factors. A matrix that is not positive definite gives NaN and leaves the others alone."""
+    xp = namespace(matrices)
+    if xp is not np:
+        found, probe = xp.linalg.cholesky(matrices), _probe(xp, matrices.shape[1])
+        return found + _poison(matrices @ probe - found @ (transposed(found) @ probe), matrices)
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(matrices, np.nan)
+        half = len(matrices) // 2
+        return np.concatenate([cholesky(matrices[:half]), cholesky(matrices[half:])])
+
+
+def _probe(xp: ModuleType, size: int) -> Array:
+    return xp.asarray(np.cos(np.arange(size))[:, None] / size**0.5)
+
+
+def _poison(residual: Array, scale: Array) -> Array:
+    """Zero for each member whose `residual` is only rounding, and else NaN."""
+    residual, scale = (abs(x).max(axis=(1, 2), keepdims=True) for x in (residual, scale))
+    return namespace(scale).where(residual <= _LARGEST_RESIDUAL * scale, 0.0, np.nan)
 
 
 def _careful_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -64,6 +64,12 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
         raise ValueError("the start state must have the Hamiltonian's chain and batch size")
 
     tolerance = np.broadcast_to(settings.tolerance, batch)
+    return sweep_to(hamiltonian, start, settings, tolerance, tolerance)
+
+
+def sweep_to(hamiltonian: MPO, start: MPS, settings: Settings, first: np.ndarray, later: np.ndarray) -> GroundState:
+    """Sweep from `start` until each member's change is within its tolerance, which is `first` in the first sweep."""
+    batch, tolerance = len(start), first.copy()
     (energy, discarded, change), sweeps = np.zeros((3, batch)), np.zeros(batch, dtype=int)
     active, finished = np.arange(batch), []
     sweeper = Sweeper(hamiltonian, start)
@@ -74,6 +80,7 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
             summary = _summarise(*(sweeper.run_pass(rule, steps) for rule in rules))
         energy[active], (discarded[active], change[active]) = sweeper.energy(), summary
         sweeps[active] += 1
+        tolerance[active] = (later if sweep else first)[active]
         at_full_accuracy = rules[0].cutoff == settings.cutoff
         done = ((change[active] <= tolerance[active]) & at_full_accuracy) | ~np.isfinite(energy[active])
         if done.all() or sweep + 1 == settings.max_sweeps:

@@ -53,7 +53,8 @@ def enlarge(
         for bra, rows in enumerate(block.split(0, [part.at(charge) for part in parts])):
             for ket, slab in enumerate(rows.split(2, parts)):
                 before = charge - direction * (carried[bra] - carried[ket])
-                if weights := operator.get((*(before, charge)[::direction], bra, ket)):
+                key = (before, charge, bra, ket) if direction > 0 else (charge, before, bra, ket)
+                if weights := operator.get(key):
                     r.sum(slab, Product(equation, weights, source[before].at(-direction * carried[ket])))
                 else:
                     r.sum(slab)

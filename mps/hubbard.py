@@ -59,7 +59,7 @@ class _Numbering(NamedTuple):
     def full_site(self, orbital: int) -> int:
         return 1 + self.size + orbital
 
-    def one_body(self, row: np.ndarray | int, column: np.ndarray | int) -> np.ndarray | int:
+    def one_body(self, row: Array, column: Array) -> Array:
         return 1 + (2 + row) * self.size + column
 
 

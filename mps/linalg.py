@@ -1,17 +1,58 @@
-"""Stacks of small dense eigenproblems, on our kernels where those beat the libraries."""
+"""Stacks of symmetric eigenproblems, on our kernels where those beat the libraries.
+
+Eigenvalues ascend, and eigenvectors are rows. A matrix that fails gives NaN and leaves the others alone.
+"""
+
+from contextlib import suppress
+
+import numpy as np
 
 from .backend import Array, library_eigh, namespace, transposed
+from .interrupt import checkpoint
 from .kernels import Recorder, packing_for, recorded, suits_lanes
+
+_FEWEST_ROWS_WORTH_STRUCTURE = 64
+"""Below this, a dense call costs less than loading SciPy and looping over the stack."""
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors, as columns. A matrix that fails gives NaN and leaves the others alone."""
     xp, (batch, size, _) = namespace(matrices), matrices.shape
     if not suits_lanes(xp, batch, size):
-        return library_eigh(matrices)
+        values, columns = library_eigh(matrices)
+        return values, transposed(columns)
     packing = packing_for(xp, batch, size)
     values, rows = map(packing.unpack, packing.run(_eigh(), [], [size], packing.pack(matrices)))
-    return values, transposed(rows.reshape(batch, size, size))
+    return values, rows.reshape(batch, size, size)
+
+
+def lowest_eigenvalue(matrices: Array) -> Array:
+    if namespace(matrices) is np and not suits_lanes(np, *matrices.shape[:2]):
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.eigvalsh(matrices)[:, 0]
+    return eigh(matrices)[0][:, 0]
+
+
+def eigh_tridiagonal(diagonal: Array, beside: Array) -> tuple[Array, Array]:
+    """`beside[:, k]` joins the rows k and k + 1."""
+    if namespace(diagonal) is not np or diagonal.shape[1] <= _FEWEST_ROWS_WORTH_STRUCTURE:
+        return eigh(tridiagonal(diagonal, beside))
+    import scipy.linalg
+
+    values, rows = np.empty_like(diagonal), np.empty((*diagonal.shape, diagonal.shape[1]))
+    for member, matrix in enumerate(zip(diagonal, beside, strict=True)):
+        checkpoint()
+        try:
+            values[member], rows[member].T[...] = scipy.linalg.eigh_tridiagonal(*matrix)
+        except (np.linalg.LinAlgError, ValueError):
+            (values[member],), (rows[member],) = eigh(tridiagonal(*(part[None] for part in matrix)))
+    return values, rows
+
+
+def tridiagonal(diagonal: Array, beside: Array) -> Array:
+    batch, size = diagonal.shape
+    flat = namespace(diagonal).zeros((batch, size * size))
+    flat[:, :: size + 1], flat[:, 1 :: size + 1], flat[:, size :: size + 1] = diagonal, beside, beside
+    return flat.reshape(batch, size, size)
 
 
 @recorded

@@ -36,7 +36,7 @@ def perturbation(r: Recorder, behind: Environment, theta: Block, weight: Block) 
     hops, columns = {c: block for c, block in behind.items() if c}, theta.shape[1]
     shapes = {c: (*block.shape[:2], columns) for c, block in hops.items()}
     reached = r.families("scratch", shapes | {-c: (columns.at(c), *block.shape[1:]) for c, block in hops.items()})
-    terms = []
+    terms: list[Product] = []
     for c, block in hops.items():
         gained = r.sum(reached[c], Product("xwy,yz->xwz", block, theta)).at(-c)
         lost = r.sum(reached[-c], Product("xu,xwy->uwy", theta.at(c), block))

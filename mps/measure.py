@@ -59,7 +59,7 @@ def banded_densities(state: MPS, band: int, doubles: Collection[int]) -> Densiti
 def _itinerary(chain: Chain, band: int, doubles: Collection[int]) -> tuple[list[list[int]], np.ndarray, np.ndarray]:
     """The depths that `_measure_site` takes at each site, and where each density comes among its values, from 1."""
     one_body, double = np.zeros((2, chain.orbitals, chain.orbitals), dtype=int), np.zeros(chain.orbitals, dtype=int)
-    strings, waiting, to_come = ([], []), list[int](), [chain.orbitals] * 2
+    strings, waiting, to_come = (list[int](), list[int]()), list[int](), [chain.orbitals] * 2
     depths, count = [], 1
     for site in chain.sites:
         orbital, spins, here = site[0].orbital, [mode.spin for mode in site], list[int]()

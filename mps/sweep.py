@@ -60,7 +60,7 @@ class Sweeper:
         method = Method(channels, direction, steps, rule.perturbation > 0, two_site)
         constants = packing.constants(rule.cutoff, rule.perturbation)
         sites, cuts = range(len(chain))[::direction], range(len(chain) + 1)[::direction]
-        centre, reports = tensors[sites[0]], []
+        centre, reports = tensors[sites[0]], list[Array]()
 
         for site, neighbour, near, middle, far in zip(sites, sites[1:], cuts, cuts[1:], cuts[2:], strict=False):
             ahead = (environments[far], operators[neighbour]) if two_site else (environments[middle],)

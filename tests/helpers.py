@@ -7,7 +7,7 @@ import numpy as np
 from mps.devices import CPU
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.planner import Resources, plan
-from soet_gpu.functionals.balda import Balda
+from soet_gpu.functionals.balda import balda
 from soet_gpu.hubbard.exact import diagonalise
 from soet_gpu.impurity.lattice import hopping
 from soet_gpu.inputs.grid import expand
@@ -68,7 +68,7 @@ def assert_on_the_graph(result):
     """Each bath potential is g'(n), or lies within the jump if the site is pinned."""
     external = result.potential if len(result.potential) else 0
     n, w = result.occupations[None, result.M :], (result.embedding_potential - external)[result.M :]
-    balda = Balda(np.array([[result.U]]))
-    below, above = (result.U * n / 2 + balda(n + side).d_dn for side in (-1e-12, 1e-12))
+    correlation = balda(np.array([[result.U]]))
+    below, above = (result.U * n / 2 + correlation(n + side).d_dn for side in (-1e-12, 1e-12))
     assert (w >= below - 1e-4).all()
     assert (w <= above + 1e-4).all()

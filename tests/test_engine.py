@@ -138,6 +138,7 @@ def test_states_survive_joining_and_lengthening():
 
 
 def test_a_lapack_failure_falls_back_to_another_driver(monkeypatch):
+    monkeypatch.setenv("MPS_KERNELS", "off")
     chain, one_body, repulsion = random_model(2, orbitals=5)
     expected = mps.ground_state(mps.hamiltonian(chain, one_body, repulsion), settings=EXACT).energy
     real, calls = np.linalg.eigh, []

@@ -27,10 +27,10 @@ def test_reference_values(name, device):
         assert_allclose(scale * to_host(getattr(found, field)), expected, rtol=1e-10, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", [*FUNCTIONALS.values(), *DFAS], ids=str)
+@pytest.mark.parametrize("kind", [*FUNCTIONALS, *DFAS])
 def test_every_derivative_is_that_of_the_energy(kind):
     def at(U, n):
-        functional = BathFunctional(U[:, 0], [kind] * len(U), 3) if kind in DFAS else kind(U)
+        functional = BathFunctional(U[:, 0], [kind] * len(U), 3) if kind in DFAS else FUNCTIONALS[kind](U)
         return functional(n + 0 * U)
 
     found = at(U, n)

@@ -123,10 +123,10 @@ def test_batches_follow_free_memory(meter):
 
 
 def test_out_of_memory_halves_the_batch(meter):
-    before = meter.used_bytes
-    expected = compute(POINTS, open_gpu())
+    points, before = expand("run", [{"L": 4, "N": 2, "U": "1:65", "density": "uniform"}]).points, meter.used_bytes
+    expected = compute(points, open_gpu())
     meter.capacity = before + 0.7 * (meter.peak_bytes - before)
-    for result, other in zip(compute(POINTS, open_gpu()), expected, strict=True):
+    for result, other in zip(compute(points, open_gpu()), expected, strict=True):
         assert result.energy_per_site == pytest.approx(other.energy_per_site, abs=1e-5)
     meter.capacity = before + 3000
     assert all("out of memory" in result.message for result in compute(POINTS, open_gpu()))
@@ -137,6 +137,7 @@ def test_out_of_memory_halves_the_batch(meter):
 def test_a_silent_solver_failure_never_gives_a_wrong_number(meter, monkeypatch, garbage, struck_calls):
     import cupy
 
+    monkeypatch.setenv("MPS_KERNELS", "off")
     device, real, calls = open_gpu(), cupy.linalg.eigh, iter(range(10**9))
     expected = compute(POINTS, device)
 
@@ -169,11 +170,11 @@ def test_large_blocks_and_huge_stacks_take_the_decomposition_that_suits(meter, m
 
     shapes, real = [], cupy.linalg.eigh
     monkeypatch.setattr(cupy.linalg, "eigh", lambda matrices: shapes.append(matrices.shape) or real(matrices))
-    monkeypatch.setattr(backend, "_LARGEST_JACOBI_STACK", 64)
-    for count, size in ((2, 200), (6, 4)):
-        values, _ = backend.eigh(cupy.ones((count, size, size)))
+    monkeypatch.setattr(backend, "_LARGEST_JACOBI_STACK", 4)
+    for count, size in ((2, 33), (6, 4)):
+        values, _ = backend.library_eigh(cupy.ones((count, size, size)))
         assert_allclose(values.get()[:, -1], size)
-    assert shapes == [(200, 200), (200, 200), (4, 4, 4), (2, 4, 4)]
+    assert shapes == [(33, 33), (33, 33), (4, 4, 4), (2, 4, 4)]
 
 
 def test_the_doctor_tests_each_device(soet, meter):

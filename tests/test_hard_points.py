@@ -2,6 +2,7 @@
 
 import gc
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import soet_gpu
 from helpers import assert_on_the_graph, exact_in_potential, solve_all
-from soet_gpu.embedding import ladder
+from soet_gpu.embedding import stopping
 from soet_gpu.embedding.descent import Descent
 from soet_gpu.functionals.balda import kinetic_energy
 
@@ -80,7 +81,7 @@ def test_the_bond_limit_is_reported_with_an_error_that_covers_it():
 
 
 def test_the_iteration_limit_is_reported_and_spares_the_batch(monkeypatch):
-    monkeypatch.setattr(ladder, "_MOST_ITERATIONS_AT_FIRST", 2)
+    monkeypatch.setattr(stopping, "RULE", replace(stopping.RULE, most_steps_at_first=2))
     easy, hard = solve_all("run", [{"U": 0.1}, {"U": 20, "dfa": "siam-balda"}], L=8, N=4)
     assert easy.converged
     assert not hard.converged

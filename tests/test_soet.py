@@ -7,13 +7,9 @@ from numpy.testing import assert_allclose
 import soet_gpu
 from helpers import assert_on_the_graph, check_references, exact_in_potential, references, solve_all
 from mps.devices import CPU
-from soet_gpu.embedding.folding import Folding
 from soet_gpu.embedding.ladder import Ladder
-from soet_gpu.functionals.balda import Balda, kinetic_energy
+from soet_gpu.functionals.balda import balda, kinetic_energy
 from soet_gpu.impurity import solver
-from soet_gpu.impurity.compression import compress
-from soet_gpu.impurity.lattice import hopping, mirror
-from soet_gpu.impurity.reference import Reference
 
 
 def test_small_lattices(device):
@@ -52,7 +48,7 @@ def test_lieb_on_an_open_chain_makes_the_density_uniform():
 def test_without_impurities_it_is_kohn_sham_balda(device):
     (result,) = solve_all("run", [{"L": 16, "N": 10, "U": 4, "M": 0}], device)
     n = np.array([[10 / 16]])
-    correlation = Balda(np.array([[4.0]]))(n)
+    correlation = balda(np.array([[4.0]]))(n)
     assert result.energy_per_site == pytest.approx((kinetic_energy(n) + n**2 + correlation.energy).item(), abs=1e-12)
     assert result.double_occupation == pytest.approx((n**2 / 4 + correlation.d_dU).item(), abs=1e-12)
 
@@ -90,31 +86,3 @@ def test_a_large_batch_starts_from_pilots_and_agrees_with_points_alone(monkeypat
             )
         (alone,) = solve_all("run", [{"L": result.L, "N": result.N, "U": result.U}], CPU, density="uniform")
         assert result.energy_per_site == pytest.approx(alone.energy_per_site, abs=1e-5)
-
-
-def test_compression_gives_one_shape_and_keeps_the_reference_energy():
-    one_body = np.array([hopping(24, "periodic") + np.diag(np.cos(np.arange(24.0)))] * 3)
-    pairs = np.array([1, 11, 23])
-    space = compress(Reference.of(one_body, pairs), np.full(3, 4.0), np.zeros((3, 2)), 1e-3)
-    assert space.one_body.shape[1] < 24
-    assert_allclose(space.orbitals[:, :2, :2], np.broadcast_to(np.eye(2), (3, 2, 2)), atol=1e-12)
-    active = 2 * np.linalg.eigvalsh(space.one_body)[:, : 2 + sum(space.extras)].sum(axis=1)
-    assert_allclose(active + space.frozen_energy, [2 * np.linalg.eigvalsh(one_body[0])[:n].sum() for n in pairs])
-
-
-def test_the_response_is_the_derivative_of_the_density():
-    one_body, pairs = (hopping(20, "open") + np.diag(np.cos(np.arange(20.0))))[None], np.array([7])
-    plus, minus = (Reference.of(one_body + np.diag(step * np.eye(20)[3]), pairs) for step in (1e-5, -1e-5))
-    derivative = (minus.density(minus.filling) - plus.density(plus.filling))[0] / 2e-5
-    assert_allclose(Reference.of(one_body, pairs).response()[0, 3], derivative, atol=0.01 * derivative.max())
-
-
-def test_folding_keeps_the_even_part_and_its_scalar_products():
-    mirrors = np.array([mirror(6, 1, "periodic"), mirror(6, 2, "periodic"), mirror(6, 1, "open")])
-    folding, vectors = Folding.of(mirrors, np), np.random.default_rng(0).normal(size=(3, 6))
-    even = (vectors + np.take_along_axis(vectors, mirrors, 1)) / 2
-    folded = folding.fold(vectors)
-    assert np.count_nonzero(folded, axis=1).tolist() == [4, 3, 6]
-    assert_allclose(folding.unfold(folded), even)
-    assert_allclose((folded**2).sum(axis=1), (even**2).sum(axis=1))
-    assert_allclose(folding.fold_matrix(vectors[:, None] * vectors[:, :, None]), folded[:, None] * folded[:, :, None])

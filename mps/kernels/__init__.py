@@ -1,10 +1,11 @@
 """The narrow interface below the engine: record block operations once, then run them on any sectors and device."""
 
 from .blocks import Block, total
+from .formula import fused
 from .lowering import Product
 from .packing import Packing
 from .recorder import Recorder, Role, recorded
-from .selection import in_use, packing_for, suits_lanes
+from .selection import are_wanted, in_use, packing_for, suits_lanes
 from .sizes import SPIN_CHARGE, Charge, Sectors, Size, unpack
 
 __all__ = [
@@ -17,6 +18,8 @@ __all__ = [
     "Role",
     "Sectors",
     "Size",
+    "are_wanted",
+    "fused",
     "in_use",
     "packing_for",
     "recorded",

@@ -36,10 +36,18 @@ def _module(xp: ModuleType, device: int) -> Any:
     return xp.RawModule(code=(SOURCE / "cuda.cu").read_text(), options=options())
 
 
+def current_device(xp: ModuleType, arrays: Sequence[Array]) -> int:
+    """Its number, once it is clear that it holds all the `arrays`."""
+    device = xp.cuda.runtime.getDevice()
+    if any(array.device.id != device for array in arrays):
+        raise ValueError(f"every array must be on the current device, {device}")
+    return device
+
+
 class CudaPacking(Packing):
     def __init__(self, xp: ModuleType, batch: int, resolve: Callable[..., Table]) -> None:
         super().__init__(xp, batch, LANES)
-        self._resolver, self._device = resolve, xp.cuda.runtime.getDevice()
+        self._resolver = resolve
 
     def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> Table:
         return self._resolver(program, bonds, numbers)
@@ -47,12 +55,11 @@ class CudaPacking(Packing):
     def _execute(self, table: Table, scratch_elements: int, buffers: list[Array]) -> None:
         checkpoint()
         buffers = [self._empty(scratch_elements), *buffers]
-        if any(buffer.device.id != self._device for buffer in buffers):
-            raise ValueError(f"every buffer must be on the current device, {self._device}")
+        device = current_device(self.xp, buffers)
         places = np.zeros((MOST_BUFFERS, 2), dtype=np.int64)
         places[: len(buffers)] = [(buffer.data.ptr, buffer.strides[0]) for buffer in buffers]
         upload = self.xp.asarray(np.concatenate([places.ravel(), table.words[: table.words[0]]]))
         for kernel, first, end in table.records()[0].tolist():
             if end > first:
-                launch = function(self.xp, Kernel(kernel).name.lower(), self._device)
+                launch = function(self.xp, Kernel(kernel).name.lower(), device)
                 launch((end - first, self.packs), (LANES, _SHARES.get(kernel, 1)), (upload, np.int64(first)))

@@ -130,7 +130,8 @@ class Recorder:
 
     def finish(self) -> Program:
         launches = [(kernel, tasks) for (_, kernel), tasks in sorted(self._launches.items())]
-        return assemble(self._formulas, *self._counts.values(), self._buffers, launches)
+        bonds, numbers = self._counts.values()
+        return assemble(self._formulas, bonds, numbers, self._buffers, launches)
 
     def _given(self, operation: Operation) -> Size:
         self._counts[operation] += 1

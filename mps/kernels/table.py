@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def _evaluate(program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]
 
 
 @cache
-def _stages(program: Program) -> list[tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+def _stages(program: Program) -> list[tuple[Any, ...]]:
     """Groups of nodes with one operation that need only earlier groups, and their operands."""
     depths: list[int] = []
     groups: dict[tuple[int, int], list[int]] = {}

@@ -9,7 +9,7 @@ from mps.devices import CPU, Device
 from soet_gpu.campaign.allotment import memory_per_worker
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.planner import Resources, plan
-from soet_gpu.functionals.balda import Balda
+from soet_gpu.functionals.balda import balda
 from soet_gpu.impurity.compression import compress
 from soet_gpu.impurity.lattice import closed_shell_boundary, hopping
 from soet_gpu.impurity.reference import Reference
@@ -37,7 +37,7 @@ def timed(command: str, grid: dict[str, Any]) -> tuple[float, list[AnyResult]]:
 
 def embedding_energy(result: AnyResult) -> float:
     """The energy of a half-filled iBALDA point's own Hamiltonian, with -U/2 on the impurities and 0 elsewhere."""
-    per_site = Balda(np.array([[result.U]]))(np.ones((1, 1))).energy.item()
+    per_site = balda(np.array([[result.U]]))(np.ones((1, 1))).energy.item()
     return result.total_energy - (result.L - result.M) * (result.U / 4 + per_site) - result.M * result.U / 2
 
 

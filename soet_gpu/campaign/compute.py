@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any
 
 from mps.devices import CPU, Device, DeviceError, open_gpu
+from mps.kernels import are_wanted
 
 from ..embedding.soet import solve_lieb, solve_soet
 from ..errors import InputError
@@ -13,8 +14,16 @@ from ..point import Point
 from ..results import AnyResult, result_of
 
 
+def check_kernel_switch() -> None:
+    try:
+        are_wanted()
+    except ValueError as error:
+        raise InputError(str(error)) from error
+
+
 def choose_device(name: str, local_rank: int = 0) -> Device:
     """The device for `auto`, `cpu` or `gpu`."""
+    check_kernel_switch()
     try:
         return CPU if name == "cpu" else open_gpu(local_rank)
     except DeviceError as error:

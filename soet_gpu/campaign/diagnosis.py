@@ -8,13 +8,14 @@ import h5py
 import numpy as np
 
 from mps.devices import CPU, Device, DeviceError, gpu_count, open_gpu
+from mps.kernels import in_use
 
 from ..hubbard.exact import diagonalise
 from ..impurity.lattice import hopping
 from ..inputs.grid import expand
 from ..results import Result
 from .allotment import memory_per_worker, usable_cores
-from .compute import compute
+from .compute import check_kernel_switch, compute
 from .provenance import software
 
 # MPI is loaded in a child, because a library that does not fit can abort the process.
@@ -33,11 +34,13 @@ class Finding(NamedTuple):
 
 
 def diagnose() -> list[Finding]:
+    check_kernel_switch()
     versions = dict(software())
     findings = [
         Finding("BLAS", "ok", f"{versions.pop('blas')}; usable cores: {usable_cores()}"),
         Finding("packages", "ok", ", ".join(f"{name} {version}" for name, version in versions.items())),
         Finding("HDF5", "ok", h5py.version.hdf5_version),
+        Finding("kernels", "ok", ": ".join(in_use(np))),
         _mpi(),
         _self_test(CPU),
     ]

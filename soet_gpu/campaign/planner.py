@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
-from ..embedding.ladder import LOOSEST_EFFECTIVE_TOL
+from ..embedding.schedule import LOOSEST_EFFECTIVE_TOL
 from ..embedding.soet import needs_iteration
 from ..errors import InputError
 from ..impurity.solver import keeps_all_sites

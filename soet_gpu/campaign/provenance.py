@@ -6,6 +6,9 @@ from importlib import metadata
 
 from threadpoolctl import threadpool_info
 
+from mps.devices import Device
+from mps.kernels import in_use
+
 from ..version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "opt_einsum", "cotengra", "h5py", "mpi4py", "cupy", "cupy-cuda12x", "cupy-cuda13x")
@@ -22,8 +25,9 @@ def software() -> dict[str, str]:
     return versions | {"blas": blas()}
 
 
-def blas_threads() -> int:
-    return max((info["num_threads"] for info in threadpool_info()), default=0)
+def computed_by(device: Device) -> dict[str, object]:
+    threads = max((info["num_threads"] for info in threadpool_info()), default=0)
+    return {**software(), "device": device.description, "kernels": in_use(device.xp)[0], "blas_threads": threads}
 
 
 def blas() -> str:

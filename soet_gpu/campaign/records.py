@@ -8,11 +8,13 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
+from mps.devices import Device
+
 from ..results import INPUTS
 from ..table import Table
 from .columns import read_column, read_table, write_column, write_table
 from .files import creating, unique_name
-from .provenance import blas_threads, software
+from .provenance import computed_by
 
 
 class Part(NamedTuple):
@@ -27,10 +29,10 @@ class Records(NamedTuple):
     parts: dict[str, Part]
 
 
-def save_batch(folder: Path, command: str, rows: Table, device: str) -> Records:
+def save_batch(folder: Path, command: str, rows: Table, device: Device) -> Records:
     """Write a new part, given results with their `key`."""
     path = folder / "parts" / unique_name()
-    provenance = json.dumps(software() | {"device": device, "blas_threads": blas_threads()})
+    provenance = json.dumps(computed_by(device))
     rows = rows.with_columns(attempted_tol=rows["tol"], part=np.array([path.name] * len(rows), dtype=object))
     write_records(path, command, Records(rows, {path.name: Part(0, provenance)}))
     return Records(rows, {path.name: Part(path.stat().st_size, provenance)})

@@ -137,7 +137,7 @@ def _work(device: Device, output: Path | None, stop: Stop, batch: Batch) -> _Fin
         return _Finished(rows, None)
     from .records import save_batch
 
-    return _Finished(rows, save_batch(output, batch.points[0].command, rows, device.description))
+    return _Finished(rows, save_batch(output, batch.points[0].command, rows, device))
 
 
 def _work_elsewhere(device: str, output: Path | None, batch: Batch) -> _Finished | str:

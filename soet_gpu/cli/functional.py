@@ -19,6 +19,7 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
     """A correlation energy and its derivatives."""
     import numpy as np
 
+    from ..campaign.compute import check_kernel_switch
     from ..functionals.registry import FUNCTIONALS
     from ..inputs.grid import couplings, within
     from ..inputs.limits import MOST_POINTS
@@ -26,6 +27,7 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
     from ..report.export import write_json
     from ..report.tables import table
 
+    check_kernel_switch()
     name, occupations = choice("functional", name, FUNCTIONALS), within("n", numbers("n", n), 0, 2)
     repulsions, hoppings = couplings(U, t)
     if len(repulsions) * len(hoppings) * len(occupations) > MOST_POINTS:

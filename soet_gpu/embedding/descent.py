@@ -8,7 +8,7 @@ from mps.backend import Array, namespace
 
 from ..impurity.reference import Reference
 from ..impurity.solver import Solution
-from .response import interacting_response, matching_shift, regularised, with_secants
+from .response import FreeResponse, interacting_response, matching_shift, regularised, with_secants
 from .systems import Systems
 from .targets import Step, Target
 
@@ -38,6 +38,7 @@ class Descent(NamedTuple):
     reach: Array
     potential_secants: Array
     density_secants: Array
+    free: FreeResponse
 
     @classmethod
     def start(cls, systems: Systems, target: Target) -> "Descent":
@@ -60,14 +61,8 @@ class Descent(NamedTuple):
             reach=xp.full(batch, 4.0),
             potential_secants=xp.zeros((batch, _SECANTS, folded_width)),
             density_secants=xp.zeros((batch, _SECANTS, folded_width)),
+            free=FreeResponse.unknown(systems),
         )
-
-    def take(self, index: Array) -> "Descent":
-        return Descent(*(array[index] for array in self))
-
-    def put(self, index: Array, part: "Descent") -> None:
-        for array, values in zip(self, part, strict=True):
-            array[index] = values
 
     def forget_base(self) -> None:
         """Solutions at different precisions cannot be compared."""
@@ -95,8 +90,9 @@ class Descent(NamedTuple):
         base_potential = xp.where(accepted[:, None], w, self.base_potential)
         base_density = xp.where(accepted[:, None], n, self.base_density)
 
-        free = reference.response()
-        response = with_secants(interacting_response(systems, free, base_density), potential_secants, density_secants)
+        free = self.free.refreshed(reference)
+        response = interacting_response(systems, free.matrix, base_density)
+        response = with_secants(response, potential_secants, density_secants)
         step = target.step(systems, regularised(response), base_potential, base_density, self.pinned)
         overshoot = xp.maximum(
             abs(systems.centred(step.potential)).max(axis=1) / (reach + 1e-100),
@@ -107,7 +103,7 @@ class Descent(NamedTuple):
 
         following = Descent(
             potential=potential,
-            shift=matching_shift(systems, reference, free, self.shift, potential - w, expected),
+            shift=matching_shift(systems, reference, free.matrix, self.shift, potential - w, expected),
             pinned=step.pinned & (self.pinned | (length == 1)),
             expected_change=abs(length * step.density).max(axis=1),
             base_potential=base_potential,
@@ -117,6 +113,7 @@ class Descent(NamedTuple):
             reach=reach,
             potential_secants=potential_secants,
             density_secants=density_secants,
+            free=free,
         )
         return following, Step(base_potential + step.potential - w, base_density + step.density - n, step.pinned)
 
@@ -126,5 +123,6 @@ class Descent(NamedTuple):
         step = Step(still, still, self.pinned)
         if systems.points[0].is_particle_hole_symmetric:
             return self, step
-        shift = matching_shift(systems, reference, reference.response(), self.shift, still, solution.occupations)
-        return self._replace(shift=shift), step
+        free = self.free.refreshed(reference)
+        shift = matching_shift(systems, reference, free.matrix, self.shift, still, solution.occupations)
+        return self._replace(shift=shift, free=free), step

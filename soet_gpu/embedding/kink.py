@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, apply, diagonal, dot, namespace, solve, to_host, transposed
+from mps.backend import Array, apply, cholesky, diagonal, dot, namespace, solve, to_host, transposed
 from mps.interrupt import checkpoint
-from mps.linalg import eigh
+from mps.linalg import lowest_eigenvalue
 
 _FLATTEST = 1e-3
 _PIN_STIFFNESS = 30.0
@@ -35,8 +35,8 @@ def newton_step(
     curvature, force = g.curvature + spring, g.slope + spring * excess - w
     curvature = xp.where(xp.isfinite(curvature), curvature, 0)
 
-    root = xp.linalg.cholesky(response)
-    softest = 1 + eigh(transposed(root) @ (curvature[:, :, None] * root))[0][:, 0]
+    root = cholesky(response)
+    softest = 1 + lowest_eigenvalue(transposed(root) @ (curvature[:, :, None] * root))
     damping = 1 + xp.maximum(abs(softest), _FLATTEST) - softest
     damped = response / damping[:, None, None]
     screened = solve(xp.eye(w.shape[1]) + damped * curvature[:, None], damped)

@@ -1,44 +1,114 @@
-"""A model of how the interacting density answers a change of potential: χ = -∂n/∂w."""
+"""A model of how the interacting density answers a change of potential: χ = -∂n/∂w, in folded coordinates."""
 
-from mps.backend import Array, apply, diagonal, dot, namespace, solve, transposed
+from typing import NamedTuple
+
+import numpy as np
+
+from mps.backend import Array, apply, diagonal, dot, namespace, solve, to_host, transposed
+from mps.kernels import fused
 
 from ..impurity.reference import Reference, with_diagonal
+from .members import put
 from .systems import Systems
 
 _DIFFERENCE_STEP = 1e-5
+_STALE_SHARE = 0.1
+"""How far the gap, or the particles or holes on a site, may drift from those for which a response was built."""
+_NEGLIGIBLE_DENSITY = 1e-5
+_LEAST_PLAUSIBLE_RATIO = 0.01
+"""Between the response that a step shows and the one that was expected. Beyond it, the step was noise."""
+_RELATIVE_FLOOR = 1e-10
+_LEAST_IMPURITY_RESPONSE = 1e-3
+"""Keeps the shift finite on an impurity that is empty or full."""
+_SHIFT_ACROSS_A_CLOSED_GAP = 0.005
+
+
+class FreeResponse(NamedTuple):
+    """The response of a reference, and the density and gap of that reference."""
+
+    matrix: Array
+    density: Array
+    gap: Array
+
+    @classmethod
+    def unknown(cls, systems: Systems) -> "FreeResponse":
+        xp, (batch, size) = namespace(systems.U), systems.folding.weight.shape
+        return cls(xp.zeros((batch, size, size)), xp.zeros_like(systems.external), xp.full(batch, -1.0))
+
+    def refreshed(self, reference: Reference) -> "FreeResponse":
+        """Rebuilt in place for the members whose `reference` has moved too far. Secants correct the others."""
+        drifted = _has_drifted(self.density, reference.density, self.gap[:, None], reference.gap[:, None])
+        stale = np.flatnonzero(to_host(drifted.any(axis=1)))
+        if len(stale) == len(self.gap):
+            return FreeResponse(reference.response(), reference.density, reference.gap)
+        if len(stale):
+            index = namespace(self.gap).asarray(stale)
+            put(
+                self,
+                index,
+                FreeResponse(reference.take(index).response(), reference.density[index], reference.gap[index]),
+            )
+        return self
+
+
+@fused
+def _has_drifted(old: Array, new: Array, old_gap: Array, gap: Array) -> Array:
+    allowed = _STALE_SHARE * namespace(old).minimum(old, 2 - old) + _NEGLIGIBLE_DENSITY
+    return (abs(new - old) > allowed) | (abs(gap - old_gap) > _STALE_SHARE * old_gap)
 
 
 def interacting_response(systems: Systems, free: Array, n: Array) -> Array:
-    """Screen the `free` response with the dimer's kernel on the impurities, and fold it."""
+    """Screen the `free` response with the dimer's kernel on the impurities."""
     xp, M = namespace(free), systems.M
-    if M:
-        centre = xp.clip(n[:, :M], _DIFFERENCE_STEP, 2 - _DIFFERENCE_STEP)
-        shifts = systems.model_shift(xp.concatenate([centre - _DIFFERENCE_STEP, centre + _DIFFERENCE_STEP], axis=1))
-        kernel = xp.maximum((shifts[:, M:] - shifts[:, :M]) / (2 * _DIFFERENCE_STEP), 0)[:, :, None]
-        free = free - free[:, :, :M] @ solve(xp.eye(M) + kernel * free[:, :M, :M], kernel * free[:, :M])
-    return systems.folding.fold_matrix(free)
+    if not M:
+        return free
+    centre = xp.clip(n[:, :M], _DIFFERENCE_STEP, 2 - _DIFFERENCE_STEP)
+    shifts = systems.model_shift(xp.concatenate([centre - _DIFFERENCE_STEP, centre + _DIFFERENCE_STEP], axis=1))
+    kernel = xp.maximum((shifts[:, M:] - shifts[:, :M]) / (2 * _DIFFERENCE_STEP), 0)[:, :, None]
+    rows, block = _on_impurities(systems, free)
+    return free - transposed(rows) @ solve(xp.eye(M) + kernel * block, kernel * rows)
+
+
+def _on_impurities(systems: Systems, response: Array) -> tuple[Array, Array]:
+    """The rows of a folded `response` for the impurity sites, and their columns for those sites."""
+    impurities = systems.folding.impurities[:, 0]
+    rows = transposed(impurities) @ response
+    return rows, rows @ impurities
 
 
 def with_secants(response: Array, potential_steps: Array, density_steps: Array) -> Array:
     """BFGS updates by the observed steps, oldest first. Steps that are zero or implausible are skipped."""
-    xp = namespace(response)
-    for index in range(potential_steps.shape[1]):
-        cause, effect = potential_steps[:, index], -density_steps[:, index]
+    for index in np.flatnonzero(to_host(potential_steps.any(axis=(0, 2)))).tolist():
+        cause, effect = potential_steps[:, index], density_steps[:, index]
         modelled = apply(response, cause)
-        seen, expected = dot(cause, effect), dot(cause, modelled)
-        usable = (seen > 0.01 * expected) & (expected > 0.01 * seen)
-        vectors = xp.stack([effect, modelled], axis=1)
-        weights = usable[:, None] / xp.where(usable[:, None], xp.stack([seen, -expected], axis=1), 1)
-        response = response + transposed(vectors * weights[:, :, None]) @ vectors
+        weights = _secant_weights(-dot(cause, effect), dot(cause, modelled))
+        response = _with_two_dyads(
+            response,
+            *(weight[:, None, None] for weight in weights),
+            *(vector[:, :, None] for vector in (effect, modelled)),
+            *(vector[:, None] for vector in (effect, modelled)),
+        )
     return response
+
+
+@fused
+def _secant_weights(seen: Array, expected: Array) -> tuple[Array, Array]:
+    xp = namespace(seen)
+    usable = (seen > _LEAST_PLAUSIBLE_RATIO * expected) & (expected > _LEAST_PLAUSIBLE_RATIO * seen)
+    return xp.where(usable, 1 / seen, 0), xp.where(usable, -1 / expected, 0)
+
+
+@fused
+def _with_two_dyads(matrix: Array, a: Array, b: Array, x_column: Array, y_column: Array, x: Array, y: Array) -> Array:
+    return matrix + a * (x_column * x) + b * (y_column * y)
 
 
 def regularised(response: Array) -> Array:
     """Make χ positive definite: it vanishes for a constant potential and on empty sites."""
     xp = namespace(response)
-    response = xp.where(xp.isfinite(response).all(axis=(1, 2))[:, None, None], response, 0)
-    floor = 1e-10 * (1 + diagonal(response).max(axis=1))
-    return with_diagonal((response + transposed(response)) / 2, floor[:, None] * xp.ones(response.shape[1]))
+    response = xp.where(xp.isfinite(response).all(axis=(1, 2))[:, None, None], response + transposed(response), 0) / 2
+    floor = _RELATIVE_FLOOR * (1 + diagonal(response).max(axis=1))
+    return with_diagonal(response, floor[:, None] * xp.ones(response.shape[1]))
 
 
 def matching_shift(systems: Systems, reference: Reference, free: Array, shift: Array, step: Array, n: Array) -> Array:
@@ -46,10 +116,19 @@ def matching_shift(systems: Systems, reference: Reference, free: Array, shift: A
     xp, M = namespace(free), systems.M
     if not M:
         return shift
-    excess = (reference.density(reference.filling) - n)[:, :M] - apply(free[:, :M, M:], step[:, M:])
-    level_change = solve(free[:, :M, :M] + 1e-3 * xp.eye(M), excess[:, :, None])[:, :, 0]
-    # The response is linear only over a bandwidth, or over the level's own distance from the Fermi level.
-    limit = 1 + abs(apply(reference.orbitals[:, :M] ** 2, reference.energies - reference.homo[:, None])) / 2
-    limit = xp.minimum(limit, reference.closing_shift(M)[:, None] / 2 + 0.005)  # and only while the gap is open
-    shift = shift + xp.minimum(xp.maximum(level_change, -limit), limit) - step[:, :M]
-    return xp.minimum(xp.maximum(shift, 0), systems.U[:, None])
+    rows, block = _on_impurities(systems, free)
+    from_the_bath = apply(rows, systems.folding.fold(step)) - apply(block, step[:, :M])
+    excess = reference.density[:, :M] - n[:, :M] - from_the_bath
+    level_change = solve(block + _LEAST_IMPURITY_RESPONSE * xp.eye(M), excess[:, :, None])[:, :, 0]
+    height = reference.potential[:, :M] - reference.fermi_level[:, None]
+    return _limited_shift(
+        shift - step[:, :M], level_change, height, reference.closing_shift[:, None], systems.U[:, None]
+    )
+
+
+@fused
+def _limited_shift(shift: Array, change: Array, height: Array, closing_shift: Array, U: Array) -> Array:
+    """The response is linear only over a bandwidth, or a level's `height` above the Fermi level, and within the gap."""
+    xp = namespace(shift)
+    limit = xp.minimum(1 + abs(height) / 2, closing_shift / 2 + _SHIFT_ACROSS_A_CLOSED_GAP)
+    return xp.minimum(xp.maximum(shift + xp.minimum(xp.maximum(change, -limit), limit), 0), U)

@@ -4,18 +4,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mps.backend import Array, namespace
 
 from ..functionals.bath import BathFunctional
-from ..functionals.dimer import Dimer
+from ..functionals.dimer import dimer
 from ..impurity import lattice
-from ..impurity.reference import Reference, with_diagonal
+from ..impurity.folding import Folding, Geometry
+from ..impurity.reference import Reference
 from ..point import Point
-from .folding import Folding
+
+_BESIDE_THE_JUMP = 1e-14
+
+
+class Kink(NamedTuple):
+    """g at n = 1, and half the jump of its slope there."""
+
+    energy: Array
+    jump: Array
 
 
 @dataclass(frozen=True)
@@ -24,40 +33,30 @@ class Systems:
 
     points: Sequence[Point]
     folding: Folding
-    hopping: Array
     external: Array
     U: Array
     pairs: Array
-    is_site: Array
-    mirror: Array
 
     @classmethod
     def of(cls, points: Sequence[Point], xp: ModuleType) -> Self:
-        width = max(point.L for point in points)
-        hopping, external = np.zeros((len(points), width, width)), np.zeros((len(points), width))
-        mirror = np.tile(np.arange(width), (len(points), 1))
-        for row, point in enumerate(points):
-            hopping[row, : point.L, : point.L] = lattice.hopping(point.L, point.boundary)
-            if point.potential:
-                external[row, : point.L] = point.potential.values / point.t
-            image = lattice.mirror(point.L, point.M, point.boundary)
-            if np.allclose(external[row, image], external[row, : point.L], rtol=1e-14, atol=1e-14):
-                mirror[row, : point.L] = image
-        U, pairs = [point.U / point.t for point in points], [point.N // 2 for point in points]
-        is_site = np.arange(width) < np.array([[point.L] for point in points])
-        arrays = (xp.asarray(np.asarray(x)) for x in (hopping, external, U, pairs, is_site, mirror))
-        return cls(points, Folding.of(mirror, xp), *arrays)
+        external, geometries = np.zeros((len(points), max(point.L for point in points))), []
+        for row, point in zip(external, points, strict=True):
+            row[: point.L] = lattice.external(point)
+            geometries.append(Geometry.of(point.boundary, 0, point.M, row[: point.L]))
+        U, pairs = np.array([point.U / point.t for point in points]), np.array([point.N // 2 for point in points])
+        return cls(points, Folding.of(geometries, xp), *map(xp.asarray, (external, U, pairs)))
 
     def take(self, members: np.ndarray) -> "Systems":
-        if len(members) == len(self.points):
-            return self
-        index = namespace(self.U).asarray(members)
-        arrays = self.hopping, self.external, self.U, self.pairs, self.is_site, self.mirror
-        return Systems([self.points[i] for i in members], self.folding.take(index), *(array[index] for array in arrays))
+        index, points = namespace(self.U).asarray(members), [self.points[i] for i in members]
+        return Systems(points, self.folding.take(index), self.external[index], self.U[index], self.pairs[index])
 
     @property
     def M(self) -> int:
         return self.points[0].M
+
+    @cached_property
+    def is_site(self) -> Array:
+        return self.folding.share > 0
 
     @cached_property
     def sizes(self) -> Array:
@@ -71,23 +70,25 @@ class Systems:
     def functional(self) -> BathFunctional:
         return BathFunctional(self.U, [point.dfa for point in self.points], self.M)
 
+    @cached_property
+    def kink(self) -> Kink:
+        g = self.functional(namespace(self.U).full_like(self.external, 1 - _BESIDE_THE_JUMP))
+        hartree_slope = self.U[:, None] / 2 * (namespace(self.U).arange(g.d_dn.shape[1]) >= self.M)
+        return Kink(g.energy + _BESIDE_THE_JUMP * g.d_dn, (hartree_slope - g.d_dn) * self.is_site)
+
+    def hopping(self) -> Array:
+        """Dense matrices, for lattices of one size."""
+        return namespace(self.U).asarray(np.array([lattice.hopping(point.L, point.boundary) for point in self.points]))
+
     def reference(self, potential: Array, shift: Array) -> Reference:
         """The one-body system in the embedding `potential`, with `shift` in place of the repulsion."""
-        xp = namespace(potential)
         on_site = self.external + potential
         on_site[:, : self.M] += shift
-        above_all = xp.where(self.is_site, on_site, -np.inf).max(axis=1) + self.U + 4
-        return Reference.of(
-            with_diagonal(self.hopping, xp.where(self.is_site, on_site, above_all[:, None])), self.pairs
-        )
+        return Reference.of(self.folding, on_site, self.pairs, headroom=self.U)
 
     def model_shift(self, n: Array) -> Array:
         """The dimer's estimate of the one-body potential that has the effect of the repulsion at occupation `n`."""
-        return self.U[:, None] * n / 2 + Dimer(self.U[:, None])(n).d_dn
-
-    def symmetrised(self, values: Array) -> Array:
-        """The mean of `values` and their mirror image."""
-        return (values + namespace(values).take_along_axis(values, self.mirror, 1)) / 2
+        return self.U[:, None] * n / 2 + dimer(self.U[:, None])(n).d_dn
 
     def centred(self, values: Array) -> Array:
         """`values` less their mean over the sites."""

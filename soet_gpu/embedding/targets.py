@@ -1,10 +1,9 @@
 """What the potential must achieve, and what is reported once it does."""
 
-from typing import NamedTuple, Protocol
-
-import numpy as np
+from typing import NamedTuple, Protocol, TypeAlias
 
 from mps.backend import Array, dot, namespace, solve
+from mps.kernels import fused
 
 from ..functionals.balda import kinetic_energy
 from ..impurity.solver import Solution
@@ -12,8 +11,11 @@ from .kink import LocalModel, newton_step
 from .systems import Systems
 
 _DIFFERENCE_STEP = 1e-6
-_BESIDE_THE_JUMP = 1e-14
 _REPINNING_COST = 5.0
+_LEAST_JUMP_PER_U = 1e-7
+
+Values: TypeAlias = dict[str, Array]
+"""Results by name."""
 
 
 class Step(NamedTuple):
@@ -34,7 +36,7 @@ class Target(Protocol):
     def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
         """The step from `w` and `n`, given the folded `response`."""
 
-    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
+    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
         """The results, extrapolated along `step`."""
 
 
@@ -45,31 +47,22 @@ class SelfConsistency:
         return systems.functional(systems.uniform_density).d_dn
 
     def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
-        xp, n = namespace(w), solution.occupations
-        g, at_one = systems.functional(n).energy, systems.functional(xp.ones_like(n[:, : systems.M + 1])).energy
-        at_one = at_one[:, np.minimum(np.arange(n.shape[1]), at_one.shape[1] - 1)]
-        # A near miss of the kink costs energy to first order, yet the next step mends it at second order.
-        # That is dearer on an impurity, whose charge the repulsion freezes.
-        stiffness = _REPINNING_COST + systems.U[:, None] ** 3 / 8 * (xp.arange(n.shape[1]) < systems.M)
-        missed = xp.maximum(g - at_one - w * (n - 1) - stiffness * (n - 1) ** 2, 0)
-        return solution.energy - dot(w, n) + g.sum(axis=1), (missed * pinned).sum(axis=1)
+        n, is_impurity = solution.occupations, namespace(w).arange(w.shape[1]) < systems.M
+        g = systems.functional(n).energy
+        missed = _cost_of_missing_the_pin(g - systems.kink.energy, w, n, systems.U[:, None], is_impurity, pinned)
+        return solution.energy - dot(w, n) + g.sum(axis=1), missed.sum(axis=1)
 
     def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
-        xp, g = namespace(n), systems.functional
-        middle = g(xp.ones_like(n)).d_dn
-        jump = (middle - g(xp.full_like(n, 1 - _BESIDE_THE_JUMP)).d_dn) * systems.is_site
-        nudge = xp.where((n < 0.5) | ((n > 1) & (n < 1.5)), _DIFFERENCE_STEP, -_DIFFERENCE_STEP)
-        slope = g(n).d_dn
-        smooth, beside = slope - jump * xp.sign(n - 1), g(n + nudge).d_dn - jump * xp.sign(n + nudge - 1)
-        # A concave kink pins nothing, and its tangent lies above it, so the tangent is a safe model.
-        pins = jump > 1e-7 * systems.U[:, None]
-        curvature, folding = (beside - smooth) / nudge * systems.is_site, systems.folding
+        g, folding, nudged = systems.functional, systems.folding, _nudged(n)
+        slope, curvature, jump = _local_model(
+            n, nudged, g(n).d_dn, g(nudged).d_dn, systems.kink.jump, systems.U[:, None]
+        )
         fold, pick = folding.fold, folding.pick
-        model = LocalModel(fold(xp.where(pins, smooth, slope)), pick(curvature), fold(jump * pins))
+        model = LocalModel(fold(slope), pick(curvature), fold(jump))
         potential, density, pinned = newton_step(response, fold(w), fold(n - 1), model, pick(pinned))
         return Step(folding.unfold(potential), folding.unfold(density), folding.spread(pinned))
 
-    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
+    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
         xp = namespace(w)
         n = xp.where(step.pinned, 1.0, xp.clip(solution.occupations + step.density, 0, 2))
         relaxation = -dot(step.potential, step.density) / 2
@@ -83,6 +76,30 @@ class SelfConsistency:
 
     def _density_for_functionals(self, systems: Systems, n: Array) -> Array:
         return n
+
+
+@fused
+def _cost_of_missing_the_pin(rise: Array, w: Array, n: Array, U: Array, is_impurity: Array, pinned: Array) -> Array:
+    """A near miss of the kink costs energy to first order, yet the next step mends it at second order.
+
+    That is dearer on an impurity, whose charge the repulsion freezes.
+    """
+    stiffness = _REPINNING_COST + U**3 / 8 * is_impurity
+    return namespace(n).maximum(rise - w * (n - 1) - stiffness * (n - 1) ** 2, 0) * pinned
+
+
+@fused
+def _nudged(n: Array) -> Array:
+    """An occupation close by, away from 0, 1 and 2."""
+    return n + namespace(n).where((n < 0.5) | ((n > 1) & (n < 1.5)), _DIFFERENCE_STEP, -_DIFFERENCE_STEP)
+
+
+@fused
+def _local_model(n: Array, nudged: Array, slope: Array, nudged_slope: Array, jump: Array, U: Array) -> LocalModel:
+    """A concave kink pins nothing, and its tangent lies above it, so the tangent is a safe model."""
+    xp, pins = namespace(n), jump > _LEAST_JUMP_PER_U * U
+    smooth, beside = slope - jump * xp.sign(n - 1), nudged_slope - jump * xp.sign(nudged - 1)
+    return LocalModel(xp.where(pins, smooth, slope), (beside - smooth) / (nudged - n), jump * pins)
 
 
 class UniformDensity(SelfConsistency):
@@ -108,7 +125,7 @@ class LiebMaximisation:
         potential = solve(response, systems.folding.fold(excess)[:, :, None])[:, :, 0]
         return Step(systems.centred(systems.folding.unfold(potential)), -excess, pinned)
 
-    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> dict[str, Array]:
+    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
         F = solution.energy - dot(w, systems.uniform_density) - dot(step.potential, step.density) / 2
         double = solution.double_occupation.sum(axis=1)
         return {
@@ -119,7 +136,7 @@ class LiebMaximisation:
         }
 
 
-def per_site_observables(systems: Systems, n: Array, impurity_double: Array) -> dict[str, Array]:
+def per_site_observables(systems: Systems, n: Array, impurity_double: Array) -> Values:
     """Means over the impurities, or over all sites if there are none."""
     counted = systems.is_site[:, : systems.M or None]
     n, count = n[:, : systems.M or None], counted.sum(axis=1)

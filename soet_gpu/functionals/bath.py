@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mps.backend import Array, namespace
+from mps.kernels import fused
 
-from .balda import Balda
+from .balda import balda
 from .correlation import Derivatives
 from .registry import DFAS
 
@@ -17,21 +18,32 @@ class BathFunctional:
     def __init__(self, U: Array, dfas: Sequence[str], M: int) -> None:
         xp = namespace(U)
         self._U, self._M = U[:, None], M
-        self.per_site_correlation = Balda(self._U)
+        self.per_site_correlation = balda(self._U)
         kinds = [DFAS[name].impurity_correlation for name in dfas]
         self._impurity_terms = [
             (xp.asarray(np.array([[other is kind] for other in kinds])), kind(self._U))
             for kind in dict.fromkeys(kinds)
-            if kind is not Balda
+            if kind is not balda
         ]
 
     def __call__(self, n: Array) -> Derivatives:
-        xp, U, M = namespace(n), self._U, self._M
-        correlation = self.per_site_correlation(n)
-        on_impurities = xp.stack([part[:, :M] for part in correlation])
-        impurity = on_impurities
+        correlation, M = self.per_site_correlation(n), self._M
+        own = impurity = tuple(part[:, :M] for part in correlation)
         for chosen, functional in self._impurity_terms:
-            impurity = xp.where(chosen, xp.stack(functional(n[:, :M])), impurity)
-        g = xp.stack(correlation) + xp.stack([U * n * n / 4, U * n / 2, n * n / 4, xp.zeros_like(n)])
-        g[:, :, :M] = on_impurities - impurity
+            impurity = _where(chosen, *functional(n[:, :M]), *impurity)
+        g = with_hartree(n, self._U, *correlation)
+        for whole, first, second in zip(g, own, impurity, strict=True):
+            whole[:, :M] = first - second
         return Derivatives(*g)
+
+
+@fused
+def with_hartree(n: Array, U: Array, energy: Array, d_dn: Array, d_dU: Array, d_dt: Array) -> Derivatives:
+    return Derivatives(energy + U * n * n / 4, d_dn + U * n / 2, d_dU + n * n / 4, d_dt + 0)
+
+
+@fused
+def _where(chosen: Array, *both: Array) -> tuple[Array, ...]:
+    """The first half of the arrays where `chosen`, and else the second."""
+    half = len(both) // 2
+    return tuple(namespace(chosen).where(chosen, x, y) for x, y in zip(both[:half], both[half:], strict=True))

@@ -1,40 +1,43 @@
 """Forward-mode differentiation on arrays: exact derivatives from the formula for the value."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from mps.backend import Array, namespace
 
 _Operand: TypeAlias = "Dual | float"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dual:
-    """A value with its `gradient`, whose extra first axis runs over the variables."""
+    """A value with its derivatives. One that is known to vanish is the number 0, which no infinite slope can spoil."""
 
     value: Array
-    gradient: Array
+    d_dn: Any = 0
+    d_dU: Any = 0
 
     def chain(self, value: Array, slope: Array) -> "Dual":
         """A function of this number, given its value and slope here."""
-        return Dual(value, slope * self.gradient)
+        return Dual(value, _times(self.d_dn, slope), _times(self.d_dU, slope))
 
     def __add__(self, other: _Operand) -> "Dual":
-        if isinstance(other, Dual):
-            return Dual(self.value + other.value, self.gradient + other.gradient)
-        return Dual(self.value + other, self.gradient)
+        if not isinstance(other, Dual):
+            return Dual(self.value + other, self.d_dn, self.d_dU)
+        return Dual(self.value + other.value, _plus(self.d_dn, other.d_dn), _plus(self.d_dU, other.d_dU))
 
     def __mul__(self, other: _Operand) -> "Dual":
-        if isinstance(other, Dual):
-            return Dual(self.value * other.value, self.gradient * other.value + self.value * other.gradient)
-        return self.chain(self.value * other, other)
+        if not isinstance(other, Dual):
+            return self.chain(self.value * other, other)
+        return self.chain(self.value * other.value, other.value) + other.chain(0, self.value)
 
     def __truediv__(self, other: _Operand) -> "Dual":
         return self * other**-1
 
-    def __pow__(self, power: int) -> "Dual":
-        lower = self.value ** (power - 1)
-        return self.chain(lower * self.value, power * lower)
+    def __rtruediv__(self, other: float) -> "Dual":
+        return self**-1 * other
+
+    def __pow__(self, power: float) -> "Dual":
+        return self.chain(self.value**power, power * self.value ** (power - 1) if power else 0)
 
     def __neg__(self) -> "Dual":
         return self * -1
@@ -47,6 +50,18 @@ class Dual:
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+def _is_number(x: Any, number: int) -> bool:
+    return isinstance(x, int) and x == number
+
+
+def _times(derivative: Any, factor: Array) -> Array:
+    return 0 if _is_number(derivative, 0) else factor if _is_number(derivative, 1) else derivative * factor
+
+
+def _plus(first: Any, second: Any) -> Array:
+    return second if _is_number(first, 0) else first if _is_number(second, 0) else first + second
 
 
 def sqrt(x: Dual) -> Dual:

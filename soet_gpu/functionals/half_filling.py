@@ -12,6 +12,7 @@ from math import comb, pi, sqrt
 import numpy as np
 
 from mps.backend import Array, namespace
+from mps.kernels import fused
 
 _TERMS = 26
 _AGM_STEPS = 9
@@ -34,13 +35,19 @@ def half_filled_energy(U: Array) -> tuple[Array, Array]:
     """e and ∂e/∂U, which is the double occupation, in the shape of `U`."""
     xp = namespace(U)
     weights, half_k = xp.asarray(-4 * _alternating_weights(_TERMS)), xp.arange(1, _TERMS + 1) / 2
-    s = U[..., None] * half_k
+    terms, slopes = _terms(U[..., None], half_k, weights)
+    return terms.sum(axis=-1), slopes.sum(axis=-1)
+
+
+@fused
+def _terms(U: Array, half_k: Array, weight: Array) -> tuple[Array, Array]:
+    xp, s = namespace(U), U * half_k
     near, near_slope = _by_means(xp.clip(s, _SMALLEST_S, _SERIES_FROM_S))
     far, far_slope = _by_series(xp.maximum(s, _SERIES_FROM_S))
     is_near, is_tiny = s < _SERIES_FROM_S, s < _SMALLEST_S
     term = xp.where(is_tiny, 2 / pi - s / 2, xp.where(is_near, near, far))
     slope = xp.where(is_tiny, -0.5, xp.where(is_near, near_slope, far_slope))
-    return (term * weights).sum(axis=-1), (slope * half_k * weights).sum(axis=-1)
+    return term * weight, slope * half_k * weight
 
 
 def _by_means(s: Array) -> tuple[Array, Array]:

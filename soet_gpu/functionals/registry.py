@@ -1,23 +1,26 @@
 """The functionals and the density-functional approximations (DFAs), by the names that users type."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from .balda import Balda
+from mps.backend import Array
+
+from .balda import balda
 from .correlation import Correlation
-from .dimer import Dimer
-from .siam import Siam
+from .dimer import dimer
+from .siam import siam
 
 
 class Dfa(NamedTuple):
     label: str
-    impurity_correlation: type[Correlation]
+    impurity_correlation: Callable[[Array], Correlation]
     single_impurity_only: bool
 
 
-FUNCTIONALS: dict[str, type[Correlation]] = {"balda": Balda, "siam": Siam, "2l": Dimer}
+FUNCTIONALS: dict[str, Callable[[Array], Correlation]] = {"balda": balda, "siam": siam, "2l": dimer}
 
 DFAS = {
-    "ibalda": Dfa("iBALDA", Balda, single_impurity_only=False),
-    "siam-balda": Dfa("SIAM-BALDA", Siam, single_impurity_only=True),
-    "2l-balda": Dfa("2L-BALDA", Dimer, single_impurity_only=True),
+    "ibalda": Dfa("iBALDA", balda, single_impurity_only=False),
+    "siam-balda": Dfa("SIAM-BALDA", siam, single_impurity_only=True),
+    "2l-balda": Dfa("2L-BALDA", dimer, single_impurity_only=True),
 }

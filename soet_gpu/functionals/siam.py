@@ -2,13 +2,17 @@
 
 from math import pi
 
+from mps.backend import Array
+
 from .correlation import Correlation
 from .dual import Dual, tan
 
 
-class Siam(Correlation):
+def siam(U: Array) -> Correlation:
     """The level width is Γ = t / tan(πn/4)."""
+    return Correlation(_energy, U)
 
-    def below_half_filling(self, n: Dual) -> Dual:
-        coupling = self.U * tan(n * (pi / 4)) / pi
-        return self.U * coupling * (0.0008 * coupling**2 - 0.0369)
+
+def _energy(n: Dual, U: Dual) -> Dual:
+    coupling = U * tan(n * (pi / 4)) / pi
+    return U * coupling * (0.0008 * coupling**2 - 0.0369)

@@ -1,4 +1,4 @@
-"""Hopping matrices of chains and rings, at t = 1."""
+"""Chains and rings, at t = 1."""
 
 import numpy as np
 
@@ -19,14 +19,9 @@ def hopping(L: int, boundary: str) -> np.ndarray:
     return forward + forward.T
 
 
+def external(point: Point) -> np.ndarray:
+    return point.potential.values / point.t if point.potential else np.zeros(point.L)
+
+
 def one_body_matrix(point: Point) -> np.ndarray:
-    matrix = hopping(point.L, point.boundary)
-    return matrix + np.diag(point.potential.values / point.t) if point.potential else matrix
-
-
-def mirror(L: int, M: int, boundary: str) -> np.ndarray:
-    """The image of each site under the reflection that maps the impurities on themselves; else the identity."""
-    sites = np.arange(L)
-    if boundary != "open":
-        return (M - 1 - sites) % L
-    return sites[::-1] if M in (0, L) else sites
+    return hopping(point.L, point.boundary) + np.diag(external(point))

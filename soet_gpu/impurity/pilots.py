@@ -10,15 +10,17 @@ import numpy as np
 import mps
 from mps.backend import Array, diagonal, dot, namespace, to_host, transposed
 
-from .reference import Reference, with_diagonal
+from .reference import with_diagonal
 
-_FEWEST_SINGLE_IMPURITY_MEMBERS = 64
+_FEWEST_MEMBERS, _FEWEST_SINGLE_IMPURITY_MEMBERS = 6, 64
+_PILOT_TOLERANCE = 1e-2
 
 
-def worth_pilots(reference: Reference, U: Array, M: int) -> bool:
+def worth_pilots(is_open_shell: np.ndarray, M: int) -> bool:
     """In an open shell a neighbour's state may have the wrong symmetry, which sweeps would never mend."""
-    enough = len(U) >= max(6, _FEWEST_SINGLE_IMPURITY_MEMBERS / M**3)
-    return enough and not to_host(reference.is_open_shell(U, M).any())
+    return (
+        len(is_open_shell) >= max(_FEWEST_MEMBERS, _FEWEST_SINGLE_IMPURITY_MEMBERS / M**3) and not is_open_shell.any()
+    )
 
 
 def start_from_pilots(
@@ -29,8 +31,7 @@ def start_from_pilots(
     pilots = ((np.arange(count) + 0.5) * batch / count).astype(int)
     index = xp.asarray(pilots)
     guess = mps.first_guess(hamiltonian.chain, occupations[index])
-    rough = replace(settings, tolerance=max(float(np.max(settings.tolerance)), 1e-3))
-    solved = mps.ground_state(hamiltonian.take(pilots), guess, rough)
+    solved = mps.ground_state(hamiltonian.take(pilots), guess, replace(settings, tolerance=_PILOT_TOLERANCE))
 
     levels = diagonal(one_body)
     traceless = with_diagonal(one_body, xp.zeros_like(levels) - levels.mean(axis=1)[:, None])

@@ -1,18 +1,19 @@
 """The interacting ground state of a batch of lattices, by DMRG on the compressed bath."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 import mps
-from mps.backend import Array, diagonal, dot, namespace, to_host, transposed
+from mps.backend import Array, diagonal, dot, namespace, to_host
+from mps.dmrg import sweep_to
 from mps.measure import banded_densities
 from mps.state import concatenate, extend
 
 from .compression import compress
 from .pilots import start_from_pilots, worth_pilots
-from .reference import Reference
+from .reference import Reference, with_diagonal
 
 _MOST_IMPURITIES_FOR_SPLIT_CHAIN = 4
 _MOST_SWEEPS = 12
@@ -28,19 +29,55 @@ class Precision(NamedTuple):
     cutoff: float
     """The weight that a bond may discard."""
     max_bond: int
+    is_first_order: bool
+    """Bath occupations feel what is neglected to first order. Where they are known or exact, all is second order."""
+
+
+@dataclass(frozen=True)
+class _ErrorPerChange:
+    """The error in the results that a sweep leaves, over the change between its two passes.
+
+    Each is at least the largest ratio seen on rings and chains of 12 to 128 sites, with M up to 3 and U up to 30.
+    """
+
+    slow: float = 1 / 3
+    """From a rough guess, in an open shell, or on the sites themselves."""
+    warm: float = 1 / 30
+    """From the state of a nearby potential, on a compressed bath."""
+    tightening: float = 1 / 150
+    """In the first sweep over new orbitals, the change is mostly theirs, and the pass back completes it."""
+    tightening_at_second_order: float = 1 / 2000
+
+
+_ERROR_PER_CHANGE = _ErrorPerChange()
+
+
+class Quality(NamedTuple):
+    """What a solve left out and what it took, as host arrays with one entry for each member."""
+
+    discarded_weight: np.ndarray
+    neglected_amplitude: np.ndarray
+    sweep_error: np.ndarray
+    """What more sweeps would change in the results."""
+    bond_dimension: np.ndarray
+    active_orbitals: np.ndarray
+
+    @classmethod
+    def exact(cls, batch: int) -> "Quality":
+        return cls(*np.zeros((3, batch)), *np.zeros((2, batch), dtype=int))
+
+    @classmethod
+    def unknown(cls, batch: int) -> "Quality":
+        return cls.exact(batch)._replace(sweep_error=np.full(batch, np.inf))
 
 
 class Solution(NamedTuple):
-    """`energy` is NaN for a member that failed. The fields from `discarded_weight` on are on the host."""
+    """`energy` is NaN for a member that failed. The occupations have the symmetry of the lattice."""
 
     energy: Array
     occupations: Array
     double_occupation: Array
-    discarded_weight: np.ndarray
-    neglected_amplitude: np.ndarray
-    sweep_change: np.ndarray
-    bond_dimension: int
-    active_orbitals: int
+    quality: Quality
 
 
 def bond_limit_message(max_bond: int) -> str:
@@ -56,35 +93,30 @@ class ImpuritySolver:
     """Solves any members of a batch again and again, starting each from its last state.
 
     The repulsion `U` acts on the first `M` sites. Members may differ in everything else.
+    Given their `hopping` matrices, it keeps the sites themselves and compresses nothing.
     """
 
-    def __init__(self, U: Array, M: int, on_sites: bool) -> None:
-        self._U, self._M, self._on_sites = U, M, on_sites
+    def __init__(self, U: Array, M: int, hopping: Array | None) -> None:
+        self._U, self._M, self._hopping = U, M, hopping
         self._extras: tuple[bool, ...] = ()
         self._precision: Precision | None = None
         self._states: list[tuple[np.ndarray, mps.MPS]] = []
 
     def solve(
-        self, members: np.ndarray, reference: Reference, shift: Array, precision: Precision, tolerance: np.ndarray
+        self, members: np.ndarray, reference: Reference, shift: Array, precision: Precision, sweep_error: np.ndarray
     ) -> Solution:
-        """The one-body matrix is that of `reference`, less `shift` on the impurities."""
+        """The one-body matrix is that of `reference`, less `shift` on the impurities. Sweeps stop at `sweep_error`."""
         xp, M = namespace(shift), self._M
         if M == 0:
-            filling, exact = reference.filling, np.zeros(len(members))
-            return Solution(
-                2 * dot(reference.energies, filling), reference.density(filling), shift, exact, exact, exact, 0, 0
-            )
+            energy = 2 * dot(reference.energies, reference.filling)
+            return Solution(energy, reference.density, shift, Quality.exact(len(members)))
 
         U = self._U[xp.asarray(members)]
         is_tighter = precision != self._precision
-        if self._on_sites:
-            orbitals = reference.orbitals
-            one_body = (orbitals * reference.energies[:, None]) @ transposed(orbitals)
-            one_body[:, xp.arange(M), xp.arange(M)] -= shift
-            rounding = 1e-13 * (1 + abs(reference.energies).max(axis=1))[:, None, None]
-            one_body = xp.where(abs(one_body) < rounding, 0, one_body)
+        if self._hopping is not None:
+            one_body = with_diagonal(with_diagonal(self._hopping[members], reference.potential), -shift)
             chain, band = site_chain(one_body, int(reference.pairs[0]))
-            guess = reference.density(reference.filling) / 2
+            guess = reference.density / 2
         else:
             # A tighter precision always adds orbitals, or comparing it with the last one would prove nothing.
             growth = 2 * min(M, 2) if is_tighter and self._precision else 0
@@ -97,36 +129,37 @@ class ImpuritySolver:
         start = self._recall(members, chain)
         repulsion = U[:, None] * (xp.arange(chain.orbitals) < M)
         hamiltonian = mps.hamiltonian(chain, one_body, repulsion)
-        settings = mps.Settings(
-            cutoff=precision.cutoff, max_bond=precision.max_bond, tolerance=tolerance, max_sweeps=_MOST_SWEEPS
-        )
+        settings = mps.Settings(cutoff=precision.cutoff, max_bond=precision.max_bond, max_sweeps=_MOST_SWEEPS)
+        is_open = to_host(reference.is_open_shell(U))
+        is_quick = ~is_open & (self._hopping is None)
+        is_tightening = is_tighter and start is not None
         if start is not None:
             settings = replace(settings, perturbation=_PERTURBATION_ON_TIGHTENING * precision.cutoff * is_tighter)
-        elif worth_pilots(reference, U, M):
+        elif worth_pilots(is_open, M):
             start = start_from_pilots(hamiltonian, guess, settings, one_body, U)
             settings = replace(settings, perturbation=_PERTURBATION_AFTER_PILOTS * precision.cutoff)
         else:
-            start = mps.first_guess(chain, guess)
-        found = mps.ground_state(hamiltonian, start, settings)
+            start, is_quick = mps.first_guess(chain, guess), np.zeros_like(is_quick)
+        at_first, later = _errors_per_change(is_quick, is_tightening, precision.is_first_order)
+        found = sweep_to(hamiltonian, start, settings, sweep_error / at_first, sweep_error / later)
+        left_by_sweeps = found.change * np.where(found.sweeps == 1, at_first, later)
         self._states.append((members, found.state))
 
         energy, density_matrix, double = measure(found, one_body, repulsion, band, M)
-        if self._on_sites:
-            occupations, neglected = diagonal(density_matrix), np.zeros(len(members))
+        if self._hopping is not None:
+            occupations = reference.folding.unfold(reference.folding.fold(diagonal(density_matrix)))
+            neglected = np.zeros(len(members))
         else:
             energy, occupations = energy + space.frozen_energy, space.occupations(density_matrix)
             neglected = space.neglected
         # Without repulsion a degenerate level is shared evenly, where DMRG would pick any one state.
-        is_free, free = U[:, None] == 0, reference.density(reference.filling)
+        is_free, free = U[:, None] == 0, reference.density
+        sizes = (np.full(len(members), size) for size in (found.state.bond_dimension, chain.orbitals))
         return Solution(
             energy,
             xp.where(is_free, free, occupations),
             xp.where(is_free, free[:, :M] ** 2 / 4, double[:, :M]),
-            found.discarded_weight,
-            neglected,
-            found.change,
-            found.state.bond_dimension,
-            chain.orbitals,
+            Quality(found.discarded_weight, neglected, left_by_sweeps, *sizes),
         )
 
     def _compressed_chain(self) -> mps.Chain:
@@ -154,6 +187,16 @@ class ImpuritySolver:
         if len(states) <= 1:
             return states[0] if states else None
         return concatenate(states).take(np.argsort(np.concatenate(owners)))
+
+
+def _errors_per_change(
+    is_quick: np.ndarray, is_tightening: bool, is_first_order: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """In the first sweep, and in later ones."""
+    ratios = _ERROR_PER_CHANGE
+    tightening = ratios.tightening if is_first_order else ratios.tightening_at_second_order
+    first = tightening if is_tightening else ratios.warm
+    return np.where(is_quick, first, ratios.slow), np.where(is_quick, ratios.warm, ratios.slow)
 
 
 def site_chain(one_body: Array, pairs: int) -> tuple[mps.Chain, int]:

@@ -59,7 +59,8 @@ DEVICE void davidson(const Work<V>& work) {
     for (Index i = 0; i < size; ++i) vector[i] *= diagonal[i];
 
     const V before = dot(vector, vector, size);
-    for (Index j = 0; j < count; ++j) add_multiple(vector, -dot(basis + j * size, vector, size), basis + j * size, size);
+    for (Index j = 0; j < count; ++j)
+        add_multiple(vector, -dot(basis + j * size, vector, size), basis + j * size, size);
     const V after = dot(vector, vector, size);
     // A member with no new direction adds a zero vector, at an energy that cannot be chosen.
     const auto is_new = after > SMALLEST_NEW_FRACTION * SMALLEST_NEW_FRACTION * before + 1e-150;

@@ -20,6 +20,7 @@ DEVICE void tridiagonalise(Index n, Vector<V> a, Vector<V> z, Vector<V> d, Vecto
         e[k] = reflects ? (head > 0.0 ? -norm : norm) : head;
         strengths[k] = reflects ? 1.0 / (norm * (norm + magnitude(head)) + UNDERFLOWING_SQUARE) : V{};
         v[0] = head - e[k];
+        if (!any(reflects)) continue;
 
         for (Index i = 0; i < m; ++i) p[i] = V{};
         for (Index i = 0; i < m; ++i) {
@@ -42,7 +43,7 @@ DEVICE void tridiagonalise(Index n, Vector<V> a, Vector<V> z, Vector<V> d, Vecto
     for (Index k = n - 3; k >= 0; --k) {
         const Index m = n - k - 1;
         const Vector<V> v = a + (k * n + k + 1);
-        for (Index i = k + 1; i < n; ++i) {
+        for (Index i = k + 1; i < n && any(strengths[k] != 0.0); ++i) {
             const Vector<V> row = z + (i * n + k + 1);
             add_multiple(row, -strengths[k] * dot(row, v, m), v, m);
         }

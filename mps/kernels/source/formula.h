@@ -37,7 +37,7 @@ struct Operands {
     DEVICE Index count() const { return shape[0] * shape[1] * shape[2]; }
 };
 
-#define EACH(expression)                                    \
+#define EACH(expression)                                   \
     for (int i = 0; i < count; ++i) out[i] = (expression); \
     break
 

@@ -1,7 +1,8 @@
 // From a recorded program and the sizes of one step to its table. Its Python twin is table.py.
 //
 // A program's sizes are formulas in the charge of a sector. They are evaluated on a cyclic grid of charges, which has
-// room for the sectors that exist and for a margin of empty ones, and each task is written out wherever it is not empty.
+// room for the sectors that exist and for a margin of empty ones, and each task is written out wherever it is not
+// empty.
 #pragma once
 #include "table.h"
 

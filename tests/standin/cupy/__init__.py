@@ -37,10 +37,10 @@ def full(shape, fill_value, dtype=None):
     return _array.launch(_np.full, shape, _array.operand(fill_value), dtype)
 
 
-def empty(shape):
+def empty(shape, dtype=float):
     """Poisoned, so that reading before writing shows."""
     _meter.device_calls -= 1
-    return full(shape, _np.nan)
+    return full(shape, _np.nan if dtype is float else 1, dtype)
 
 
 def zeros(shape, dtype=float):
@@ -98,6 +98,10 @@ def clip(a, a_min, a_max):
 
 def sort(a, axis=-1):
     return _array.launch(_np.sort, _array.matrix_operand(a), axis)
+
+
+def argsort(a, axis=-1):
+    return _array.launch(_np.argsort, _array.matrix_operand(a), axis, kind="stable")
 
 
 def cumsum(a, axis=None):

@@ -19,20 +19,19 @@ static thread_local Dimensions gridDim, blockDim, blockIdx, threadIdx;
 // Each parameter as "pointer", or as NumPy's kind and size.
 template <class... Parameters>
 void describe(void (*)(Parameters...), char* text) {
-    ((text += std::is_pointer_v<Parameters>
-                  ? sprintf(text, "pointer ")
-                  : sprintf(text, "%c%zu ",
-                            std::is_class_v<Parameters>      ? 'V'
-                            : std::is_integral_v<Parameters> ? 'i'
-                                                             : 'f',
-                            sizeof(Parameters))),
+    ((text += std::is_pointer_v<Parameters> ? sprintf(text, "pointer ")
+                                            : sprintf(text, "%c%zu ",
+                                                      std::is_class_v<Parameters>      ? 'V'
+                                                      : std::is_integral_v<Parameters> ? 'i'
+                                                                                       : 'f',
+                                                      sizeof(Parameters))),
      ...);
 }
 
 // Backwards, which exposes a thread that relies on an earlier one.
-#define OVER(index, sizes)                        \
-    for (index.z = sizes.z; index.z-- > 0;)       \
-        for (index.y = sizes.y; index.y-- > 0;)   \
+#define OVER(index, sizes)                      \
+    for (index.z = sizes.z; index.z-- > 0;)     \
+        for (index.y = sizes.y; index.y-- > 0;) \
             for (index.x = sizes.x; index.x-- > 0;)
 
 template <class... Parameters>
@@ -44,6 +43,6 @@ void launch_over_grid(void (*kernel)(Parameters...), const Dimensions* sizes, ch
 }
 #undef OVER
 
-#define EXPORT(name)                                                             \
-    extern "C" void describe_##name(char* text) { describe(name, text); }        \
+#define EXPORT(name)                                                      \
+    extern "C" void describe_##name(char* text) { describe(name, text); } \
     extern "C" void launch_##name(const Dimensions* sizes, char** values) { launch_over_grid(name, sizes, values); }

@@ -1,0 +1,63 @@
+"""The precisions at which a point is solved, one after the other."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..impurity.solver import Precision, keeps_all_sites
+from ..point import Point
+
+
+class Rung(NamedTuple):
+    error: float
+    """The error that this precision typically leaves."""
+    precision: Precision
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    first_error_per_tol: float = 2.5
+    """The first rung may miss `tol`, since it serves only to judge the second."""
+    ratio: float = 12.0
+    """From one rung's error to the next: enough for their difference to stand for the error of the first."""
+    most_rungs: int = 6
+    run_up_error: float = 3e-5
+    """Self-consistency takes its many early steps here if the first rung is much finer, and so dearer."""
+    amplitude_per_root_error: float = 0.3
+    """At second order, the error is about ten times the square of the neglected amplitude."""
+    error_per_weight: float = 100.0
+    """Likewise for the weight that each bond discards, at M = 1."""
+    weight_growth: float = 1.5
+    """The power of M by which more and wider bonds add to that..."""
+    saturating_impurities: int = 3
+    """...up to this M."""
+    amplitude_per_error: float = 20.0
+    """At first order, occupations move by half of the neglected amplitude, and count a tenth."""
+    root_weight_per_error: float = 12.0
+    """Likewise for the discarded amplitude."""
+    finest_amplitude: float = 1e-11
+    finest_weight: float = 1e-19
+    """Below these two there is only rounding."""
+
+
+_SCHEDULE = _Schedule()
+LOOSEST_EFFECTIVE_TOL = 4e-5
+
+
+def rungs(point: Point, iterates: bool) -> list[Rung]:
+    first = _SCHEDULE.first_error_per_tol * min(point.tol, LOOSEST_EFFECTIVE_TOL)
+    errors = [first / _SCHEDULE.ratio**k for k in range(_SCHEDULE.most_rungs)]
+    if iterates and first < 2 * _SCHEDULE.run_up_error / _SCHEDULE.ratio:
+        errors.insert(0, _SCHEDULE.run_up_error)
+    is_first_order = not (point.is_particle_hole_symmetric or keeps_all_sites(point.L, point.M))
+    return [Rung(error, _precision(point, error, is_first_order)) for error in errors]
+
+
+def _precision(point: Point, error: float, is_first_order: bool) -> Precision:
+    bonds = min(max(point.M, 1), _SCHEDULE.saturating_impurities) ** _SCHEDULE.weight_growth
+    amplitude, weight = _SCHEDULE.amplitude_per_root_error * error**0.5, error / (_SCHEDULE.error_per_weight * bonds)
+    if is_first_order:
+        amplitude = min(amplitude, _SCHEDULE.amplitude_per_error * error)
+        weight = min(weight, (_SCHEDULE.root_weight_per_error * error) ** 2)
+    return Precision(
+        max(amplitude, _SCHEDULE.finest_amplitude), max(weight, _SCHEDULE.finest_weight), point.max_bond, is_first_order
+    )

@@ -1,0 +1,135 @@
+"""Coordinates in which the hopping is tridiagonal, and which a mirror halves.
+
+Sites count from the first impurity, round the ring. If the reflection that maps the impurities on themselves leaves
+the lattice unchanged, a site and its image share a coordinate, and orbitals are even or odd: two `strips`.
+
+    axis                axis
+      0 - 1 - 2 - ... -  L/2          coordinates, for one impurity on a ring of even length
+        ╲ L-1 - L-2 - ... ╱
+
+Otherwise each site has its own coordinate, in one strip, which the closing bond of a ring leaves not quite tridiagonal.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from mps.backend import Array, namespace
+
+from .lattice import CLOSING_BOND
+
+
+class Geometry(NamedTuple):
+    """All that decides the folding of one lattice."""
+
+    L: int
+    boundary: str
+    first_impurity: int
+    M: int
+    has_mirror: bool
+
+    @classmethod
+    def of(cls, boundary: str, first_impurity: int, M: int, potential: np.ndarray) -> "Geometry":
+        """The sites of `potential` count from the first impurity."""
+        L = len(potential)
+        has_mirror = boundary != "open" or (2 * first_impurity + M) % L == 0
+        if has_mirror and potential.any():
+            has_mirror = np.allclose(potential[(M - 1 - np.arange(L)) % L], potential, rtol=1e-14, atol=1e-14)
+        return cls(L, boundary, first_impurity if boundary == "open" else 0, M, has_mirror)
+
+
+class Folding(NamedTuple):
+    """Per member. Short lattices are padded with zeros: spare coordinates have no weight, and spare sites no share."""
+
+    sites: Array
+    images: Array
+    weight: Array
+    """The square root of the number of sites that share a coordinate."""
+    coordinate_of_site: Array
+    share: Array
+    """Per site, 1 over the weight of its coordinate."""
+    exists: Array
+    """(strip, coordinate). An odd orbital has no amplitude on the axis."""
+    levels: Array
+    """(strip, coordinate): the hopping between a site and its own image."""
+    hops: Array
+    """(strip, coordinate), to the next coordinate."""
+    closing: Array
+    """Per coordinate, the hopping to the first one that `hops` leaves out."""
+    impurities: Array
+    """(strip, coordinate, M): the amplitudes on the impurities."""
+
+    @classmethod
+    def of(cls, geometries: Sequence[Geometry], xp: ModuleType) -> "Folding":
+        distinct = {geometry: place for place, geometry in enumerate(dict.fromkeys(geometries))}
+        members = [distinct[geometry] for geometry in geometries]
+        return cls(*(xp.asarray(_padded(parts)[members]) for parts in zip(*map(_folded, distinct), strict=True)))
+
+    def take(self, index: Array) -> "Folding":
+        return Folding(*(array[index] for array in self))
+
+    def fold(self, values: Array) -> Array:
+        """The orthonormal coordinates of the even part of `values`."""
+        return (_gathered(values, self.sites) + _gathered(values, self.images)) * (self.weight / 2)
+
+    def unfold(self, coordinates: Array) -> Array:
+        return self.spread(coordinates) * self.share
+
+    def pick(self, values: Array) -> Array:
+        """Per coordinate, the value that its sites share."""
+        return _gathered(values, self.sites) * (self.weight > 0)
+
+    def spread(self, values: Array) -> Array:
+        """Per site, the value of its coordinate."""
+        return _gathered(values, self.coordinate_of_site)
+
+    def per_site(self, totals: Array) -> Array:
+        """Divide the `totals` of each coordinate among its sites."""
+        return self.spread(totals) * self.share**2
+
+
+def _gathered(values: Array, index: Array) -> Array:
+    return namespace(values).take_along_axis(values, index, 1)
+
+
+def _padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), arrays[0].dtype)
+    for row, array in zip(stack, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stack
+
+
+@lru_cache(maxsize=256)
+def _folded(geometry: Geometry) -> Folding:
+    L, boundary, first_impurity, M, has_mirror = geometry
+    count = (L + M % 2 + 1) // 2 if has_mirror else L
+    sites = (np.arange(count) + (M // 2 if has_mirror else -first_impurity)) % L
+    images = (M - 1 - sites) % L if has_mirror else sites
+    weight, coordinate = np.sqrt(1 + (sites != images)), np.zeros(L, dtype=int)
+    coordinate[sites] = coordinate[images] = np.arange(count)
+
+    parities = np.array([1, -1] if has_mirror else [1])
+    exists, levels, closing = (
+        np.ones((len(parities), count), dtype=bool),
+        np.zeros((len(parities), count)),
+        np.zeros(count),
+    )
+    if has_mirror:
+        # The closing bond is put on the far side of the ring, which changes only the signs of amplitudes.
+        bonds = (1, CLOSING_BOND[boundary]) if M or boundary != "open" else (0, 1)
+        for end, bond in zip((0, -1), bonds, strict=True):
+            if sites[end] == images[end]:
+                exists[:, end] &= parities * bond > 0
+            else:
+                levels[:, end] -= parities * bond
+    else:
+        closing[-1] = -CLOSING_BOND[boundary]
+    hops = -((weight[:-1] * weight[1:]) ** -1) * (1 + has_mirror) * (exists[:, :-1] & exists[:, 1:])
+
+    impurities = np.zeros((len(parities), count, M))
+    signs = np.where(sites[coordinate[:M]] == np.arange(M), 1, parities[:, None])
+    impurities[:, coordinate[:M], np.arange(M)] = signs * (exists / weight)[:, coordinate[:M]]
+    return Folding(sites, images, weight, coordinate, 1 / weight[coordinate], exists, levels, hops, closing, impurities)
