@@ -1,23 +1,22 @@
 #!/usr/bin/env python3
-"""Time soet-gpu beside block2 and TeNPy (the `bench` extra), each in a fresh process on one thread.
+"""Time soet-gpu beside its first release, block2 and TeNPy (the `bench` extra), each in a fresh process on one thread.
 
 Seconds are per point, and a ratio is that row's time over ours.
 """
 
-import subprocess
-import sys
-import time
 from collections.abc import Iterator
 from functools import cache
+
+import numpy as np
 
 from benchmarks import ours, peers
 from benchmarks.timing import Timing, isolated, run_parts
 from soet_gpu.hubbard.bethe import bethe
 
-Row = dict[str, object]
+Rows = Iterator[dict[str, object]]
 
 
-def row(work: str, code: str, timing: Timing, exact: float | None = None, versus: Timing | None = None) -> Row:
+def row(work: str, code: str, timing: Timing, exact: float | None = None, versus: Timing | None = None) -> dict:
     return {
         "work": work,
         "code": code,
@@ -25,85 +24,93 @@ def row(work: str, code: str, timing: Timing, exact: float | None = None, versus
         "error": None if exact is None else timing.energy - exact,
         "peak MB": round(timing.peak_megabytes),
         "ratio": None if versus is None else timing.seconds / versus.seconds,
-        "BLAS": timing.blas,
-        "settings": timing.settings,
+        "settings": "; ".join(filter(None, (timing.settings, timing.blas))),
     }
 
 
 @cache
 def converged_energy(M: int) -> float:
-    return isolated(ours.half_filled, M, 1e-10 if M == 1 else 3e-8, 1).energy
+    return ours.timed(ours.half_filled(M, 1e-10 if M == 1 else 3e-8, 1)).energy
 
 
-@cache
-def block2_on_ring() -> Timing:
-    return isolated(peers.block2_on_ring, *ours.ring(1), 32, 500)
-
-
-@cache
-def self_consistent_point() -> Timing:
-    return isolated(ours.self_consistent, 32, 200)
-
-
-def against_compressed(M: int, tol: float, count: int) -> Iterator[Row]:
-    work, exact = f"one solve, M = {M}", converged_energy(M)
-    timing = isolated(ours.half_filled, M, tol, count)
+def against_release(work: str, grid: dict, repeats: int = 1, exact: float | None = None) -> Rows:
+    """Returns our timing, for further rows."""
+    timing = ours.timed(grid, repeats=repeats)
     yield row(work, "soet-gpu", timing, exact)
+    yield row(work, ours.RELEASE, ours.timed(grid, released=True, repeats=repeats), exact, timing)
+    return timing
+
+
+def one_solve(M: int, tol: float, count: int, repeats: int = 1) -> Rows:
+    work, exact = f"M = {M}, tol {tol:g}, batch of {count}", converged_energy(M)
+    timing = yield from against_release(work, ours.half_filled(M, tol, count), repeats, exact)
     *problem, frozen = ours.compressed(M, timing.orbitals)
     peer = isolated(peers.block2_to_reach, *problem, timing.energy - frozen, timing.energy - exact)
     yield row(work, "block2, compressed", peer._replace(energy=peer.energy + frozen), exact, timing)
 
 
-def one_impurity() -> Iterator[Row]:
-    yield from against_compressed(1, 1e-7, 500)
+def one_impurity() -> Rows:
+    yield from one_solve(1, 1e-7, 500, repeats=3)
+    yield from one_solve(1, 1e-7, 1, repeats=9)
+    yield from against_release("self-consistent, L = 32", ours.self_consistent(32, 500), repeats=3)
 
 
-def impurity_ring() -> Iterator[Row]:
-    exact, timing = converged_energy(1), isolated(ours.half_filled, 1, 1e-7, 500)
-    yield row("one solve, M = 1", "soet-gpu", timing, exact)
-    yield row("one solve, M = 1", "block2, ring", block2_on_ring(), exact, timing)
-    yield row("self-consistent, L = 32", "soet-gpu", self_consistent_point())
-    yield row("self-consistent, L = 32", "block2, ring, one solve", block2_on_ring(), versus=self_consistent_point())
+def impurity_ring() -> Rows:
+    """What compression gains: the paper ran block2 on all the sites."""
+    exact, timing = converged_energy(1), ours.timed(ours.half_filled(1, 1e-7, 500))
+    yield row("M = 1", "soet-gpu", timing, exact)
+    yield row("M = 1", "block2, ring", isolated(peers.block2_on_ring, *ours.ring(1), 32, 500), exact, timing)
 
 
-def more_impurities() -> Iterator[Row]:
-    yield from against_compressed(2, 1e-5, 36)
-    yield from against_compressed(3, 1e-5, 16)
+def more_impurities() -> Rows:
+    yield from one_solve(2, 1e-5, 36)
+    yield from one_solve(3, 1e-5, 16)
 
 
-def full_ring() -> Iterator[Row]:
-    exact, timing = 32 * bethe(32, 1.0, 4.0).energy_per_site, isolated(ours.full_ring, 500)
-    one_body, repulsion = ours.ring(32)
-    yield row("full ring", "soet-gpu", timing, exact)
-    yield row("full ring", "TeNPy", isolated(peers.tenpy_on_ring, one_body, 4.0, 500), exact, timing)
-    yield row("full ring", "block2", isolated(peers.block2_on_ring, one_body, repulsion, 32, 500), exact, timing)
+def iterated_impurities() -> Rows:
+    for M, count in ((2, 8), (3, 4)):
+        grid = {"L": 32, "N": 24, "M": M, "U": np.linspace(1, 8, count)}
+        timing = yield from against_release(f"self-consistent, M = {M}", grid, repeats=2)
+    yield row("the same at tol 1e-3", "soet-gpu", ours.timed(grid | {"tol": 1e-3}, repeats=2), versus=timing)
+    crossing = {"L": 6, "N": 8, "U": 20, "M": 2, "boundary": "periodic", "potential": [0.4, -0.1, 15, 15, 15, -2]}
+    yield from against_release("crossing levels", crossing)
 
 
-def long_rings() -> Iterator[Row]:
-    for L, count in ((320, 40), (1024, 4)):
-        timing = isolated(ours.self_consistent, L, count)
-        yield row(f"self-consistent, L = {L}", "soet-gpu", timing, versus=self_consistent_point())
+def full_ring() -> Rows:
+    exact, grid = 32 * bethe(32, 1.0, 4.0).energy_per_site, {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500}
+    timing = yield from against_release("full ring", grid, exact=exact)
+    yield row("full ring", "TeNPy", isolated(peers.tenpy_on_ring, ours.ring(32)[0], 4.0, 500), exact, timing)
 
 
-def start_up() -> Iterator[Row]:
-    def once() -> float:
-        started = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "soet_gpu", "--help"], capture_output=True, check=True)
-        return time.perf_counter() - started
-
-    yield {
-        "work": "soet --help",
-        "code": "soet-gpu",
-        "seconds": sorted(once() for _ in range(5))[2],
-        "settings": "median of 5",
-    }
+def long_rings() -> Rows:
+    for L, count in ((320, 40), (2048, 1)):
+        yield from against_release(f"self-consistent, L = {L}", ours.self_consistent(L, count))
 
 
-def profile() -> Iterator[Row]:
+def disorder() -> Rows:
+    lattice = {"L": 64, "filling": 0.5, "boundary": "open"}
+    uniform = ours.timed(lattice | {"U": np.linspace(3.9, 4.1, 1000)})
+    samples = ours.timed(lattice | {"U": 4, "shape": "disorder", "strength": 2, "seed": "0:999"})
+    yield row("uniform, L = 64", "soet-gpu", uniform)
+    yield row("a sample of disorder", "soet-gpu", samples, versus=uniform)
+
+
+def against_L() -> Rows:
+    for L in (32, 128, 512, 2048, 8192):
+        yield row(f"L = {L}, alone", "soet-gpu", ours.timed(ours.self_consistent(L, 1)))
+
+
+def against_M() -> Rows:
+    for M, U in [*((M, 4) for M in range(1, 8)), (5, 8), (6, 8)]:
+        yield row(f"M = {M}, U = {U}, alone", "soet-gpu", ours.timed({"L": 32, "U": U, "M": M}))
+
+
+def profile() -> Rows:
     from benchmarks import profiles
 
     yield from isolated(profiles.shares_and_rates)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, impurity_ring, one_impurity, more_impurities, full_ring, long_rings, start_up, profile)
+    parts = one_impurity, impurity_ring, more_impurities, iterated_impurities, full_ring, long_rings, disorder
+    run_parts(__doc__, *parts, against_L, against_M, profile)

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure what batching and a second rank gain, and how the bookkeeping grows with the number of points."""
+"""Measure the main job, what a second rank gains, and how the bookkeeping grows with the number of points."""
 
 import dataclasses
 import os
@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import ours
-from benchmarks.timing import ONE_THREAD, isolated, run_parts
+import soet_gpu
+from benchmarks.timing import ONE_THREAD, run_parts
+from mps.devices import CPU
 from soet_gpu.campaign.records import save_batch
 from soet_gpu.inputs.grid import expand
 from soet_gpu.table import Table
@@ -57,9 +58,7 @@ def median_of(runs: Sequence[dict]) -> dict:
     return runs[0] | medians | {"range": f"{min(ratios):.2f} to {max(ratios):.2f}"}
 
 
-def batching() -> Iterator[dict]:
-    timings = {count: isolated(ours.half_filled, 1, 1e-5, count) for count in (1, 128)}
-    yield from with_ratios([{"work": f"a solve in a batch of {n}", "seconds": t.seconds} for n, t in timings.items()])
+def main_job() -> Iterator[dict]:
     yield soet(
         "120 points",
         "run -L 32,64 --filling 0.75,1 -U 1:10:1 --dfa ibalda,siam-balda,2l-balda --device cpu --workers 1",
@@ -80,7 +79,7 @@ def ranks() -> Iterator[dict]:
 
 def bookkeeping() -> Iterator[dict]:
     """The folder is filled with copies of one real result, so only the handling is measured."""
-    (model,) = ours.solve("run", {"L": 32, "N": 24, "U": 4})
+    model = soet_gpu.solve(L=32, N=24, U=4)
     for count in (10_000, 100_000):
         U, folder = f"0.001:{count / 10_000}:0.001", Path(f"store{count}")
         words = f"run -L 32 -N 10:28:2 -U {U} --device cpu -o {folder}"
@@ -90,7 +89,7 @@ def bookkeeping() -> Iterator[dict]:
             batch = points[start : start + 250]
             results = [dataclasses.replace(model, N=point.N, U=point.U) for point in batch]
             keys = np.array([point.key for point in batch])
-            save_batch(folder, "run", Table.of(type(model), results, key=keys), "none")
+            save_batch(folder, "run", Table.of(type(model), results, key=keys), CPU)
         yield soet(f"status of unmerged {count:,}", f"status {folder}")
         yield soet(f"resume and merge {count:,}", words)
         yield soet(f"resume {count:,}", words)
@@ -102,4 +101,4 @@ def bookkeeping() -> Iterator[dict]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        run_parts(__doc__, batching, ranks, bookkeeping)
+        run_parts(__doc__, main_job, ranks, bookkeeping)

@@ -21,9 +21,9 @@ from soet_gpu.report.tables import table
 
 COUNTS = (
     "device_calls",
+    "launches",
     "host_syncs",
     "bytes_to_host",
-    "flops",
     "peak_bytes",
     "hidden_copies",
     "bytes_to_device",

@@ -129,3 +129,10 @@ def test_a_misleading_secant_is_unlearned(monkeypatch):
     assert result.converged
     assert result.iterations <= 12
     assert result.energy_per_site == pytest.approx(expected.energy_per_site, abs=1e-5)
+
+
+def test_a_pinned_impurity_pins_no_padding_of_a_shorter_lattice():
+    short, _ = solve_all("run", [{"L": 8}, {"L": 14}], N=6, U=20, dfa="siam-balda")
+    assert short.converged
+    assert short.occupations[0] == 1
+    assert short.iterations < 40

@@ -1,65 +1,75 @@
-"""Our side. Times cover all of a solve: compression, MPO, sweeps, measurement and the error estimate."""
+"""Our side, today and as first released. Times cover all of a point, with its error estimate."""
 
-import time
-from typing import Any
+import atexit
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 
-from mps.devices import CPU, Device
-from soet_gpu.campaign.allotment import memory_per_worker
-from soet_gpu.campaign.compute import compute
-from soet_gpu.campaign.planner import Resources, plan
+from soet_gpu.embedding.systems import Systems
 from soet_gpu.functionals.balda import balda
 from soet_gpu.impurity.compression import compress
 from soet_gpu.impurity.lattice import closed_shell_boundary, hopping
-from soet_gpu.impurity.reference import Reference
 from soet_gpu.inputs.grid import expand
-from soet_gpu.results import AnyResult
 
-from .timing import Timing
+from .timing import ONE_THREAD, Timing
 
-
-def solve(command: str, grid: dict[str, Any], device: Device = CPU) -> list[AnyResult]:
-    points = expand(command, [grid]).points
-    found = {}
-    for batch in plan(points, Resources(1, memory_per_worker(CPU), "cpu")):
-        found.update(zip(batch.points, compute(batch.points, device), strict=True))
-    return [found[point] for point in points]
+RELEASE = "b967547"
+_HERE = Path(__file__).parent
 
 
-def timed(command: str, grid: dict[str, Any]) -> tuple[float, list[AnyResult]]:
-    """Seconds per point, once imports and contraction plans are out of the way."""
-    solve(command, {"L": 4, "U": 1, "method": "dmrg"} if command == "hubbard" else {"L": 4, "U": 1})
-    started = time.perf_counter()
-    results = solve(command, grid)
-    return (time.perf_counter() - started) / len(results), results
+@cache
+def _release() -> str:
+    """A folder with the release in it. It shares our NumPy and SciPy."""
+    atexit.register(shutil.rmtree, folder := tempfile.mkdtemp())
+    source = f"git+{_HERE.resolve().parents[1].as_uri()}@{RELEASE}"
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder, source]
+    subprocess.run(install, capture_output=True, check=True)
+    return folder
 
 
-def embedding_energy(result: AnyResult) -> float:
-    """The energy of a half-filled iBALDA point's own Hamiltonian, with -U/2 on the impurities and 0 elsewhere."""
-    per_site = balda(np.array([[result.U]]))(np.ones((1, 1))).energy.item()
-    return result.total_energy - (result.L - result.M) * (result.U / 4 + per_site) - result.M * result.U / 2
+def timed(grid: dict, released: bool = False, repeats: int = 1) -> Timing:
+    """In a fresh process. The energy and the sizes are those of the grid's first point."""
+    run = subprocess.run(
+        [sys.executable, _HERE / "workload.py"],
+        input=json.dumps([grid, repeats], default=np.ndarray.tolist),
+        env=os.environ | ONE_THREAD | ({"PYTHONPATH": _release()} if released else {}),
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    found = json.loads(run.stdout)
+    first, orbitals = found["first"], found["first"].get("active_orbitals", 0)
+    settings = f"{found['converged']} of {found['count']} converged, {found['solves']:.1f} solves a point"
+    settings += f", χ = {first['bond_dimension']}" + f", {orbitals} orbitals" * bool(orbitals)
+    return Timing(found["seconds"], _energy(first), settings, orbitals, found["peak_megabytes"])
 
 
-def half_filled(M: int, tol: float, count: int) -> Timing:
-    """`count` points around U = 4 on 32 sites. The energy and the number of orbitals are those at U = 4."""
-    U = [4.0, *np.linspace(2, 6, count + 1)[1:-1] + 1e-3]
-    seconds, (first, *_) = timed("run", {"L": 32, "U": U, "M": M, "dfa": "ibalda", "tol": tol})
-    settings = f"tol {tol:g}, {count} points, {first.active_orbitals} orbitals, χ = {first.bond_dimension}"
-    return Timing(seconds, embedding_energy(first), settings, first.active_orbitals)
+def _energy(result: dict) -> float:
+    """Of a half-filled iBALDA point, the energy of its own Hamiltonian: -U/2 on the impurities and 0 elsewhere."""
+    L, U, M = result["L"], result["U"], result.get("M")
+    if M is None or result["N"] != L:
+        return result["total_energy"]
+    return (
+        result["total_energy"] - (L - M) * (U / 4 + balda(np.array([[U]]))(np.ones((1, 1))).energy.item()) - M * U / 2
+    )
 
 
-def self_consistent(L: int, count: int) -> Timing:
-    U = np.linspace(1, 10, count // 2)
-    seconds, results = timed("run", {"L": L, "filling": [0.5, 0.75], "U": U, "dfa": "2l-balda"})
-    assert all(result.converged for result in results)
-    iterations = np.mean([result.iterations for result in results])
-    return Timing(seconds, np.nan, f"tol 1e-05, {count} points, U from 1 to 10, {iterations:.1f} solves a point")
+def half_filled(M: int, tol: float, count: int) -> dict:
+    """`count` points on 32 sites, of which the first has U = 4."""
+    return {"L": 32, "U": [4.0, *np.linspace(2, 6, count + 1)[1:-1] + 1e-3], "M": M, "dfa": "ibalda", "tol": tol}
 
 
-def full_ring(bond: int) -> Timing:
-    seconds, (result,) = timed("hubbard", {"L": 32, "U": 4, "method": "dmrg", "max_bond": bond})
-    return Timing(seconds, result.total_energy, f"χ ramped to {bond}, stated error {10 * result.error_estimate:.0e}")
+def self_consistent(L: int, count: int) -> dict:
+    if count == 1:
+        return {"L": L, "filling": 0.75, "U": 4}
+    return {"L": L, "filling": [0.5, 0.75], "U": np.linspace(1, 10, count // 2)}
 
 
 def ring(M: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +80,8 @@ def ring(M: int) -> tuple[np.ndarray, np.ndarray]:
 
 def compressed(M: int, orbitals: int) -> tuple[np.ndarray, np.ndarray, int, float]:
     """That ring in our active orbitals: one-body matrix, repulsion, electrons and frozen energy."""
-    reference = Reference.of(hopping(32, closed_shell_boundary(32))[None], np.array([16]))
-    space = compress(reference, np.array([4.0]), np.full((1, M), 2.0), 1.0, at_least=orbitals - 2 * M)
+    systems, shift = Systems.of(expand("run", [{"L": 32, "U": 4, "M": M}]).points, np), np.full((1, M), 2.0)
+    reference = systems.reference(np.zeros((1, 32)), 0 * shift)
+    space = compress(reference, systems.U, shift, 1.0, at_least=orbitals - 2 * M)
     repulsion = 4.0 * (np.arange(space.one_body.shape[1]) < M)
     return space.one_body[0], repulsion, 2 * (M + sum(space.extras)), float(space.frozen_energy[0])

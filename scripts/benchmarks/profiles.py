@@ -2,28 +2,33 @@
 
 import cProfile
 import pstats
-import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
-from mps.devices import open_gpu
+from mps.kernels.cpu import CpuPacking
+from mps.kernels.program import Kernel
 
 from . import ours
+from .workload import solve
 
 WORK = {
-    "self-consistent, L = 32": ("run", {"L": 32, "filling": [0.5, 0.75], "U": np.linspace(1, 10, 100)}),
-    "one solve, M = 3": ("run", {"L": 32, "U": [3, 4, 5], "M": 3}),
-    "full ring, χ = 500": ("hubbard", {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500}),
+    "M = 1, batch of 500": ours.half_filled(1, 1e-7, 500),
+    "self-consistent, L = 32": ours.self_consistent(32, 500),
+    "one point alone": ours.half_filled(1, 1e-7, 1),
+    "M = 3, batch of 16": ours.half_filled(3, 1e-5, 16),
+    "self-consistent, L = 2048": ours.self_consistent(2048, 1),
+    "full ring, χ = 500": {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500},
 }
 STAGES = {
-    "H·θ": [("local_problem.py", "apply")],
-    "eigensolver": [("davidson.py", "lowest")],
-    "truncation": [("truncation.py", "split"), ("local_problem.py", "perturbation")],
-    "environments": [("environment.py", "enlarge"), ("environment.py", "project")],
+    "sweeps": [("sweep.py", "run_pass"), ("sweep.py", "_absorbed")],
     "measurement": [("measure.py", "banded_densities")],
-    "one-body": [("reference.py", "of"), ("compression.py", "compress"), ("descent.py", "advance")],
+    "compression": [("compression.py", "compress"), ("compression.py", "occupations")],
+    "orbitals": [("reference.py", "of")],
+    "Newton step": [("descent.py", "advance")],
+    "MPO": [("hubbard.py", "hamiltonian")],
 }
 
 
@@ -36,23 +41,36 @@ def dgemm_rate() -> float:
     return 2 * 1500**3 / min(times)
 
 
-def shares_and_rates() -> list[dict[str, object]]:
-    """Each workload runs twice: timed under the profiler, and on the CuPy stand-in to count its arithmetic."""
-    sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "standin"))
-    from cupy._meter import meter
+def operations(grid: dict) -> float:
+    """Of the kernels, from their tables: the products, and 9n³ for an eigenproblem. One-body work is left out."""
+    counts, execute = [], CpuPacking._execute
 
+    def counted(packing, table, *arguments):
+        launches, tasks, terms = table.records()
+        kernels = np.repeat(launches[:, 0], launches[:, 2] - launches[:, 1])
+        depth = np.concatenate([[0], terms[:, 0].cumsum()])
+        products = 2.0 * tasks[:, :3].prod(axis=1) * (depth[tasks[:, -1]] - depth[tasks[:, -2]])
+        each = products @ (kernels == Kernel.PRODUCTS) + 9.0 * tasks[:, 1] ** 3 @ (kernels == Kernel.EIGH)
+        counts.append(packing.batch * each)
+        execute(packing, table, *arguments)
+
+    with mock.patch.object(CpuPacking, "_execute", counted):
+        solve(grid)
+    return sum(counts)
+
+
+def shares_and_rates() -> list[dict[str, object]]:
+    """Each workload runs twice: to count its arithmetic, and under the profiler."""
     peak, rows = dgemm_rate(), []
-    for work, (command, grid) in WORK.items():
-        meter.reset(devices=1)
-        ours.solve(command, grid, open_gpu())
+    for work, grid in WORK.items():
+        count = operations(grid)
         with cProfile.Profile() as profiler:
-            ours.solve(command, grid)
+            solve(grid)
         stats = pstats.Stats(profiler)
         spent = {(Path(file).name, name): entry[3] for (file, _, name), entry in stats.stats.items()}
         shares = {stage: sum(spent.get(key, 0) for key in keys) / stats.total_tt for stage, keys in STAGES.items()}
-        shares["eigensolver"] -= shares["H·θ"]
-        shares["other"] = 1 - sum(shares.values())
-        rate = meter.flops / stats.total_tt
+        shares |= {"other": 1 - sum(shares.values()), "in kernels": spent["cpu.py", "_execute"] / stats.total_tt}
+        rate = count / stats.total_tt
         rows.append(
             {"work": work, **{stage: f"{share:.0%}" for stage, share in shares.items()}}
             | {"GFLOP/s": round(rate / 1e9, 1), f"of DGEMM ({peak / 1e9:.0f} GFLOP/s)": f"{rate / peak:.1%}"}

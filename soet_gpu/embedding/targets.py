@@ -60,7 +60,7 @@ class SelfConsistency:
         fold, pick = folding.fold, folding.pick
         model = LocalModel(fold(slope), pick(curvature), fold(jump))
         potential, density, pinned = newton_step(response, fold(w), fold(n - 1), model, pick(pinned))
-        return Step(folding.unfold(potential), folding.unfold(density), folding.spread(pinned))
+        return Step(folding.unfold(potential), folding.unfold(density), folding.spread(pinned) & systems.is_site)
 
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
         xp = namespace(w)

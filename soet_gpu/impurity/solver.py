@@ -46,7 +46,6 @@ class _ErrorPerChange:
     """From the state of a nearby potential, on a compressed bath."""
     tightening: float = 1 / 150
     """In the first sweep over new orbitals, the change is mostly theirs, and the pass back completes it."""
-    tightening_at_second_order: float = 1 / 2000
 
 
 _ERROR_PER_CHANGE = _ErrorPerChange()
@@ -140,7 +139,7 @@ class ImpuritySolver:
             settings = replace(settings, perturbation=_PERTURBATION_AFTER_PILOTS * precision.cutoff)
         else:
             start, is_quick = mps.first_guess(chain, guess), np.zeros_like(is_quick)
-        at_first, later = _errors_per_change(is_quick, is_tightening, precision.is_first_order)
+        at_first, later = _errors_per_change(is_quick, is_tightening)
         found = sweep_to(hamiltonian, start, settings, sweep_error / at_first, sweep_error / later)
         left_by_sweeps = found.change * np.where(found.sweeps == 1, at_first, later)
         self._states.append((members, found.state))
@@ -189,13 +188,10 @@ class ImpuritySolver:
         return concatenate(states).take(np.argsort(np.concatenate(owners)))
 
 
-def _errors_per_change(
-    is_quick: np.ndarray, is_tightening: bool, is_first_order: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _errors_per_change(is_quick: np.ndarray, is_tightening: bool) -> tuple[np.ndarray, np.ndarray]:
     """In the first sweep, and in later ones."""
     ratios = _ERROR_PER_CHANGE
-    tightening = ratios.tightening if is_first_order else ratios.tightening_at_second_order
-    first = tightening if is_tightening else ratios.warm
+    first = ratios.tightening if is_tightening else ratios.warm
     return np.where(is_quick, first, ratios.slow), np.where(is_quick, ratios.warm, ratios.slow)
 
 
