@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from itertools import accumulate
 from typing import NamedTuple, Self, TypeAlias
 
+from .arguments import wholes
 from .kernels import SPIN_CHARGE, Charge, Sectors, Size, unpack
 
 Carried: TypeAlias = tuple[Charge, ...]
@@ -23,12 +24,20 @@ class Chain:
 
     Bit i of a site's state is the occupation of its mode i. The two spins
     commute, which changes no observable since each keeps its particle number.
+
+    >>> len(mps.Chain.paired(range(4), (2, 1))), len(mps.Chain.split(range(4), (2, 1)))
+    (4, 8)
     """
 
     sites: tuple[tuple[Mode, ...], ...]
     particles: tuple[int, int]
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "particles", wholes("particles", self.particles))
+        if len(self.particles) != 2:
+            raise ValueError(f"particles must be the pair (n_up, n_down), not {self.particles}")
+        if not isinstance(self.sites, tuple) or not all(isinstance(site, tuple) for site in self.sites):
+            raise ValueError("make a chain with Chain.paired or Chain.split")
         modes = sorted(mode for site in self.sites for mode in site)
         if modes != [(orbital, spin) for orbital in range(self.orbitals) for spin in (0, 1)]:
             raise ValueError("the order must name each of the orbitals 0, 1, ... exactly once")
@@ -40,12 +49,12 @@ class Chain:
     @classmethod
     def paired(cls, order: Iterable[int], particles: tuple[int, int]) -> Self:
         """One four-state site per orbital, in `order`. Best when many orbitals interact."""
-        return cls(tuple((Mode(int(i), 0), Mode(int(i), 1)) for i in order), particles)
+        return cls(tuple((Mode(i, 0), Mode(i, 1)) for i in wholes("order", order)), particles)
 
     @classmethod
     def split(cls, order: Iterable[int], particles: tuple[int, int]) -> Self:
         """The up modes in `order`, then the down modes in reverse. Best when only the last few orbitals interact."""
-        orbitals = [int(i) for i in order]
+        orbitals = wholes("order", order)
         modes = [Mode(i, 0) for i in orbitals] + [Mode(i, 1) for i in reversed(orbitals)]
         return cls(tuple((mode,) for mode in modes), particles)
 
@@ -55,6 +64,14 @@ class Chain:
     @cached_property
     def orbitals(self) -> int:
         return sum(map(len, self.sites)) // 2
+
+    def order(self, spin: int) -> list[int]:
+        """The orbitals as the modes of one spin come along the chain."""
+        return [mode.orbital for site in self.sites for mode in site if mode.spin == spin]
+
+    def passed(self, spin: int) -> list[int]:
+        """How many modes of one spin lie to the left of each cut."""
+        return list(accumulate((any(mode.spin == spin for mode in site) for site in self.sites), initial=0))
 
     @property
     def charge(self) -> Charge:

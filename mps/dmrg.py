@@ -1,11 +1,13 @@
 """Two-site DMRG for a batch: the schedule of sweeps and the rule for stopping each member."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .backend import namespace, to_host
-from .guess import first_guess
+from .arguments import number, reals, whole
+from .backend import to_host
 from .measure import variance
 from .mpo import MPO
 from .state import MPS, concatenate
@@ -15,12 +17,23 @@ from .truncation import Truncation
 _PERTURBATION_DECAY = 0.03
 _CUTOFF_PER_PERTURBATION = 1e-6
 LARGEST_STIFLING_BOND = 16
-_FIRST_STEPS, _MOST_STEPS = 3, 16
+_STEPS = 3, 6, 12, 24
+"""Of the eigensolver: more when sweeps are slow to settle. Each number is a program of its own, so there are few."""
+_ORDINARY_WIDTH, _MOST_STIFFNESS = 12.0, 1e3
+"""The first is in units of the largest hop."""
+
+NOT_FINITE = "the Hamiltonian or the linear algebra gave numbers that are not finite"
+_TOO_NARROW = "max_bond forced more than the cutoff to be discarded"
+_UNSETTLED = "the state still changed after max_sweeps"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How hard DMRG works."""
+    """How hard DMRG works.
+
+    >>> mps.Settings(cutoff=1e-12, max_bond=1e3).max_bond
+    1000
+    """
 
     cutoff: float = 1e-10
     """Weight that a bond may discard."""
@@ -32,6 +45,11 @@ class Settings:
     """Weight of White's perturbation in the first pass, from which it fades. Lower it for a warm start."""
 
     def __post_init__(self) -> None:
+        for name, form in (("cutoff", number), ("perturbation", number), ("max_bond", whole), ("max_sweeps", whole)):
+            object.__setattr__(self, name, form(name, getattr(self, name)))
+        if (tolerance := reals("tolerance", self.tolerance, np)).ndim > 1:
+            raise ValueError("tolerance must be one value, or one per member")
+        object.__setattr__(self, "tolerance", tolerance if tolerance.ndim else float(tolerance))
         if not (0 <= self.cutoff < 1 and 0 <= self.perturbation < 1):
             raise ValueError("cutoff and perturbation must lie in [0, 1)")
         if self.max_bond < 1 or self.max_sweeps < 1 or not np.all(np.asarray(self.tolerance) > 0):
@@ -40,41 +58,62 @@ class Settings:
 
 @dataclass(frozen=True)
 class GroundState:
-    """The outcome of DMRG. Apart from `state`, each field is a host array with one entry per member."""
+    """The outcome of DMRG. Apart from `state`, each field is a host array with one entry per member.
+
+    >>> H = mps.hamiltonian(mps.Chain.paired([0, 1], (1, 1)), [[[0, -1], [-1, 0]]], [[3, 3]])
+    >>> found = mps.ground_state(H)
+    >>> found.converged.tolist(), found.message.tolist()
+    ([True], [''])
+    """
 
     state: MPS
     energy: np.ndarray
-    """An upper bound on the ground-state energy, or NaN if the member failed."""
+    """⟨H⟩ in `state`, and so an upper bound on the ground-state energy, or NaN if the member failed."""
     converged: np.ndarray
-    """The sweeps settled, and `max_bond` did not force more than the cutoff to be discarded."""
+    """The sweeps settled, `max_bond` forced no more than the cutoff to be discarded, and the search left no doubt."""
     discarded_weight: np.ndarray
     """The most that a bond discarded in the last pass. At a tiny `max_bond`, at least what the variance implies."""
     change: np.ndarray
     """How much the state changed in the last pass, on the scale of `Settings.tolerance`."""
     sweeps: np.ndarray
+    message: np.ndarray
+    """Why a member has not converged, or an empty text."""
+
+    def take(self, members: np.ndarray) -> "GroundState":
+        return GroundState(self.state.take(members), *(array[members] for array in self._arrays()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["GroundState"]) -> "GroundState":
+        arrays = map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True))
+        return cls(concatenate([part.state for part in parts]), *arrays)
+
+    def _arrays(self) -> list[np.ndarray]:
+        return list(vars(self).values())[1:]
 
 
-def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings | None = None) -> GroundState:
-    """Sweep until every member has settled. Members that settle early leave the batch."""
-    settings = settings or Settings()
-    chain, batch = hamiltonian.chain, len(hamiltonian)
-    if start is None:
-        start = first_guess(chain, namespace(hamiltonian.values).full((batch, chain.orbitals), 0.5))
-    if start.chain != chain or len(start) != batch:
-        raise ValueError("the start state must have the Hamiltonian's chain and batch size")
+def stiffness_of(hamiltonian: MPO) -> float:
+    """How far the repulsion and the levels outweigh the hopping, as a factor that is 1 for ordinary problems.
 
-    tolerance = np.broadcast_to(settings.tolerance, batch)
-    return sweep_to(hamiltonian, start, settings, tolerance, tolerance)
+    In a stiff problem, faint states hold much energy, and the slowest motions take many steps of the eigensolver.
+    """
+    one_body, repulsion = map(to_host, hamiltonian.terms)
+    width = abs(repulsion).max(axis=1) + np.ptp(one_body.diagonal(0, 1, 2), axis=1)
+    hop = abs(one_body * (1 - np.eye(one_body.shape[1]))).max(axis=(1, 2))
+    return float(
+        np.nan_to_num(width / (_ORDINARY_WIDTH * np.where(hop > 0, hop, np.inf))).clip(1, _MOST_STIFFNESS).max()
+    )
 
 
-def sweep_to(hamiltonian: MPO, start: MPS, settings: Settings, first: np.ndarray, later: np.ndarray) -> GroundState:
+def sweep_to(
+    hamiltonian: MPO, start: MPS, settings: Settings, first: np.ndarray, later: np.ndarray, stiffness: float = 1
+) -> GroundState:
     """Sweep from `start` until each member's change is within its tolerance, which is `first` in the first sweep."""
     batch, tolerance = len(start), first.copy()
     (energy, discarded, change), sweeps = np.zeros((3, batch)), np.zeros(batch, dtype=int)
     active, finished = np.arange(batch), []
     sweeper = Sweeper(hamiltonian, start)
     for sweep in range(settings.max_sweeps):
-        steps = min(_FIRST_STEPS + 2 * max(0, sweep - 3), _MOST_STEPS)
+        steps = _STEPS[min(round(math.log2(stiffness) / 2) + max(0, sweep - 2) // 2, len(_STEPS) - 1)]
         rules = [_truncation(settings, 2 * sweep + half) for half in (0, 1)]
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
             summary = _summarise(*(sweeper.run_pass(rule, steps) for rule in rules))
@@ -98,15 +137,15 @@ def sweep_to(hamiltonian: MPO, start: MPS, settings: Settings, first: np.ndarray
     if state.bond_dimension == settings.max_bond <= LARGEST_STIFLING_BOND:
         discarded = np.maximum(discarded, _weight_out_of_reach(hamiltonian, state))
     within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | (state.bond_dimension < settings.max_bond)
-    return GroundState(
-        state, energy, (change <= tolerance) & within_cutoff & at_full_accuracy, discarded, change, sweeps
-    )
+    is_settled = (change <= tolerance) & at_full_accuracy
+    message = np.select([~np.isfinite(energy), ~within_cutoff, ~is_settled], [NOT_FINITE, _TOO_NARROW, _UNSETTLED], "")
+    return GroundState(state, energy, message == "", discarded, change, sweeps, message.astype(object))
 
 
 def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
     """The energy after a pass of one-site updates. They truncate nothing, which pays at the bond limit."""
     keep_all = Truncation(1e-18, state.bond_dimension, 0)
-    return Sweeper(hamiltonian, state).run_pass(keep_all, _FIRST_STEPS, two_site=False).energy[-1]
+    return Sweeper(hamiltonian, state).run_pass(keep_all, _STEPS[0], two_site=False).energy[-1]
 
 
 def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .arguments import instance, reals, whole
 from .backend import Array, namespace, to_host
 from .chain import Chain, fuse
 from .kernels import SPIN_CHARGE, unpack
@@ -14,11 +15,37 @@ def first_guess(chain: Chain, occupations: Array, seed: int = 0) -> MPS:
     """Independent modes with roughly the given `occupations` per spin, projected on the chain's charge.
 
     `occupations` is (batch, orbitals). Random factors, the same for all members, break every symmetry.
+
+    >>> mps.first_guess(mps.Chain.paired(range(4), (1, 1)), [[0.5, 0.5, 0, 0]]).chain.particles
+    (1, 1)
+    """
+    size, occupations = (
+        instance("chain", chain, Chain).orbitals,
+        reals("occupations", occupations, namespace(occupations)),
+    )
+    if occupations.shape[1:] != (size,) or not len(occupations):
+        raise ValueError(f"expected occupations of shape (batch, {size}), got {occupations.shape}")
+    if not np.isfinite(to_host(occupations)).all():
+        raise ValueError("occupations must be finite")
+    if seed is not None and (seed := whole("seed", seed)) < 0:
+        raise ValueError("seed must not be negative")
+    return independent_modes(chain, occupations, seed)
+
+
+def independent_modes(chain: Chain, occupations: Array, seed: int = 0, spread: np.ndarray | None = None) -> MPS:
+    """The same, for `occupations` that may be (batch, spin, orbitals).
+
+    To the left of each cut, the number of each spin strays from its mean by at most `spread`, which is (cut, spin).
     """
     xp, random, occupations = namespace(occupations), np.random.default_rng(seed), to_host(occupations)
-    expected = _expected_charges(chain, np.nan_to_num(occupations.mean(axis=0), nan=0.5)).tolist()
+    occupations = np.broadcast_to(
+        occupations.reshape(len(occupations), -1, chain.orbitals), (len(occupations), 2, chain.orbitals)
+    )
+    expected = _expected_charges(chain, np.nan_to_num(occupations.mean(axis=0), nan=0.5))
+    reach = _CHARGE_SPREAD if spread is None else spread
+    limits = np.stack([expected - reach, expected + reach], axis=2).tolist()
     occupations = occupations.clip(1e-4, 1 - 1e-4)
-    roots = np.sqrt([1 - occupations, occupations]).transpose(2, 1, 0)
+    roots = np.sqrt([1 - occupations, occupations]).transpose(3, 2, 1, 0)
     bonds, norms, tensors = [{chain.charge: 1}], np.ones((len(occupations), 1)), []
     for site in reversed(range(len(chain))):
         carried, right = chain.carried[site], {charge: place for place, charge in enumerate(bonds[-1])}
@@ -26,11 +53,11 @@ def first_guess(chain: Chain, occupations: Array, seed: int = 0) -> MPS:
             charge
             for charge in fuse(bonds[-1], carried, -1)
             if chain.allows(site, charge)
-            and all(abs(n - mean) <= _CHARGE_SPREAD for n, mean in zip(unpack(charge), expected[site], strict=True))
+            and all(low <= n <= high for n, (low, high) in zip(unpack(charge), limits[site], strict=True))
         ]
         amplitudes = np.ones((len(occupations), 1))
         for mode in chain.sites[site]:
-            amplitudes = (roots[mode.orbital][:, :, None] * amplitudes[:, None]).reshape(len(occupations), -1)
+            amplitudes = (roots[mode][:, :, None] * amplitudes[:, None]).reshape(len(occupations), -1)
         leads_to = np.array([[right.get(charge + step, -1) for step in carried] for charge in left])
         blocks = amplitudes[:, None] * norms[:, leads_to] * (random.uniform(0.5, 1.5, leads_to.shape) * (leads_to >= 0))
         norms = np.sqrt((blocks**2).sum(axis=2))
@@ -40,11 +67,10 @@ def first_guess(chain: Chain, occupations: Array, seed: int = 0) -> MPS:
     return MPS(chain, tuple(bonds[::-1]), xp.asarray(np.concatenate(tensors[::-1], axis=1)))
 
 
-def _expected_charges(chain: Chain, occupations: np.ndarray) -> np.ndarray:
+def _expected_charges(chain: Chain, by_spin: np.ndarray) -> np.ndarray:
     """(N↑, N↓) to the left of each cut, after scaling particles or holes to the chain's totals."""
     steps = np.zeros((len(chain) + 1, len(SPIN_CHARGE)))
-    occupations = occupations.clip(1e-9, 1 - 1e-9)
-    for spin, count in enumerate(chain.particles):
+    for spin, (count, occupations) in enumerate(zip(chain.particles, by_spin.clip(1e-9, 1 - 1e-9), strict=True)):
         if occupations.sum() >= count:
             scaled = occupations * count / occupations.sum()
         else:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arguments import instance, reals
 from .backend import Array, diagonal, namespace, to_host, transposed
 from .chain import Chain, parities, transitions
 from .kernels import SPIN_CHARGE
@@ -24,31 +25,40 @@ def hamiltonian(chain: Chain, one_body: Array, repulsion: Array) -> MPO:
     """H = Σ h_ij c†_iσ c_jσ + Σ U_i n_i↑ n_i↓, with a channel for each orbital that hops across a cut.
 
     `one_body` is real symmetric, (batch, n, n), and `repulsion` is (batch, n).
+
+    >>> chain = mps.Chain.paired([0, 1], (1, 1))
+    >>> len(mps.hamiltonian(chain, [[[0, -1], [-1, 0]]], [[4, 4]]))
+    1
     """
-    xp, size = namespace(one_body), chain.orbitals
-    if xp.asarray(one_body).dtype.kind == "c":
-        raise ValueError("one_body must be real")
-    one_body, repulsion = xp.asarray(one_body, dtype=float), xp.asarray(repulsion, dtype=float)
-    if one_body.shape[1:] != (size, size) or repulsion.shape != one_body.shape[:2]:
+    xp, size = namespace(one_body), instance("chain", chain, Chain).orbitals
+    one_body, repulsion = reals("one_body", one_body, xp), reals("repulsion", repulsion, xp)
+    if one_body.shape[1:] != (size, size) or repulsion.shape != one_body.shape[:2] or not len(one_body):
         raise ValueError(
             f"expected one_body of shape (batch, {size}, {size}) and repulsion of shape (batch, {size}), "
             f"got {one_body.shape} and {repulsion.shape}"
         )
-    magnitudes = abs(one_body)
-    scale = magnitudes.max(axis=(1, 2), keepdims=True)
-    if to_host((abs(one_body - transposed(one_body)) > 1e-10 * scale).any()):
+    with np.errstate(invalid="ignore"):
+        asymmetry = abs(one_body - transposed(one_body))
+    if to_host((asymmetry > 1e-10 * abs(one_body).max(axis=(1, 2), keepdims=True)).any()):
         raise ValueError("one_body must be symmetric")
+    return assembled(chain, one_body, repulsion)
 
-    couples = to_host((magnitudes > _NEGLIGIBLE_COUPLING * scale).any(axis=0))
-    interacts = to_host((repulsion != 0).any(axis=0))
-    layout, sources, signs = _plan(chain, np.packbits(couples | couples.T).tobytes(), interacts.tobytes())
-    batch, full_site = len(one_body), 2 * diagonal(one_body) + repulsion
-    numbers = xp.concatenate([xp.ones((batch, 1)), repulsion, full_site, one_body.reshape(batch, -1)], axis=1)
-    return MPO(layout, numbers.take(xp.asarray(sources), axis=1) * xp.asarray(signs))
+
+def assembled(chain: Chain, one_body: Array, repulsion: Array, bridge: Array | None = None) -> MPO:
+    """The same from sound arrays. A `bridge` b adds b_i b_j to every h_ij off the diagonal, in one more channel."""
+    xp, batch, magnitudes = namespace(one_body), len(one_body), abs(one_body)
+    negligible = magnitudes <= _NEGLIGIBLE_COUPLING * magnitudes.max(axis=(1, 2), keepdims=True)
+    couples, interacts = ~to_host(negligible.all(axis=0)), to_host((repulsion != 0).any(axis=0))
+    pattern = np.packbits(couples | couples.T).tobytes(), interacts.tobytes()
+    layout, sources, signs = _plan(chain, *pattern, has_bridge=bridge is not None)
+    numbers = [xp.ones((batch, 1)), repulsion, 2 * diagonal(one_body) + repulsion, one_body.reshape(batch, -1)]
+    joined = xp.concatenate(numbers if bridge is None else [*numbers, bridge], axis=1)
+    with np.errstate(invalid="ignore"):
+        return MPO(layout, joined.take(xp.asarray(sources), axis=1) * xp.asarray(signs), (one_body, repulsion))
 
 
 class _Numbering(NamedTuple):
-    """Where `hamiltonian` puts each number."""
+    """Where `assembled` puts each number. The bridge counts as one more orbital, the last."""
 
     size: int
     one: int = 0
@@ -60,7 +70,7 @@ class _Numbering(NamedTuple):
         return 1 + self.size + orbital
 
     def one_body(self, row: Array, column: Array) -> Array:
-        return 1 + (2 + row) * self.size + column
+        return 1 + (2 + np.maximum(row, column)) * self.size + np.minimum(row, column)
 
 
 class _Hops(NamedTuple):
@@ -71,12 +81,12 @@ class _Hops(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _plan(chain: Chain, couples: bytes, interacts: bytes) -> tuple[Layout, np.ndarray, np.ndarray]:
+def _plan(chain: Chain, couples: bytes, interacts: bytes, has_bridge: bool) -> tuple[Layout, np.ndarray, np.ndarray]:
     """The layout, and for each of its entries a place among the numbers and a factor of 0 or ±1."""
     size = chain.orbitals
     is_coupled = np.unpackbits(np.frombuffer(couples, np.uint8), count=size**2).reshape(size, size)
     neutral = _neutral_channels(chain, np.frombuffer(interacts, bool))
-    hops = {charge: _hop_channels(chain, is_coupled, spin) for spin, charge in enumerate(SPIN_CHARGE)}
+    hops = {charge: _hop_channels(chain, is_coupled, spin, has_bridge) for spin, charge in enumerate(SPIN_CHARGE)}
     widths = [
         {charge: len(hops[abs(charge)][cut].orbitals if charge else names) for charge in _CHANNELS.charges}
         for cut, names in enumerate(neutral)
@@ -100,16 +110,22 @@ def _neutral_channels(chain: Chain, interacts: np.ndarray) -> list[list[int]]:
     return [*channels, [_DONE]]
 
 
-def _hop_channels(chain: Chain, is_coupled: np.ndarray, spin: int) -> list[_Hops]:
+def _hop_channels(chain: Chain, is_coupled: np.ndarray, spin: int, has_bridge: bool) -> list[_Hops]:
     """Sources up to some cut and destinations after it, which makes the fewest channels in all."""
-    order = np.array([mode.orbital for site in chain.sites for mode in site if mode.spin == spin])
+    order = np.array(chain.order(spin))
     position = np.arange(len(order))
     partners = np.where(is_coupled[np.ix_(order, order)], position, position[:, None])
     earliest, latest, cuts = partners.min(axis=1), partners.max(axis=1), np.arange(len(order) + 1)[:, None]
     sources, destinations = (position < cuts) & (latest >= cuts), (position >= cuts) & (earliest < cuts)
-    switch = np.cumsum(sources.sum(axis=1) - destinations.sum(axis=1)).argmin()
-    passed = np.cumsum([0, *(any(mode.spin == spin for mode in site) for site in chain.sites)])
-    return [_Hops(order[(sources if cut <= switch else destinations)[cut]], cut <= switch) for cut in passed]
+    switch = int(np.cumsum(sources.sum(axis=1) - destinations.sum(axis=1)).argmin())
+    bridge = np.full(int(has_bridge), len(order))
+    return [
+        _Hops(
+            np.append(order[(sources if cut <= switch else destinations)[cut]], bridge[: cut % len(order)]),
+            cut <= switch,
+        )
+        for cut in chain.passed(spin)
+    ]
 
 
 class _SiteWriter:
@@ -136,7 +152,7 @@ class _SiteWriter:
 
     def write_hops(self, charge: int, before: _Hops, after: _Hops) -> None:
         here = np.array([self._orbital])
-        passing = self._links(before, after)
+        passing = self._links(before, after, at_site=False)
         opening, closing = self._links(_Hops(here, True), after), self._links(before, _Hops(here, False))
         for carries in (charge, -charge):
             for state, parity in enumerate(parities(self._carried, charge) if passing.size else ()):
@@ -147,9 +163,11 @@ class _SiteWriter:
                 if closing.size:
                     self._blocks[carries, 0, ket, bra][:, self._after.index(_DONE)] = closing[:, 0]
 
-    def _links(self, before: _Hops, after: _Hops) -> np.ndarray:
+    def _links(self, before: _Hops, after: _Hops, at_site: bool = True) -> np.ndarray:
         """A hop takes its amplitude where its source meets its destination, and elsewhere stays in its channel."""
         left, right = np.meshgrid(before.orbitals, after.orbitals)
-        if before.are_sources and not after.are_sources:
-            return np.array([self._numbers.one_body(left, right), np.ones_like(left)])
-        return np.array([np.full_like(left, self._numbers.one), left == right])
+        on_bridge = np.maximum(left, right) == self._numbers.size
+        meets = np.where(on_bridge, at_site, before.are_sources and not after.are_sources)
+        return np.array(
+            [np.where(meets, self._numbers.one_body(left, right), self._numbers.one), meets | (left == right)]
+        )

@@ -1,13 +1,14 @@
 """Batched matrix product operators."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import accumulate, pairwise, product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .arguments import positions
 from .backend import Array, namespace
 from .chain import Carried, Chain
 from .kernels import Charge, Packing
@@ -70,11 +71,18 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class MPO:
-    """A batch of operators on a chain. Channels on a bond are grouped by the charge that they carry."""
+    """A batch of operators on a chain. Channels on a bond are grouped by the charge that they carry.
+
+    >>> hopping = -np.eye(6, k=1) - np.eye(6, k=-1)
+    >>> mps.hamiltonian(mps.Chain.paired(range(6), (3, 3)), [hopping], np.ones((1, 6))).bond_dimension
+    6
+    """
 
     layout: Layout
     values: Array
     """Each member's blocks end to end."""
+    terms: tuple[Array, ...] = ()
+    """The one-body matrices and the repulsions of a Hamiltonian, from which the search makes easier ones."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -89,7 +97,8 @@ class MPO:
 
     def take(self, members: Sequence[int] | np.ndarray) -> "MPO":
         """The operators at the positions `members`."""
-        return replace(self, values=self.values[np.asarray(members)])
+        chosen = positions(members, len(self))
+        return MPO(self.layout, self.values[chosen], tuple(term[chosen] for term in self.terms))
 
     def tensors(self, packing: Packing) -> list[Array]:
         buffer = packing.pack(self.values)

@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from .arguments import instance, positions
 from .backend import Array, namespace
 from .chain import Carried, Chain, fuse, slabs
 from .kernels import Block, Charge, Packing, Recorder, Role, Sectors, Size, packing_for, total
@@ -20,6 +21,9 @@ class MPS:
          |    |    |    |
 
     A member that needs fewer states than the layout holds may be padded with zeros.
+
+    >>> len(mps.first_guess(mps.Chain.paired(range(4), (2, 2)), np.full((3, 4), 0.5)).take([0, 2]))
+    2
     """
 
     chain: Chain
@@ -37,7 +41,7 @@ class MPS:
 
     def take(self, members: Sequence[int] | np.ndarray) -> "MPS":
         """The states at the positions `members`."""
-        return replace(self, values=self.values[np.asarray(members)])
+        return replace(self, values=self.values[positions(members, len(self))])
 
     @cached_property
     def places(self) -> list[slice]:
@@ -55,6 +59,11 @@ class MPS:
     def tensors(self, packing: Packing) -> list[Array]:
         buffer = packing.pack(self.values)
         return [buffer[:, place] for place in self.places]
+
+
+def as_state(name: str, value: object) -> MPS:
+    """The outcome of a search stands for its state."""
+    return instance(name, getattr(value, "state", value), MPS)
 
 
 def site_tensor(r: Recorder, role: Role, carried: Carried, direction: int, behind: Size, ahead: Size) -> Block:

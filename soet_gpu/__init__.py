@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .api import load, solve, sweep
     from .results import HubbardResult, LiebResult, Result
 
-__all__ = ["HubbardResult", "InputError", "LiebResult", "Result", "__version__", "load", "solve", "sweep"]
+__all__ = ["HubbardResult", "InputError", "LiebResult", "Result", "__version__", "exact", "load", "solve", "sweep"]
 
 
 def __getattr__(name: str) -> Any:

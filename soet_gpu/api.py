@@ -31,6 +31,7 @@ def solve(
     density: str = "self-consistent",
     boundary: str = "auto",
     potential: _Potential | None = None,
+    first_impurity: Any = 0,
     tol: float = 1e-5,
     max_bond: int | None = None,
     device: str = "auto",
@@ -54,6 +55,7 @@ def sweep(
     density: _Names = "self-consistent",
     boundary: _Names = "auto",
     potential: _Potential | None = None,
+    first_impurity: Any = 0,
     tol: float = 1e-5,
     max_bond: int | None = None,
     device: str = "auto",
@@ -75,3 +77,7 @@ def load(folder: str | PathLike[str]) -> list[Result | LiebResult | HubbardResul
 def _run(asked: Request) -> list[Result]:
     campaign = Campaign(asked.grid.points, Options(device=asked.device), Team(), warnings.warn)
     return cast(list[Result], campaign.run().results())
+
+
+def exact(**k: Any) -> Any:
+    return _run(request("hubbard", None, k))

@@ -23,6 +23,22 @@ class Potential:
         return cls(hashlib.sha256(values.tobytes()).hexdigest()[:24], values, bool((values == values[0]).all()))
 
 
+class Label(NamedTuple):
+    """Where a potential came from. It names a result, and changes no number."""
+
+    potential_name: str = ""
+    shape: str = ""
+    strength: float | None = None
+    seed: int | None = None
+
+
+class Definition(NamedTuple):
+    """What the name of a DFA leaves open: the digest of its tables, or a user's formula and its digest."""
+
+    digest: str = ""
+    steps: tuple[tuple[Any, ...], ...] = ()
+
+
 class Point(NamedTuple):
     """A field that `command` does not use keeps its default. The infinite chain has L = N = 0."""
 
@@ -39,31 +55,65 @@ class Point(NamedTuple):
     dfa: str = ""
     density: str = ""
     method: str = ""
+    definition: Definition = Definition()
     potential: Potential | None = None
+    label: Label = Label()
+    first_impurity: int = 0
+    sz: float = 0.0
 
     @property
-    def key(self) -> bytes:
-        """The identity under which a result is stored: the physics, but not the accuracy. Part of the format."""
+    def physics(self) -> bytes:
+        """The identity of what is computed, whatever the accuracy and the label. Part of the stored format."""
         potential = self.potential.digest if self.potential and self.potential.values.any() else ""
         text = (
             f"{self.command}|{self.L}|{self.N}|{self.filling!r}|{self.U!r}|{self.t!r}|{self.boundary}|"
             f"{self.M}|{self.dfa}|{self.density}|{self.method}|{potential}"
         )
-        return hashlib.sha256(text.encode()).hexdigest()[:32].encode()
+        if self.first_impurity or self.sz or self.definition.digest:
+            text += f"|{self.first_impurity}|{self.sz!r}|{self.definition.digest}"
+        return _digest(text)
+
+    @property
+    def key(self) -> bytes:
+        """The identity of its row among the results."""
+        return row_key(self.physics, self.label)
+
+    @property
+    def particles(self) -> tuple[int, int]:
+        return round(self.N / 2 + self.sz), round(self.N / 2 - self.sz)
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.potential is None or self.potential.is_uniform
 
     @property
     def is_particle_hole_symmetric(self) -> bool:
-        """N = L makes L even and the lattice bipartite, so the exact embedding potential is known."""
-        return self.N == self.L and (self.potential is None or self.potential.is_uniform)
+        """In SOET, N = L makes L even and the lattice bipartite, so the exact embedding potential is known."""
+        return self.N == self.L and self.is_uniform
 
     @property
     def solve(self) -> "Point":
-        """The point whose wavefunction this one shares."""
+        """The point whose wavefunction this one shares, up to a turn of a uniform ring."""
+        point = self if self.label == _NO_LABEL else self._replace(label=_NO_LABEL)
+        if self.first_impurity and (not self.M or (self.is_uniform and self.boundary != "open")):
+            point = point._replace(first_impurity=0)
         if self.command == "run" and self.is_particle_hole_symmetric:
-            return self._replace(dfa="ibalda", density="uniform")
-        return self
+            return point._replace(dfa="ibalda", density="uniform", definition=Definition())
+        return point
 
     def inputs(self) -> dict[str, Any]:
         """The fields that a result repeats."""
-        values = self._asdict() | {"potential": self.potential.values if self.potential else np.zeros(0)}
+        values = self._asdict() | self.label._asdict() | {"dfa_digest": self.definition.digest}
+        values["potential"] = self.potential.values if self.potential else np.zeros(0)
         return values if self.L else values | {"L": math.inf, "N": None}
+
+
+_NO_LABEL = Label()
+
+
+def row_key(physics: bytes, label: Label) -> bytes:
+    return physics if label == _NO_LABEL else _digest("|".join([physics.decode(), *map(str, label)]))
+
+
+def _digest(text: str) -> bytes:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:32].encode()

@@ -105,10 +105,13 @@ class Table:
         """The fields of each result, in the order for display."""
         names = FIELD_NAMES[self.kind]
         counts = [field.name for field in fields(self.kind) if field.type in _COUNT_OR_NOT]
+        optional = [field.name for field in fields(self.kind) if field.type == float | None]
         for start in range(0, len(self), _ROWS_AT_A_TIME):
             columns = {name: self[name][start : start + _ROWS_AT_A_TIME].tolist() for name in names}
             for name in counts:
                 columns[name] = [None if math.isnan(x) else x if math.isinf(x) else int(x) for x in columns[name]]
+            for name in optional:
+                columns[name] = [None if math.isnan(x) else x for x in columns[name]]
             yield from (dict(zip(names, row, strict=True)) for row in zip(*columns.values(), strict=True))
 
     def results(self) -> list[AnyResult]:

@@ -13,12 +13,17 @@ from soet_gpu import InputError
 from soet_gpu.inputs import limits
 from soet_gpu.inputs.campaign_file import request
 from soet_gpu.inputs.grid import GRID_KEYS, expand
-from soet_gpu.inputs.potential import as_potential
+from soet_gpu.inputs.potential import potentials
 from soet_gpu.inputs.values import numbers, seconds
 
 VALUES = [0.1, -0.25, 0.0, 2.0]
 CLEAN = "0.1\n-0.25\n0\n2\n"
 fuzz = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+
+
+def as_potential(source):
+    (found,) = potentials(source)
+    return found.potential
 
 
 def npy(array):
@@ -59,6 +64,29 @@ def file(tmp_path_factory):
         CLEAN.replace("\n", "\r"),
         *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         ("# énergie\n" + CLEAN).encode("latin-1"),
+        ",0\n0,0.1\n1,-0.25\n2,0.0\n3,2.0",
+        "\t0\n0\t0.1\n1\t-0.25\n2\t0.0\n3\t2.0",
+        ",0,1,2,3\n0,0.1,-0.25,0,2",
+        ",0,1\n0,-1.5,0.1\n1,-0.5,-0.25\n2,0.5,0\n3,1.5,2",
+        ",site,v\n0,1,0.1\n1,2,-0.25\n2,3,0\n3,4,2",
+        '"","x"\n"1",0.1\n"2",-0.25\n"3",0\n"4",2',
+        '"site" "v"\n"1" 0 0.1\n"2" 1 -0.25\n"3" 2 0\n"4" 3 2',
+        '"","V1","V2","V3","V4"\n"1",0.1,-0.25,0,2',
+        '"";"pot"\n"1";0,1\n"2";-0,25\n"3";0\n"4";2',
+        "v,site\n2,3\n0.1,0\n-0.25,1\n0,2",
+        "name,n,V (eV),note\na,1,0.1,edge\nb,1,-0.25\nc,1,0,\nd,1,2,edge",
+        "site index,on-site potential\n0,0.1\n1,-0.25\n2,0\n3,2",
+        "# n x v\n7 0.0 0.1\n7 0.5 -0.25\n7 1.0 0\n7 1.5 2",
+        "x [nm]  V [eV]\n0.0 0.1\n0.333 -0.25\n0.667 0\n1.0 2",
+        "Potential values\n0 0.1\n1 -0.25\n2 0\n3 2",
+        "x,y\n-3,0.1\n-1,-0.25\n1,0\n3,2",
+        "-1.5 0.1\n-0.5 -0.25\n0.5 0\n1.5 2",
+        "v,0.1,-0.25,0,2",
+        "my trap 0.1 -0.25 0 2",
+        "L = 4\nv = [0.1, -0.25, 0, 2]",
+        "L = 4, U = 8\n" + CLEAN,
+        "site,0,1,2,3\n0.1,-0.25,0,2",
+        "n,1,1,1,1\nv,0.1,-0.25,0,2\nsite,1,2,3,4",
         npy(VALUES),
         npy(np.c_[range(4), VALUES]),
     ],
@@ -70,7 +98,7 @@ def test_forms_of_a_potential(file, content):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("0,1\n-0,25\n0,0\n2,0", "line 2.*decimal commas"),
+        ("0,1\n-0,25\n0,0\n2,0", "line 1.*decimal commas"),
         ("0,1\n-0,25\n0\n2", "line 3"),
         ("0.1\nzero\n0\n2", "line 2: 'zero' is not a number"),
         ("0.1x\n0\n0\n2", "line 1"),
@@ -81,6 +109,14 @@ def test_forms_of_a_potential(file, content):
         ("site,v\n0,\n1,\n2,", "line 2.*no value"),
         ("site,v\n0,N/A\n1,0.5\n2,1", "line 2: 'N/A'"),
         ("1 2 3\n4 5 6\n7 8 9", "3 columns"),
+        ("v,1,2,3\n4,5,6", "line 1.*labelled row"),
+        ("v 0 1 2\n4 5 6", "line 1.*labelled row"),
+        ("up 1 5 3\ndown 4 5 6", "line 1.*labelled row"),
+        ("0.1 0.2 0.3 eV\n4 5 6", "line 1.*'eV'"),
+        ("-1,5\n0,5\n1,5", "decimal commas"),
+        ("0.0 0\n0.5 1\n1.0 2", "name the columns"),
+        ("site,v\n0,1\n1,1\n3,1\n4,1", "line 4.*missing or repeated"),
+        ("v,potential\n0,1\n1,1", "both v and potential"),
         ("# nothing\n", "no numbers"),
         (b"\x89HDF\r\n\x1a\n\0\x01\x02\x03\x04", "not a text file"),
         (npy([1j, 2]), "real numbers"),

@@ -98,10 +98,8 @@ def _shape(point: Point) -> Hashable:
     """What the members of a batch must share. Lattices are padded, so their sizes need only be alike."""
     common = point.command, point.method, point.M, point.density, point.tol, point.max_bond
     if point.command == "hubbard":
-        return *common, point.L, *((point.N, point.boundary) if point.method != "bethe" else ())
-    lattice = (
-        (point.L, point.N, point.boundary) if keeps_all_sites(point.L, point.M) else max(6, (point.L - 1).bit_length())
-    )
+        return *common, point.L, *((point.particles, point.boundary) if point.method != "bethe" else ())
+    lattice = (point.L, point.N, point.boundary) if keeps_all_sites(point) else max(6, (point.L - 1).bit_length())
     return *common, lattice, needs_iteration(point), point.is_particle_hole_symmetric
 
 
@@ -124,7 +122,7 @@ def _estimate(method: str, L: int, N: int, M: int, tol: float, max_bond: int, so
         size = min(math.comb(L, N // 2), 1e100) ** 2
         return 0.01 + 3e-5 * size, 300.0 * size + 1e7
     digits = -math.log10(min(tol, LOOSEST_EFFECTIVE_TOL))
-    if method == "dmrg" or keeps_all_sites(L, M):
+    if method == "dmrg" or M == L or (M > 4 and 3 * M > L):
         sites, bond = 4 * L, float(min(max_bond, min(math.comb(L, N // 2), 2**20)))
     else:
         sites = int(4 * M + 3 * digits * M**0.5)

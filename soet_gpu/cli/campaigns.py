@@ -22,7 +22,7 @@ _GRID_FLAGS = (
     click.argument("file", required=False, metavar="[CAMPAIGN.toml]", type=click.Path(path_type=Path)),
     click.option("-L", "L", metavar="GRID", help="Sites."),
     click.option("-U", "U", metavar="GRID", help="On-site repulsion."),
-    click.option("-N", "N", metavar="GRID", help="Electrons, an even number.  [default: half filling]"),
+    click.option("-N", "N", metavar="GRID", help="Electrons; even, except in hubbard.  [default: half filling]"),
     click.option("--filling", metavar="GRID", help="N/L, in place of -N."),
     click.option("-t", "t", metavar="GRID", help="Hopping.  [default: 1]"),
     click.option("--boundary", metavar="NAMES", help="auto (the closed shell), periodic, antiperiodic or open."),
@@ -47,7 +47,12 @@ _MACHINE_FLAGS: tuple[Callable[..., Any], ...] = (
     click.pass_obj,
 )
 _impurities = click.option("-M", "M", metavar="GRID", help="Impurity sites.  [default: 1]")
-_potential = click.option("--potential", metavar="FILE", help="External potential: L numbers, as text or .npy.")
+_POTENTIAL_FLAGS = (
+    click.option("--potential", metavar="FILES", help="L numbers, as text or .npy; also a list, or a quoted pattern."),
+    click.option("--shape", metavar="NAMES", help="A potential for any L: trap, defect, staggered or disorder."),
+    click.option("--strength", metavar="GRID", help="Of the shape, in the units of U."),
+    click.option("--seed", metavar="GRID", help="Of the disorder.  [default: 0]"),
+)
 
 
 def _command(*flags: Callable[..., Any], epilog: str | None = _GRIDS) -> Callable[[Callable[..., int]], click.Command]:
@@ -64,7 +69,10 @@ def _command(*flags: Callable[..., Any], epilog: str | None = _GRIDS) -> Callabl
     _impurities,
     click.option("--dfa", metavar="NAMES", help="ibalda, siam-balda or 2l-balda.  [default: 2l-balda if M = 1]"),
     click.option("--density", metavar="NAMES", help="self-consistent (the default) or uniform."),
-    _potential,
+    click.option(
+        "--first-impurity", metavar="GRID", help="The site of the first impurity, centre or all.  [default: 0]"
+    ),
+    *_POTENTIAL_FLAGS,
     *_ACCURACY_FLAGS,
 )
 def run(team: Team, **flags: Any) -> int:
@@ -81,7 +89,8 @@ def lieb(team: Team, **flags: Any) -> int:
 @_command(
     *_GRID_FLAGS,
     click.option("--method", metavar="NAMES", help="bethe (which also takes -L inf), dmrg or ed."),
-    _potential,
+    click.option("--sz", metavar="GRID", help="Half the excess of up electrons.  [default: 0, or 1/2 for odd N]"),
+    *_POTENTIAL_FLAGS,
     *_ACCURACY_FLAGS,
 )
 def hubbard(team: Team, **flags: Any) -> int:
@@ -106,8 +115,8 @@ def paper(
     _prepare_to_stop(team, time_limit)
     from ..campaign.runner import Campaign, Options
     from ..inputs.campaign_file import device_name
-    from ..inputs.grid import expand, within
-    from ..inputs.values import integers
+    from ..inputs.grid import expand
+    from ..inputs.values import integers, within
     from ..report import paper_data, paper_figures
 
     figures = within("figure", integers("figure", numbers), 1, len(paper_data.FIGURES))

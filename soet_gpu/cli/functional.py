@@ -21,9 +21,9 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
 
     from ..campaign.compute import check_kernel_switch
     from ..functionals.registry import FUNCTIONALS
-    from ..inputs.grid import couplings, within
+    from ..inputs.grid import couplings
     from ..inputs.limits import MOST_POINTS
-    from ..inputs.values import choice, numbers
+    from ..inputs.values import choice, numbers, within
     from ..report.export import write_json
     from ..report.tables import table
 

@@ -15,6 +15,9 @@ from .targets import Step, Target
 _SECANTS = 6
 _LONGEST_DENSITY_STEP = 0.2
 _SHRINK, _GROW = 0.3, 2.5
+_FIRST_REACH = 4.0
+_SHORTEST_SHARE = 1e-3
+"""If even this share of a step fails, the base itself is at fault, and the search goes on from here."""
 
 
 class Noise(NamedTuple):
@@ -39,6 +42,10 @@ class Descent(NamedTuple):
     potential_secants: Array
     density_secants: Array
     free: FreeResponse
+    length: Array
+    """The share of the last step that was taken."""
+    setback: Array
+    """If the last solution was uphill, how far its density lay from the base's for a unit of potential. Else 0."""
 
     @classmethod
     def start(cls, systems: Systems, target: Target) -> "Descent":
@@ -58,10 +65,12 @@ class Descent(NamedTuple):
             base_density=n.copy(),
             base_merit=xp.full(batch, np.inf),
             base_relief=xp.zeros(batch),
-            reach=xp.full(batch, 4.0),
+            reach=xp.full(batch, _FIRST_REACH),
             potential_secants=xp.zeros((batch, _SECANTS, folded_width)),
             density_secants=xp.zeros((batch, _SECANTS, folded_width)),
             free=FreeResponse.unknown(systems),
+            length=xp.ones(batch),
+            setback=xp.zeros(batch),
         )
 
     def forget_base(self) -> None:
@@ -74,7 +83,8 @@ class Descent(NamedTuple):
         """Judge the `solution` at the current potential. Returns the next state and the step from this solution."""
         xp, w, n = namespace(self.potential), self.potential, solution.occupations
         merit, relief = target.merit(systems, w, solution, self.pinned)
-        accepted = merit - relief <= self.base_merit - self.base_relief + noise.energy
+        is_downhill = merit - xp.maximum(relief - self.base_relief, 0) <= self.base_merit + noise.energy
+        accepted = is_downhill | (self.length < _SHORTEST_SHARE)
         moved, answered = w - self.base_potential, n - self.base_density
         distance = abs(systems.centred(moved)).max(axis=1)
         reach = xp.where(accepted, xp.maximum(self.reach, _GROW * distance), _SHRINK * distance)
@@ -114,6 +124,8 @@ class Descent(NamedTuple):
             potential_secants=potential_secants,
             density_secants=density_secants,
             free=free,
+            length=length[:, 0],
+            setback=xp.where(is_downhill, 0, abs(answered).max(axis=1) / (distance + 1e-100)),
         )
         return following, Step(base_potential + step.potential - w, base_density + step.density - n, step.pinned)
 

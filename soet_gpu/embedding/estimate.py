@@ -51,7 +51,9 @@ class Standing(NamedTuple):
 
     remaining: np.ndarray
     """What one more self-consistent step, or one more sweep, would change. NaN if the solve failed."""
-    gap: np.ndarray
+    has_small_gap: np.ndarray
+    setback: np.ndarray
+    """As in `Descent`."""
     quality: Quality
 
 
@@ -59,7 +61,8 @@ def error_estimate(standing: Standing, rung: Rung, change: np.ndarray, M: int) -
     """`change` is the distance from the results of the rung below."""
     neglected = _MODEL.error_per_amplitude * standing.quality.neglected_amplitude * rung.precision.is_first_order
     solver = _MODEL.share_of_change * change + rung.error + neglected if M else _MODEL.rounding
-    return solver + standing.remaining + bond_limit_error(standing.quality, rung)
+    known = solver + standing.remaining + bond_limit_error(standing.quality, rung)
+    return np.where(standing.quality.is_in_doubt, np.inf, known)
 
 
 def bond_limit_error(quality: Quality, rung: Rung) -> np.ndarray:

@@ -44,11 +44,11 @@ class Ladder:
         first, batch = systems.points[0], len(systems.points)
         self._systems, self._target, self._iterates, self._tol = systems, target, iterates, first.tol
         self._U, self._L = np.array([(point.U / point.t, point.L) for point in systems.points]).T
-        self._solver = ImpuritySolver(
-            systems.U, first.M, systems.hopping() if keeps_all_sites(first.L, first.M) else None
-        )
+        self._solver = ImpuritySolver(systems.U, first.M, systems.hopping() if keeps_all_sites(first) else None)
         self._descent = Descent.start(systems, target)
-        self._standing = Standing(np.full(batch, np.inf), np.full(batch, np.inf), Quality.unknown(batch))
+        self._standing = Standing(
+            np.full(batch, np.inf), np.zeros(batch, bool), np.zeros(batch), Quality.unknown(batch)
+        )
         self._values: Values = {}
         self._outcomes = [Outcome() for _ in range(batch)]
 
@@ -57,26 +57,26 @@ class Ladder:
         below: Values = {}
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
             for rung in schedule:
-                ran_out = self._converge(climbing, rung, is_first=not below)
+                progress = self._converge(climbing, rung, is_first=not below)
                 change = to_host(estimate.distance(self._values, below))[climbing] if below else None
-                climbing = self._judge(climbing, rung, change, np.isin(climbing, ran_out), rung is schedule[-1])
+                climbing = self._judge(climbing, rung, change, take(progress, climbing), rung is schedule[-1])
                 if not len(climbing):
                     break
                 below = {name: value.copy() for name, value in self._values.items()}
         return self._finished()
 
-    def _converge(self, members: np.ndarray, rung: Rung, is_first: bool) -> np.ndarray:
-        """Iterate on one rung. Returns the members that ran out of steps."""
+    def _converge(self, members: np.ndarray, rung: Rung, is_first: bool) -> stopping.Progress:
+        """Iterate on one rung."""
         self._descent.forget_base()
-        progress, systems = stopping.Progress(len(self._outcomes), rung, self._tol, is_first), self._systems
-        for _ in range(progress.most_steps):
+        progress, systems = stopping.Progress.start(len(self._outcomes)), self._systems
+        while len(members):
             if len(members) < len(systems.points):
                 systems = self._systems.take(members)
             standing = self._step(members, systems, rung)
-            members = members[progress.goes_on(members, standing) & self._iterates]
-            if not len(members):
-                break
-        return members
+            latest = take(progress, members).after(standing, rung, self._tol, is_first)
+            put(progress, members, latest)
+            members = members[~latest.has_arrived & ~latest.is_stuck & self._iterates]
+        return progress
 
     def _step(self, members: np.ndarray, systems: Systems, rung: Rung) -> Standing:
         """Solve in the current potential, record the results, and choose the next potential."""
@@ -101,8 +101,11 @@ class Ladder:
         values = self._target.report(systems, w, solution, step)
         energy = values["total_energy" if "total_energy" in values else "functional"]
         size = estimate.size_of(step, systems, self._target, w, solution, values) if self._iterates else 0
-        energy, size, gap = to_host(xp.stack([energy, size + 0 * energy, reference.gap]))
-        standing = Standing(np.maximum(size, estimate.left_by_sweeps(solution.quality, U)), gap, solution.quality)
+        energy, size, gap, setback = to_host(xp.stack([energy, size + 0 * energy, reference.gap, descent.setback]))
+        remaining = np.maximum(size, estimate.left_by_sweeps(solution.quality, U))
+        standing = Standing(
+            remaining, gap * self._L[members] < stopping.RULE.small_gap_times_L, setback, solution.quality
+        )
 
         put(self._descent, index, descent)
         put(self._standing, members, standing)
@@ -116,11 +119,11 @@ class Ladder:
         return standing
 
     def _judge(
-        self, members: np.ndarray, rung: Rung, change: np.ndarray | None, ran_out: np.ndarray, is_last: bool
+        self, members: np.ndarray, rung: Rung, change: np.ndarray | None, progress: stopping.Progress, is_last: bool
     ) -> np.ndarray:
         """Record each member's error, given its `change` from the rung below. Returns those that climb on."""
         standing = take(self._standing, members)
-        obstacles = stopping.obstacles(standing, rung, self._tol, self._L[members], ran_out, is_last)
+        obstacles = stopping.obstacles(standing, rung, self._tol, progress, is_last)
         if change is None:  # the error is unknown, unless an obstacle outweighs all else
             change = np.where(obstacles == "", np.inf, 0)
         errors = estimate.error_estimate(standing, rung, change, self._systems.M)

@@ -48,7 +48,7 @@ def rungs(point: Point, iterates: bool) -> list[Rung]:
     errors = [first / _SCHEDULE.ratio**k for k in range(_SCHEDULE.most_rungs)]
     if iterates and first < 2 * _SCHEDULE.run_up_error / _SCHEDULE.ratio:
         errors.insert(0, _SCHEDULE.run_up_error)
-    is_first_order = not (point.is_particle_hole_symmetric or keeps_all_sites(point.L, point.M))
+    is_first_order = not (point.is_particle_hole_symmetric or keeps_all_sites(point))
     return [Rung(error, _precision(point, error, is_first_order)) for error in errors]
 
 

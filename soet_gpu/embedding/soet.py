@@ -42,6 +42,10 @@ def solve_soet(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
             name: value[: point.L].copy() if value.ndim else float(value) for name, value in outcome.values.items()
         }
         values |= outcome.diagnostics()
+        if point.first_impurity and point.M:
+            values |= {
+                name: np.roll(values[name], point.first_impurity) for name in ("occupations", "embedding_potential")
+            }
         values["double_occupation"] += float(d_dU[row])
         values["energy_per_site"] += float(U[row] * d_dU[row])
         values["total_energy"] += float(energy[row])

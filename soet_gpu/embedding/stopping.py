@@ -1,8 +1,11 @@
 """When the sweeps stop, when the iteration on a rung stops, and when a point is finished."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+
+from mps.search import DOUBT
 
 from ..impurity.solver import FAILURE, bond_limit_message
 from .estimate import Standing, bond_limit_error, sensitivity
@@ -11,6 +14,10 @@ from .schedule import Rung
 OPEN_SHELL = (
     "the Fermi level is degenerate or nearly so (an open shell), so the density jumps with the potential; "
     "change N, --boundary or the potential"
+)
+CROSSING = (
+    "two levels of the impurity system cross, so the density jumps over the self-consistent one; "
+    "a pure state may not solve the equations, so change M, N or the potential"
 )
 ITERATION_LIMIT = "the iteration limit stopped it; raise --tol"
 FINEST_PRECISION = "the finest precision still leaves more error than tol; raise --tol"
@@ -37,6 +44,13 @@ class _Rule:
     most_steps_at_first: int = 150
     most_steps_later: int = 40
     """Later rungs start next to their answer."""
+    most_setbacks: int = 30
+    most_jumps: int = 8
+    """Steps that went uphill since the last progress, and those of them over which the density jumped."""
+    most_stalls_in_open_shell: int = 10
+    """There each solve takes many sweeps, and steps that stop shrinking seldom start again."""
+    jump: float = 10.0
+    """Density per potential. A metal answers with less than 1."""
     small_gap_times_L: float = 0.5
     """A tenth of the level spacing of a free ring."""
 
@@ -49,33 +63,49 @@ def allowed_sweep_error(rung: Rung, U: np.ndarray, remaining: np.ndarray | float
     return np.maximum(own, RULE.sweep_share_of_step * np.minimum(remaining, RULE.longest_step))
 
 
-class Progress:
-    """Watches the steps on one rung, until they are small beside its own error or are lost in its noise."""
+class Progress(NamedTuple):
+    """Of each member on one rung. It arrives when its steps are small beside the rung's error, or lost in its noise."""
 
-    def __init__(self, batch: int, rung: Rung, tol: float, is_first: bool) -> None:
-        self.most_steps = RULE.most_steps_at_first if is_first else RULE.most_steps_later
-        self._rung, self._goal = rung, max(RULE.goal_per_error * rung.error, RULE.goal_per_tol * tol)
-        self._shortest, self._stalled = np.full(batch, np.inf), np.zeros(batch, dtype=int)
+    steps: np.ndarray
+    shortest: np.ndarray
+    stalls: np.ndarray
+    """This and the next two count from the last progress."""
+    setbacks: np.ndarray
+    jumps: np.ndarray
+    has_arrived: np.ndarray
+    is_stuck: np.ndarray
 
-    def goes_on(self, members: np.ndarray, standing: Standing) -> np.ndarray:
-        remaining, shortest = standing.remaining, self._shortest[members]
-        self._stalled[members] = np.where(remaining < RULE.progress * shortest, 0, self._stalled[members] + 1)
-        self._shortest[members] = np.minimum(shortest, remaining)
-        in_noise = (self._stalled[members] >= RULE.patience) & (remaining < RULE.noise_per_error * self._rung.error)
-        is_capped = remaining < RULE.step_per_capped_error * bond_limit_error(standing.quality, self._rung)
-        return (remaining > self._goal) & ~in_noise & ~is_capped
+    @classmethod
+    def start(cls, batch: int) -> "Progress":
+        return cls(*(np.full(batch, value) for value in (0, np.inf, 0, 0, 0, False, False)))
+
+    def after(self, standing: Standing, rung: Rung, tol: float, is_first: bool) -> "Progress":
+        remaining, steps = standing.remaining, self.steps + 1
+        is_stalled = (remaining >= RULE.progress * self.shortest) | (standing.setback > 0)
+        stalls, setbacks = (self.stalls + 1) * is_stalled, (self.setbacks + (standing.setback > 0)) * is_stalled
+        jumps = (self.jumps + (standing.setback > RULE.jump)) * is_stalled
+        in_noise = (stalls >= RULE.patience) & (remaining < RULE.noise_per_error * rung.error)
+        is_capped = remaining < RULE.step_per_capped_error * bond_limit_error(standing.quality, rung)
+        has_arrived = (
+            ~(remaining > max(RULE.goal_per_error * rung.error, RULE.goal_per_tol * tol)) | in_noise | is_capped
+        )
+        is_stuck = (setbacks >= RULE.most_setbacks) | (jumps >= RULE.most_jumps)
+        is_stuck |= standing.has_small_gap & standing.quality.is_slow & (stalls >= RULE.most_stalls_in_open_shell)
+        is_stuck |= steps >= (RULE.most_steps_at_first if is_first else RULE.most_steps_later)
+        shortest = np.where(is_stalled, self.shortest, remaining)
+        return Progress(steps, shortest, stalls, setbacks, jumps, has_arrived, is_stuck & ~has_arrived)
 
 
-def obstacles(
-    standing: Standing, rung: Rung, tol: float, L: np.ndarray, ran_out: np.ndarray, is_last: bool
-) -> np.ndarray:
+def obstacles(standing: Standing, rung: Rung, tol: float, progress: Progress, is_last: bool) -> np.ndarray:
     """For each member, what keeps a finer rung from meeting `tol`, or an empty text."""
-    is_stuck = ran_out & (standing.remaining > tol)
+    is_stuck = progress.is_stuck & (standing.remaining > tol)
     causes = {
         FAILURE: ~np.isfinite(standing.remaining),
         bond_limit_message(rung.precision.max_bond): bond_limit_error(standing.quality, rung) > tol,
-        OPEN_SHELL: (is_stuck | is_last) & (standing.gap * L < RULE.small_gap_times_L),
+        OPEN_SHELL: (is_stuck | is_last) & standing.has_small_gap,
+        CROSSING: is_stuck & (progress.jumps > 0),
         ITERATION_LIMIT: is_stuck,
-        FINEST_PRECISION: np.full(len(L), is_last),
+        DOUBT: standing.quality.is_in_doubt & is_last,
+        FINEST_PRECISION: np.full(len(is_stuck), is_last),
     }
     return np.select(list(causes.values()), list(causes), "")

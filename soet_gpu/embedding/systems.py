@@ -29,7 +29,7 @@ class Kink(NamedTuple):
 
 @dataclass(frozen=True)
 class Systems:
-    """Points with the same M. Short lattices are padded with empty sites that couple to nothing."""
+    """Points with the same M. Sites count from the first impurity, and short lattices are padded with idle ones."""
 
     points: Sequence[Point]
     folding: Folding
@@ -41,8 +41,9 @@ class Systems:
     def of(cls, points: Sequence[Point], xp: ModuleType) -> Self:
         external, geometries = np.zeros((len(points), max(point.L for point in points))), []
         for row, point in zip(external, points, strict=True):
-            row[: point.L] = lattice.external(point)
-            geometries.append(Geometry.of(point.boundary, 0, point.M, row[: point.L]))
+            if point.potential:
+                row[: point.L] = np.roll(lattice.external(point), -point.first_impurity)
+            geometries.append(Geometry.of(point.boundary, point.first_impurity, point.M, row[: point.L]))
         U, pairs = np.array([point.U / point.t for point in points]), np.array([point.N // 2 for point in points])
         return cls(points, Folding.of(geometries, xp), *map(xp.asarray, (external, U, pairs)))
 
@@ -78,7 +79,8 @@ class Systems:
 
     def hopping(self) -> Array:
         """Dense matrices, for lattices of one size."""
-        return namespace(self.U).asarray(np.array([lattice.hopping(point.L, point.boundary) for point in self.points]))
+        turned = [np.roll(lattice.hopping(p.L, p.boundary), -p.first_impurity, (0, 1)) for p in self.points]
+        return namespace(self.U).asarray(np.array(turned))
 
     def reference(self, potential: Array, shift: Array) -> Reference:
         """The one-body system in the embedding `potential`, with `shift` in place of the repulsion."""

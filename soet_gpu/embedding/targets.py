@@ -11,7 +11,7 @@ from .kink import LocalModel, newton_step
 from .systems import Systems
 
 _DIFFERENCE_STEP = 1e-6
-_REPINNING_COST = 5.0
+_REPINNING_COST, _NEAR_MISS = 5.0, 0.03
 _LEAST_JUMP_PER_U = 1e-7
 
 Values: TypeAlias = dict[str, Array]
@@ -85,7 +85,7 @@ def _cost_of_missing_the_pin(rise: Array, w: Array, n: Array, U: Array, is_impur
     That is dearer on an impurity, whose charge the repulsion freezes.
     """
     stiffness = _REPINNING_COST + U**3 / 8 * is_impurity
-    return namespace(n).maximum(rise - w * (n - 1) - stiffness * (n - 1) ** 2, 0) * pinned
+    return namespace(n).maximum(rise - w * (n - 1) - stiffness * (n - 1) ** 2, 0) * (pinned & (abs(n - 1) < _NEAR_MISS))
 
 
 @fused

@@ -1,4 +1,4 @@
-"""Sparse exact diagonalisation. It shares no code with the DMRG engine, and so can check it."""
+"""Sparse exact diagonalisation. It builds its Hamiltonian without the DMRG engine, and so can check it."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -7,10 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from mps.block_davidson import lowest_levels
 from mps.interrupt import checkpoint
 
-_LARGEST_DENSE = 500
+_LARGEST_DENSE = 250
 _KRYLOV_VECTORS = 24
+_FEWEST_STATES_FOR_LANCZOS, _WIDEST_DIAGONAL_FOR_LANCZOS = 70_000, 200.0
+"""Lanczos is lean, but stalls at strong coupling and behind barriers, where Davidson's method does not."""
+_ROUNDING = 1e-14
 
 
 class ExactState(NamedTuple):
@@ -20,34 +24,42 @@ class ExactState(NamedTuple):
     residual: float
 
 
-def diagonalise(one_body: np.ndarray, repulsion: np.ndarray, particles: tuple[int, int]) -> ExactState:
-    """The ground state as a matrix with a row per up configuration and a column per down one."""
-    (up, up_filled), (down, down_filled) = (_one_spin(one_body, count) for count in particles)
-    interaction = (up_filled * repulsion) @ down_filled.T
-    size = interaction.size
-    # Lanczos stalls on a zero eigenvalue, so the spectrum is moved below zero.
-    shift = abs(one_body).sum() + abs(repulsion).sum() + 1
+def diagonalise(one_body: np.ndarray, repulsion: np.ndarray, particles: tuple[int, int], seed: int = 0) -> ExactState:
+    """The ground state as a matrix with a row per up configuration and a column per down one.
+
+    In a degenerate level, each `seed` gives another state.
+    """
+    hopping = one_body - np.diag(levels := one_body.diagonal())
+    (up, up_filled), (down, down_filled) = (_one_spin(hopping, count) for count in particles)
+    diagonal = (up_filled * repulsion) @ down_filled.T + (up_filled @ levels)[:, None] + down_filled @ levels
+    size, offset = diagonal.size, diagonal.min()
+    diagonal -= offset
 
     def multiply(vector: np.ndarray) -> np.ndarray:
         checkpoint()
-        state = vector.reshape(interaction.shape)
-        return (up @ state + (down @ state.T).T + (interaction - shift) * state).ravel()
+        state = vector.reshape(diagonal.shape)
+        return (up @ state + (down @ state.T).T + diagonal * state).ravel()
 
+    def multiply_rows(rows: np.ndarray) -> np.ndarray:
+        return np.array([multiply(row) for row in rows])
+
+    start, width = np.random.default_rng(seed).normal(size=size), diagonal.max() + abs(hopping).sum() + 1
     if size <= _LARGEST_DENSE:
-        values, vectors = np.linalg.eigh(np.array([multiply(unit) for unit in np.eye(size)]))
-    else:
-        operator, start = (
-            LinearOperator((size, size), multiply, dtype=float),
-            np.random.default_rng(0).normal(size=size),
-        )
-        values, vectors = eigsh(operator, k=1, which="SA", v0=start, ncv=_KRYLOV_VECTORS, tol=1e-11 / shift)
-    vector = vectors[:, 0]
-    weights = vector.reshape(interaction.shape) ** 2
+        values, vectors = np.linalg.eigh(multiply_rows(np.eye(size)))
+        level = vectors[:, values < values[0] + _ROUNDING * width]
+        vector = level @ (start @ level) / np.linalg.norm(start @ level)
+    elif size < _FEWEST_STATES_FOR_LANCZOS or diagonal.max() > _WIDEST_DIAGONAL_FOR_LANCZOS:
+        vector = lowest_levels(multiply_rows, diagonal.ravel(), seed)[1]
+    else:  # Lanczos stalls on a zero eigenvalue, so the spectrum is moved below zero
+        operator = LinearOperator((size, size), lambda vector: multiply(vector) - width * vector, dtype=float)
+        vector = eigsh(operator, k=1, which="SA", v0=start, ncv=_KRYLOV_VECTORS, tol=1e-11 / width)[1][:, 0]
+    energy = vector @ (image := multiply(vector))
+    weights = vector.reshape(diagonal.shape) ** 2
     return ExactState(
-        energy=float(values[0] + shift),
+        energy=float(energy + offset),
         occupations=weights.sum(axis=1) @ up_filled + weights.sum(axis=0) @ down_filled,
         double_occupation=(up_filled * (weights @ down_filled)).sum(axis=0),
-        residual=float(np.linalg.norm(multiply(vector) - values[0] * vector)),
+        residual=float(np.linalg.norm(image - energy * vector)),
     )
 
 

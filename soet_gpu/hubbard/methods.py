@@ -8,42 +8,64 @@ import numpy as np
 
 from ..impurity.lattice import closed_shell_boundary, one_body_matrix
 from ..point import Point
+from . import profiles
 from .bethe import bethe, free_energy_per_site
 from .dmrg import dmrg
 from .exact import diagonalise
 
 _SMALLEST_USUAL_GAP = 1e-2
+_LARGEST_SPREAD_PER_TOL = 0.25
 
 
 def solve_hubbard(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
     """The result fields of points that `campaign.planner` would put in one batch."""
-    found = dmrg(points, xp) if points[0].method == "dmrg" else [_on_host(point) for point in points]
-    return [_completed(point, fields) for point, fields in zip(points, found, strict=True)]
+    solves = list(dict.fromkeys(point.solve for point in points))
+    method = {"bethe": _by_bethe, "ed": _by_diagonalisation}.get(solves[0].method)
+    found = dict(zip(solves, map(method, solves) if method else dmrg(solves, xp), strict=True))
+    return [_completed(point, found[point.solve]) for point in points]
 
 
-def _on_host(point: Point) -> dict[str, Any]:
+def _by_bethe(point: Point) -> dict[str, Any]:
+    energy, double, error = bethe(point.L, point.filling, point.U / point.t)
+    found = {"energy_per_site": energy, "double_occupation": double, "error_estimate": error, "device": "cpu"}
+    return found | {"occupations": np.full(point.L, point.filling), "double_occupations": np.full(point.L, double)}
+
+
+def _by_diagonalisation(point: Point) -> dict[str, Any]:
+    """Two starts show what the residual cannot: whether the profiles are unique."""
     U = point.U / point.t
-    if point.method == "bethe":
-        energy, double, error = bethe(point.L, point.filling, U)
-    else:
-        state = diagonalise(one_body_matrix(point), np.full(point.L, U), (point.N // 2, point.N // 2))
-        error = state.residual / min(_SMALLEST_USUAL_GAP, 1 / (1 + U)) + 1e-13
-        energy, double = state.energy / point.L, float(state.double_occupation.mean())
-    return {"energy_per_site": energy, "double_occupation": double, "error_estimate": error, "device": "cpu"}
+    states = [diagonalise(one_body_matrix(point), np.full(point.L, U), point.particles, seed) for seed in (0, 1)]
+    found = [np.array([state.occupations, state.double_occupation]) for state in states]
+    first, second = (profiles.symmetrised(point, each) for each in found)
+    # An open chain has one ground state, which has the chain's symmetry.
+    spread = abs(first - second if point.boundary == "open" else found[0] - found[1]).max()
+    is_degenerate = spread > _LARGEST_SPREAD_PER_TOL * point.tol
+    error = states[0].residual / min(_SMALLEST_USUAL_GAP, 1 / (1 + abs(U))) + 1e-14 * (10 + abs(states[0].energy))
+    return profiles.fields(first) | {
+        "energy_per_site": states[0].energy / point.L,
+        "error_estimate": error + (0 if is_degenerate else 2 * spread),
+        "message": profiles.DEGENERATE * bool(is_degenerate),
+        "device": "cpu",
+    }
 
 
-def _completed(point: Point, fields: dict[str, Any]) -> dict[str, Any]:
-    converged = bool(fields["error_estimate"] <= point.tol)
-    message = fields.get("message") or f"{point.method} cannot reach this tolerance here; raise --tol"
-    fields |= {"converged": converged, "message": "" if converged else message}
+def _completed(point: Point, found: dict[str, Any]) -> dict[str, Any]:
+    converged, message = bool(found["error_estimate"] <= point.tol), found.get("message", "")
+    if not converged:
+        message = message or f"{point.method} cannot reach this tolerance here; raise --tol"
+    fields: dict[str, Any] = found | {
+        "converged": converged,
+        "message": "" if converged and message != profiles.DEGENERATE else message,
+    }
     if point.L:
         fields["total_energy"] = point.L * fields["energy_per_site"]
     if point.boundary != "open" and point.potential is None:
-        if not point.L or point.boundary == closed_shell_boundary(point.N):
+        if not point.L or (point.boundary == closed_shell_boundary(point.N) and not point.sz):
             kinetic = free_energy_per_site(point.L, point.filling)
         else:
-            kinetic = 2 * np.linalg.eigvalsh(one_body_matrix(point))[: point.N // 2].sum() / point.L
-        U, hartree = point.U / point.t, point.filling**2 / 4
+            levels = np.linalg.eigvalsh(one_body_matrix(point))
+            kinetic = sum(levels[:count].sum() for count in point.particles) / point.L
+        U, hartree = point.U / point.t, point.filling**2 / 4 - (point.sz / (point.L or 1)) ** 2
         correlation, d_dU = (
             float(fields["energy_per_site"] - kinetic - U * hartree),
             fields["double_occupation"] - hartree,

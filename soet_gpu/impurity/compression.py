@@ -15,6 +15,7 @@ from mps.kernels import fused
 from mps.linalg import eigh
 
 from .directions import ROUNDING, Directions, generic
+from .hardness import keeps_the_frontier
 from .reference import Reference, with_diagonal
 
 _EXCITATION_ENERGIES = 24
@@ -59,7 +60,8 @@ def compress(
     with the reference, signs included, so an earlier state in the `kept` orbitals is a good guess.
     """
     xp, (batch, M), L = namespace(U), shift.shape, reference.energies.shape[1]
-    empty, full = sides = [_Side(reference, U, filled, kept.count(filled)) for filled in (False, True)]
+    with_frontier = keeps_the_frontier(reference, U)
+    empty, full = sides = [_Side(reference, U, with_frontier, filled, kept.count(filled)) for filled in (False, True)]
     extras = list(kept)
     while True:
         neglected = np.array([side.directions.neglected() for side in sides])
@@ -98,7 +100,7 @@ class _Side:
     That gives all members the same shape and filling, whatever their L and N.
     """
 
-    def __init__(self, reference: Reference, U: Array, filled: bool, extras: int) -> None:
+    def __init__(self, reference: Reference, U: Array, with_frontier: Array, filled: bool, extras: int) -> None:
         xp, (batch, L, M) = namespace(U), reference.amplitudes.shape
         counts = reference.pairs if filled else L - reference.pairs
         self.size = max(int(to_host(counts).max()), M + extras) + _SPARE_LEVELS
@@ -115,7 +117,7 @@ class _Side:
         s = lowest * (1 + reach / lowest) ** xp.linspace(0, 1, _EXCITATION_ENERGIES)
         weights = _weights(distances[:, :, None], s[:, None], U[:, None, None])
         wanted = (self.amplitudes[:, :, :, None] * weights[:, :, None]).reshape(batch, self.size, -1)
-        frontier = reference.is_open_shell(U)[:, None] & is_real & (rank == 0)  # these must stay active
+        frontier = with_frontier[:, None] & is_real & (rank == 0)
         self.directions = Directions(xp.concatenate([wanted, frontier[:, :, None] * 1.0], axis=2))
         for impurity in range(M):
             self.directions.add(self.amplitudes[:, :, impurity])

@@ -7,9 +7,9 @@ from ..point import Point
 CLOSING_BOND = {"periodic": 1.0, "antiperiodic": -1.0, "open": 0.0}
 
 
-def closed_shell_boundary(N: int) -> str:
-    """The ring on which N free electrons fill their highest level."""
-    return "periodic" if N // 2 % 2 else "antiperiodic"
+def closed_shell_boundary(N: int, sz: float = 0) -> str:
+    """The ring on which the free up electrons fill their highest level."""
+    return "periodic" if round(N / 2 + sz) % 2 else "antiperiodic"
 
 
 def hopping(L: int, boundary: str) -> np.ndarray:

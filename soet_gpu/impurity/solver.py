@@ -6,17 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 import mps
+from mps import whole_space
 from mps.backend import Array, diagonal, dot, namespace, to_host
-from mps.dmrg import sweep_to
+from mps.dmrg import stiffness_of, sweep_to
+from mps.guess import independent_modes
+from mps.hubbard import assembled
 from mps.measure import banded_densities
+from mps.search import DOUBT, from_scouts, solve_directly
 from mps.state import concatenate, extend
 
+from ..point import Point
 from .compression import compress
+from .hardness import is_hard_and_small, needs_a_search
 from .pilots import start_from_pilots, worth_pilots
 from .reference import Reference, with_diagonal
 
 _MOST_IMPURITIES_FOR_SPLIT_CHAIN = 4
 _MOST_SWEEPS = 12
+_OPEN_SHELL_STIFFNESS = 16
+"""The gap of an open shell is as small beside the band as that of a stiff problem."""
 _PERTURBATION_ON_TIGHTENING, _PERTURBATION_AFTER_PILOTS = 3e4, 1e3
 """In units of the cutoff."""
 
@@ -60,10 +68,14 @@ class Quality(NamedTuple):
     """What more sweeps would change in the results."""
     bond_dimension: np.ndarray
     active_orbitals: np.ndarray
+    is_in_doubt: np.ndarray
+    """Whether the last search may have missed a lower state."""
+    is_slow: np.ndarray
+    """Whether it took more sweeps than an ordinary solve."""
 
     @classmethod
     def exact(cls, batch: int) -> "Quality":
-        return cls(*np.zeros((3, batch)), *np.zeros((2, batch), dtype=int))
+        return cls(*(np.zeros(batch, kind) for kind in (float, float, float, int, int, bool, bool)))
 
     @classmethod
     def unknown(cls, batch: int) -> "Quality":
@@ -83,9 +95,10 @@ def bond_limit_message(max_bond: int) -> str:
     return f"the bond dimension limit of {max_bond} stopped it; raise --max-bond or --tol"
 
 
-def keeps_all_sites(L: int, M: int) -> bool:
-    """Whether compression would leave nothing to freeze. Such a batch must share L and N."""
-    return M == L or (M > _MOST_IMPURITIES_FOR_SPLIT_CHAIN and 3 * M > L)
+def keeps_all_sites(point: Point) -> bool:
+    """Whether compression would freeze too little to pay, or could mislead. Such a batch must share L and N."""
+    L, M = point.L, point.M
+    return M == L or (M > _MOST_IMPURITIES_FOR_SPLIT_CHAIN and 3 * M > L) or is_hard_and_small(point)
 
 
 class ImpuritySolver:
@@ -100,6 +113,7 @@ class ImpuritySolver:
         self._extras: tuple[bool, ...] = ()
         self._precision: Precision | None = None
         self._states: list[tuple[np.ndarray, mps.MPS]] = []
+        self._is_in_doubt = np.zeros(len(U), dtype=bool)
 
     def solve(
         self, members: np.ndarray, reference: Reference, shift: Array, precision: Precision, sweep_error: np.ndarray
@@ -114,7 +128,7 @@ class ImpuritySolver:
         is_tighter = precision != self._precision
         if self._hopping is not None:
             one_body = with_diagonal(with_diagonal(self._hopping[members], reference.potential), -shift)
-            chain, band = site_chain(one_body, int(reference.pairs[0]))
+            chain, band = site_chain(one_body, (int(reference.pairs[0]),) * 2)
             guess = reference.density / 2
         else:
             # A tighter precision always adds orbitals, or comparing it with the last one would prove nothing.
@@ -125,26 +139,18 @@ class ImpuritySolver:
             band = chain.orbitals
         self._precision = precision
 
-        start = self._recall(members, chain)
         repulsion = U[:, None] * (xp.arange(chain.orbitals) < M)
-        hamiltonian = mps.hamiltonian(chain, one_body, repulsion)
+        hamiltonian = assembled(chain, one_body, repulsion)
         settings = mps.Settings(cutoff=precision.cutoff, max_bond=precision.max_bond, max_sweeps=_MOST_SWEEPS)
-        is_open = to_host(reference.is_open_shell(U))
-        is_quick = ~is_open & (self._hopping is None)
-        is_tightening = is_tighter and start is not None
-        if start is not None:
-            settings = replace(settings, perturbation=_PERTURBATION_ON_TIGHTENING * precision.cutoff * is_tighter)
-        elif worth_pilots(is_open, M):
-            start = start_from_pilots(hamiltonian, guess, settings, one_body, U)
-            settings = replace(settings, perturbation=_PERTURBATION_AFTER_PILOTS * precision.cutoff)
+        is_small = self._hopping is not None and whole_space.is_small(chain)
+        if is_small and (direct := solve_directly(hamiltonian, replace(settings, tolerance=sweep_error))):
+            found, left_by_sweeps = direct[0], direct[0].change * _ERROR_PER_CHANGE.slow
         else:
-            start, is_quick = mps.first_guess(chain, guess), np.zeros_like(is_quick)
-        at_first, later = _errors_per_change(is_quick, is_tightening)
-        found = sweep_to(hamiltonian, start, settings, sweep_error / at_first, sweep_error / later)
-        left_by_sweeps = found.change * np.where(found.sweeps == 1, at_first, later)
-        self._states.append((members, found.state))
+            found, left_by_sweeps = self._sweep(
+                members, hamiltonian, reference, guess, settings, sweep_error, is_tighter
+            )
 
-        energy, density_matrix, double = measure(found, one_body, repulsion, band, M)
+        energy, density_matrix, double = measure(found, hamiltonian, band, M)
         if self._hopping is not None:
             occupations = reference.folding.unfold(reference.folding.fold(diagonal(density_matrix)))
             neglected = np.zeros(len(members))
@@ -153,13 +159,63 @@ class ImpuritySolver:
             neglected = space.neglected
         # Without repulsion a degenerate level is shared evenly, where DMRG would pick any one state.
         is_free, free = U[:, None] == 0, reference.density
-        sizes = (np.full(len(members), size) for size in (found.state.bond_dimension, chain.orbitals))
+        bond, orbitals = (np.full(len(members), size) for size in (found.state.bond_dimension, chain.orbitals))
         return Solution(
             energy,
             xp.where(is_free, free, occupations),
             xp.where(is_free, free[:, :M] ** 2 / 4, double[:, :M]),
-            Quality(found.discarded_weight, neglected, left_by_sweeps, *sizes),
+            Quality(
+                found.discarded_weight,
+                neglected,
+                left_by_sweeps,
+                bond,
+                orbitals,
+                self._is_in_doubt[members],
+                found.sweeps > 1,
+            ),
         )
+
+    def _sweep(
+        self,
+        members: np.ndarray,
+        hamiltonian: mps.MPO,
+        reference: Reference,
+        guess: Array,
+        settings: mps.Settings,
+        sweep_error: np.ndarray,
+        is_tighter: bool,
+    ) -> tuple[mps.GroundState, np.ndarray]:
+        """The ground states, and the error that the sweeps leave. Hard members are searched at each new precision."""
+        start, U = self._recall(members, hamiltonian.chain), hamiltonian.terms[1][:, 0]
+        is_hard, is_open = to_host(namespace(U).stack([needs_a_search(reference, U), reference.is_open_shell(U)]))
+        is_hard |= self._hopping is not None
+        is_quick, is_tightening = ~is_hard, is_tighter and start is not None
+        if start is not None:
+            settings = replace(settings, perturbation=_PERTURBATION_ON_TIGHTENING * settings.cutoff * is_tighter)
+        elif worth_pilots(is_hard, self._M):
+            start = start_from_pilots(hamiltonian, guess, settings)
+            settings = replace(settings, perturbation=_PERTURBATION_AFTER_PILOTS * settings.cutoff)
+        else:
+            start, is_quick = independent_modes(hamiltonian.chain, guess), np.zeros_like(is_quick)
+        at_first, later = _errors_per_change(is_quick, is_tightening)
+
+        groups, parts = [np.flatnonzero(~is_hard), np.flatnonzero(is_hard)], []
+        for are_hard, group in enumerate(groups):
+            if not len(group):
+                continue
+            problem = (
+                (hamiltonian, start) if len(group) == len(members) else (hamiltonian.take(group), start.take(group))
+            )
+            first, then = (sweep_error / at_first)[group], (sweep_error / later)[group]
+            stiffness = max(stiffness_of(problem[0]), _OPEN_SHELL_STIFFNESS * is_open.any()) if are_hard else 1
+            if are_hard and is_tighter:
+                parts.append(from_scouts(*problem, replace(settings, tolerance=then), stiffness))
+                self._is_in_doubt[members[group]] = parts[-1].message == DOUBT
+            else:
+                parts.append(sweep_to(*problem, settings, first, then, stiffness))
+        found = parts[0] if len(parts) == 1 else mps.GroundState.joined(parts).take(np.argsort(np.concatenate(groups)))
+        self._states.append((members, found.state))
+        return found, found.change * np.where(found.sweeps == 1, at_first, later)
 
     def _compressed_chain(self) -> mps.Chain:
         """The weakest orbitals lie furthest from the impurities, and new ones join at that end."""
@@ -195,7 +251,7 @@ def _errors_per_change(is_quick: np.ndarray, is_tightening: bool) -> tuple[np.nd
     return np.where(is_quick, first, ratios.slow), np.where(is_quick, ratios.warm, ratios.slow)
 
 
-def site_chain(one_body: Array, pairs: int) -> tuple[mps.Chain, int]:
+def site_chain(one_body: Array, particles: tuple[int, int]) -> tuple[mps.Chain, int]:
     """The sites themselves, in an order that keeps every hop short, and the longest hop. A ring comes out folded."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -203,19 +259,19 @@ def site_chain(one_body: Array, pairs: int) -> tuple[mps.Chain, int]:
     bonds = to_host((abs(one_body) > 0).any(axis=0)) & ~np.eye(one_body.shape[1], dtype=bool)
     order = reverse_cuthill_mckee(csr_array(bonds), symmetric_mode=True)
     start, end = np.nonzero(bonds[np.ix_(order, order)])
-    return mps.Chain.paired(order, (pairs, pairs)), int((end - start).max(initial=1))
+    return mps.Chain.paired(order, particles), int((end - start).max(initial=1))
 
 
-def measure(found: mps.GroundState, one_body: Array, repulsion: Array, band: int, M: int) -> tuple[Array, Array, Array]:
+def measure(found: mps.GroundState, hamiltonian: mps.MPO, band: int, M: int) -> tuple[Array, Array, Array]:
     """Energy, spin-summed density matrix and double occupations, if no hop spans more than `band` orbitals.
 
     A decomposition that failed in silence leaves a state that disagrees with its own sweeps. Its energy is NaN.
     """
-    xp = namespace(one_body)
+    xp, (one_body, repulsion) = namespace(hamiltonian.values), hamiltonian.terms
     by_spin, double = banded_densities(found.state, band, range(M))
     density_matrix = by_spin.sum(axis=1)
     energy = (one_body * density_matrix).sum(axis=(1, 2)) + dot(repulsion, double)
-    scale = abs(one_body).sum(axis=(1, 2)) + repulsion.sum(axis=1)
+    scale = abs(one_body).sum(axis=(1, 2)) + abs(repulsion).sum(axis=1)
     mismatch = abs(energy - xp.asarray(found.energy)) / (scale + 1)
     mismatch += abs(diagonal(density_matrix).sum(axis=1) - sum(found.state.chain.particles))
     sound = mismatch <= xp.asarray(1e-9 + 4 * found.discarded_weight)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from .grid import GRID_KEYS, Grid, expand
+from .landscapes import InFolder
 from .text import decode, plain, read_bytes, shown
 from .values import choice, choices, single
 
@@ -34,8 +35,11 @@ def device_name(value: Any) -> str:
 
 
 def _overridden(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """N and filling are two spellings of one thing, so either replaces both."""
+    """N and filling are two spellings of one thing, so either replaces both. So do a file and a shape."""
     replaced = {"N", "filling"} if {"N", "filling"} & changes.keys() else set()
+    replaced |= (
+        {"shape", "strength", "seed"} if "potential" in changes else {"potential"} if "shape" in changes else set()
+    )
     return {key: value for key, value in base.items() if key not in replaced} | dict(changes)
 
 
@@ -68,8 +72,9 @@ def _checked_keys(table: Mapping[str, Any], allowed: Collection[str], path: Path
                 raise InputError(f"output must be a folder name, not {shown(value)}")
         except InputError as error:
             raise InputError(f"{path}{_line_of(written, text)}: {error}") from error
-        is_path = key in ("potential", "output") and isinstance(value, str)
-        checked[key] = path.parent / value if is_path else value
+        checked[key] = (
+            path.parent / value if key == "output" else InFolder(value, path.parent) if key == "potential" else value
+        )
     return checked
 
 

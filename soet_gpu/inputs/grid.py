@@ -3,26 +3,28 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from itertools import product
 from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..functionals.registry import DFAS
 from ..impurity.lattice import CLOSING_BOND, closed_shell_boundary
-from ..point import Point
+from ..point import Definition, Point
 from . import limits
-from .potential import as_potential
-from .values import choice, choices, integers, items, numbers, single
+from .electrons import Electrons
+from .landscapes import Landscapes
+from .values import choice, choices, integers, items, numbers, single, within
 
 _COMMON = ("L", "N", "filling", "U", "t", "boundary", "tol", "max_bond")
+_LANDSCAPE = ("potential", "shape", "strength", "seed")
 GRID_KEYS = {
-    "run": (*_COMMON, "M", "dfa", "density", "potential"),
+    "run": (*_COMMON, "M", "dfa", "density", "first_impurity", *_LANDSCAPE),
     "lieb": (*_COMMON, "M"),
-    "hubbard": (*_COMMON, "method", "potential"),
+    "hubbard": (*_COMMON, "method", "sz", *_LANDSCAPE),
 }
 _DEFAULT_TOL = 1e-5
-_FILLING_SLACK = 1e-5
+_NAMED_POSITIONS = ("centre", "center", "all")
 
 
 class Grid(NamedTuple):
@@ -54,23 +56,31 @@ def expand(command: str, grids: Sequence[Mapping[str, Any]]) -> Grid:
     return Grid(list(points.values()), f"left out {reasons.total()} combinations: {summary}" if reasons else "")
 
 
-def couplings(U: Any, t: Any) -> tuple[list[float], list[float]]:
+def couplings(U: Any, t: Any, may_attract: bool = False) -> tuple[list[float], list[float]]:
     """Checked values of U and t."""
     repulsions, hoppings = numbers("U", U), numbers("t", t)
-    if min(repulsions) < 0:
-        raise InputError(f"U must not be negative, got {min(repulsions):g}")
+    if min(repulsions) < 0 and not may_attract:
+        raise InputError(
+            f"U must not be negative, got {min(repulsions):g}, since the functionals describe repulsion; "
+            "`soet hubbard` takes an attraction"
+        )
     if min(hoppings) <= 0:
         raise InputError(f"t must be positive, got {min(hoppings):g}")
     within("t", hoppings, limits.SMALLEST_T, limits.LARGEST_T)
-    within("U/t", [max(repulsions) / min(hoppings)], 0, limits.LARGEST_U_OVER_T)
+    within("U/t", [max(map(abs, repulsions)) / min(hoppings)], 0, limits.LARGEST_U_OVER_T)
     return repulsions, hoppings
 
 
-def within(name: str, values: list, lowest: float, highest: float) -> list:
-    for value in values:
-        if not lowest <= value <= highest:
-            raise InputError(f"{name} = {value:g} is outside the limits {lowest:g} to {highest:g}")
-    return values
+def max_bond_for(tol: float) -> int:
+    return 256 * max(2, round(-math.log10(tol)) - 1)
+
+
+class _Method(NamedTuple):
+    M: int
+    dfa: str = ""
+    density: str = ""
+    method: str = ""
+    definition: Definition = Definition()
 
 
 class _Axes:
@@ -80,48 +90,58 @@ class _Axes:
         for key in ("L", "U"):
             if key not in options:
                 raise InputError(f"{key} is required: give -{key}, or set {key} in a campaign file")
-        if "N" in options and "filling" in options:
-            raise InputError("give N or filling, not both")
-        self._command = command
-        self._sizes = _sizes(options["L"])
-        self._U, self._t = couplings(options["U"], options.get("t", 1))
-        self._counts = _electron_counts(options["N"]) if "N" in options else []
-        self._fillings = [] if self._counts else within("filling", numbers("filling", options.get("filling", 1)), 0, 2)
+        self._command, self._sizes = command, _sizes(options["L"])
+        self._U, self._t = couplings(options["U"], options.get("t", 1), may_attract=command == "hubbard")
+        self._electrons = Electrons(options, self._sizes, any_spin=command == "hubbard")
         self._boundaries = choices("boundary", options.get("boundary", "auto"), ["auto", *CLOSING_BOND])
         self._methods = _methods(command, options)
+        self._positions = _positions(options.get("first_impurity", 0))
+        self._landscapes = Landscapes(options, self._sizes, min(self._t))
 
         tol = single("tol", numbers("tol", options.get("tol", _DEFAULT_TOL)))
         self._tol = within("tol", [tol], limits.SMALLEST_TOL, limits.LARGEST_TOL)[0]
-        bond = options.get("max_bond", 256 * max(2, round(-math.log10(tol)) - 1))
-        self._max_bond = single("max_bond", within("max_bond", integers("max_bond", bond), 1, limits.LARGEST_BOND))
+        bond = integers("max_bond", options.get("max_bond", max_bond_for(tol)))
+        self._max_bond = single("max_bond", within("max_bond", bond, 1, limits.LARGEST_BOND))
 
-        self._potential = as_potential(options["potential"]) if "potential" in options else None
-        if self._potential:
-            values = self._potential.values
-            within("the largest |v|/t", [float(abs(values).max()) / min(self._t)], 0, limits.LARGEST_V_OVER_T)
-            if wrong := [L for L in self._sizes if len(values) != L]:
-                raise InputError(f"the potential has {len(values)} values, but L = {wrong[0] or 'inf'}")
-            self._potential = self._potential if values.any() else None
-
-        axes = self._sizes, self._counts or self._fillings, self._U, self._t, self._boundaries, self._methods
-        self.size = math.prod(map(len, axes))
+        places = sum(self._sizes) if "all" in self._positions else len(self._sizes) * len(self._positions)
+        axes: tuple[Sized, ...] = self._electrons, self._U, self._t, self._boundaries, self._methods, self._landscapes
+        self.size = places * math.prod(map(len, axes))
 
     def points(self) -> Iterator[Point | str]:
         """Each point, or the reason why it does not exist."""
-        for filling in self._fillings:
-            if all(isinstance(first := _electrons_at(L, filling), str) for L in reversed(self._sizes)):
-                raise InputError(first)
         for L in self._sizes:
-            for electrons in [_electrons_at(L, n) for n in self._fillings] + [_electrons(L, N) for N in self._counts]:
-                for U, t, boundary, method in product(self._U, self._t, self._boundaries, self._methods):
-                    if isinstance(electrons, str):
-                        yield electrons
-                        continue
-                    N, filling = electrons
-                    actual = "periodic" if not L else closed_shell_boundary(N) if boundary == "auto" else boundary
-                    common = self._command, L, N, filling, U, t, actual, self._tol, self._max_bond
-                    point = Point(*common, *method, self._potential)
+            axes = self._U, self._t, self._boundaries, self._methods, self._landscapes.at(L)
+            for count, U, t, boundary, how, (potential, label) in product(self._electrons.at(L), *axes):
+                if isinstance(count, str):
+                    yield count
+                    continue
+                actual = (
+                    "periodic"
+                    if not L
+                    else closed_shell_boundary(count.N, count.sz)
+                    if boundary == "auto"
+                    else boundary
+                )
+                common = self._command, L, count.N, count.filling, U, t, actual, self._tol, self._max_bond
+                M, dfa, density, method, definition = how
+                for position in self._places(L, M, actual):
+                    point = Point(*common, M, dfa, density, method, definition, potential, label, position, count.sz)
                     yield _why_not(point) or point
+
+    def _places(self, L: int, M: int, boundary: str) -> Iterable[int]:
+        everywhere = range(max(1, L - M + 1 if boundary == "open" else L) if M else 1)
+        named: dict[int | str, Iterable[int]] = {"all": everywhere, "centre": [max(0, L // 2 - M // 2)]}
+        return dict.fromkeys(place for entry in self._positions for place in named.get(entry) or [int(entry)])
+
+
+def _positions(value: Any) -> list[int | str]:
+    found: list[int | str] = []
+    for item in items("first_impurity", value):
+        if item[0].isalpha():
+            found.append(choice("first_impurity", item, _NAMED_POSITIONS).replace("center", "centre"))
+        else:
+            found += within("first_impurity", integers("first_impurity", item), 0, limits.LARGEST_L)
+    return found
 
 
 def _sizes(value: Any) -> list[int]:
@@ -132,39 +152,14 @@ def _sizes(value: Any) -> list[int]:
     return sizes + [0] * (len(finite) < len(entries))
 
 
-def _electron_counts(value: Any) -> list[int]:
-    counts = within("N", integers("N", value), 0, 2 * limits.LARGEST_L)
-    if odd := [N for N in counts if N % 2]:
-        raise InputError(f"N must be even, got {odd[0]}; the nearest are {odd[0] - 1} and {odd[0] + 1}")
-    return counts
-
-
-def _electrons(L: int, N: int) -> tuple[int, float] | str:
-    if not L:
-        return "L = inf takes a filling, not N"
-    return (N, N / L) if N <= 2 * L else f"N = {N} is more than 2L = {2 * L}"
-
-
-def _electrons_at(L: int, filling: float) -> tuple[int, float] | str:
-    if not L:
-        return 0, filling
-    N = 2 * round(filling * L / 2)
-    if abs(N / L - filling) <= _FILLING_SLACK:
-        return N, N / L
-    below = 2 * math.floor(filling * L / 2)
-    nearest = " and ".join(f"N = {count} (filling {count / L:.6g})" for count in (below, below + 2))
-    return f"filling {filling:g} gives no even N at L = {L}: the nearest are {nearest}"
-
-
-def _methods(command: str, options: Mapping[str, Any]) -> list[tuple[int, str, str, str]]:
-    """Values of the fields M, dfa, density and method."""
+def _methods(command: str, options: Mapping[str, Any]) -> list[_Method]:
     if command == "hubbard":
         if "method" not in options:
             raise InputError("method is required: give --method bethe, dmrg or ed")
-        return [(0, "", "", method) for method in choices("method", options["method"], ["bethe", "dmrg", "ed"])]
+        return [_Method(0, method=method) for method in choices("method", options["method"], ["bethe", "dmrg", "ed"])]
     impurities = within("M", integers("M", options.get("M", 1)), 0, limits.LARGEST_L)
     if command == "lieb":
-        return [(M, "", "", "") for M in impurities]
+        return [_Method(M) for M in impurities]
 
     pairs = [(M, "2l-balda" if M == 1 else "ibalda") for M in impurities if "dfa" not in options]
     for item in dict.fromkeys(items("dfa", options["dfa"]) if "dfa" in options else ()):
@@ -174,7 +169,7 @@ def _methods(command: str, options: Mapping[str, Any]) -> list[tuple[int, str, s
             raise InputError(f"dfa {item} means M = {spelled[2]}, which conflicts with the M given")
         pairs += [(int(spelled[2]), dfa)] if spelled else [(M, dfa) for M in impurities]
     densities = choices("density", options.get("density", "self-consistent"), ["self-consistent", "uniform"])
-    return [(M, dfa, density, "") for M, dfa in dict.fromkeys(pairs) for density in densities]
+    return [_Method(M, dfa, density) for M, dfa in dict.fromkeys(pairs) for density in densities]
 
 
 def _why_not(point: Point) -> str:
@@ -182,6 +177,11 @@ def _why_not(point: Point) -> str:
         return "L = inf needs `soet hubbard --method bethe`"
     if point.M > point.L:
         return f"M = {point.M} is more than L = {point.L}"
+    if point.M and point.first_impurity + (point.M if point.boundary == "open" else 1) > point.L:
+        lattice = f"{'an open chain' if point.boundary == 'open' else 'a ring'} of {point.L} sites, which count from 0"
+        return f"M = {point.M} impurities from site {point.first_impurity} do not fit on {lattice}"
+    if point.method == "bethe" and (point.sz or point.U < 0):
+        return "the Bethe ansatz takes only even N, sz = 0 and U ≥ 0; use --method ed or dmrg"
     if point.dfa and DFAS[point.dfa].single_impurity_only and point.M != 1:
         return f"{point.dfa} exists only for M = 1"
     if point.method == "bethe" and point.potential:

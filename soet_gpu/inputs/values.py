@@ -16,7 +16,7 @@ from .text import number, plain, shown
 
 def items(name: str, value: Any) -> list[str]:
     """The entries of a list or of comma-separated text, as text."""
-    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    entries = value.tolist() if hasattr(value, "tolist") and not isinstance(value, np.generic) else value
     if not isinstance(entries, list | tuple | range):
         entries = [entries]
     _check_count(name, len(entries[: MOST_POINTS + 1]))
@@ -48,6 +48,13 @@ def integers(name: str, value: Any) -> list[int]:
         if not entry.is_integer():
             raise InputError(f"{name} must be a whole number, not {entry:g}")
     return [int(entry) for entry in values]
+
+
+def within(name: str, values: list, lowest: float, highest: float) -> list:
+    for value in values:
+        if not lowest <= value <= highest:
+            raise InputError(f"{name} = {value:g} is outside the limits {lowest:g} to {highest:g}")
+    return values
 
 
 def single(name: str, values: list) -> Any:

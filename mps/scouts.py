@@ -1,0 +1,128 @@
+"""Cheap and unlike ways to a low state. Each fails on other lattices, so their agreement is evidence.
+
+Sweeps move an electron by one bond. Behind a barrier, a wrong number of electrons in a well is a true local minimum.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .backend import diagonal, namespace, to_host
+from .chain import Chain
+from .dmrg import GroundState, Settings, stiffness_of, sweep_to
+from .guess import independent_modes
+from .hubbard import assembled
+from .mpo import MPO
+from .state import MPS, concatenate
+
+
+@dataclass(frozen=True)
+class _Scouting:
+    max_bond: int = 64
+    cutoff: float = 1e-11
+    """Low, so that the faint part of a state that has crossed the bridge lives until it can take over."""
+    perturbation: float = 1e-4
+    tolerance: float = 1e-3
+    most_sweeps: int = 6
+    stages: int = 5
+    strongest_bridge: float = 0.1
+    weakest_bridge: float = 0.002
+    """In units of the largest hop, as is the next."""
+    softest_limit: float = 2.0
+    mean_field_steps: int = 40
+    mixing: float = 0.3
+    standard_deviations: float = 3.0
+    """Of the determinant's charge to the left of a cut, which is sharp at a barrier."""
+
+
+_SCOUTING = _Scouting()
+
+
+class Scouts:
+    """Every method ends with sweeps on the true `hamiltonian`, on narrow bonds."""
+
+    def __init__(self, hamiltonian: MPO, max_bond: int) -> None:
+        self._hamiltonian, self._xp = hamiltonian, namespace(hamiltonian.values)
+        self._one_body, self._repulsion = (np.nan_to_num(to_host(x), posinf=0, neginf=0) for x in hamiltonian.terms)
+        self._levels, self._identity = diagonal(self._one_body), np.eye(hamiltonian.chain.orbitals)
+        self._hopping = self._one_body * (1 - self._identity)
+        hop = abs(self._hopping).max(axis=(1, 2))
+        self._hop = np.where(hop > 0, hop, np.ptp(self._levels, axis=1) + abs(self._repulsion).max(axis=1) + 1e-100)
+        self._settings = Settings(
+            cutoff=_SCOUTING.cutoff,
+            max_bond=min(max_bond, _SCOUTING.max_bond),
+            perturbation=_SCOUTING.perturbation,
+            max_sweeps=1,
+        )
+
+    def settled(self, start: MPS) -> GroundState:
+        tolerance = np.full(len(start), _SCOUTING.tolerance)
+        settings = replace(self._settings, max_sweeps=_SCOUTING.most_sweeps, perturbation=_SCOUTING.perturbation / 100)
+        return sweep_to(self._hamiltonian, start, settings, tolerance, tolerance, stiffness_of(self._hamiltonian))
+
+    def from_mean_field(self, seed: int) -> tuple[GroundState, np.ndarray]:
+        """From the charges of an unrestricted determinant, whose energy comes too. Without repulsion it is exact."""
+        chain = self._hamiltonian.chain
+        matrices, energy = _mean_field(chain, self._one_body, self._repulsion, seed)
+        starts = [
+            independent_modes(chain, self._xp.asarray(diagonal(member)[None]), seed, _charge_spread(chain, member))
+            for member in matrices
+        ]
+        return self.settled(concatenate(starts)), energy
+
+    def by_hardening(self, seed: int) -> GroundState:
+        """From a problem with low barriers and weak repulsion, which grow to their true size as a bridge fades."""
+        chain = self._hamiltonian.chain
+        filling = sum(chain.particles) / (2 * chain.orbitals)
+        centre = np.quantile(self._levels, min(1.0, filling), axis=1, keepdims=True)
+        softest = _SCOUTING.softest_limit * self._hop
+        hardest = np.maximum(abs(self._levels - centre).max(axis=1), abs(self._repulsion).max(axis=1) / 2)
+        state = independent_modes(chain, self._xp.full(self._levels.shape, 0.5), seed)
+        limits = np.geomspace(softest, np.maximum(hardest, softest), _SCOUTING.stages)[:, :, None]
+        for limit, bridge in zip(limits, self._bridges(seed), strict=True):
+            levels, repulsion = (self._levels - centre).clip(-limit, limit), self._repulsion.clip(-2 * limit, 2 * limit)
+            state = self._sweep(state, levels, repulsion, bridge)
+        return self.settled(state)
+
+    def over_a_bridge(self, state: MPS, seed: int) -> GroundState:
+        """From `state`, with a fading hop between all sites that lets any electron reach any well."""
+        for bridge in self._bridges(seed):
+            state = self._sweep(state, self._levels, self._repulsion, bridge)
+        return self.settled(state)
+
+    def _bridges(self, seed: int) -> np.ndarray:
+        strengths = np.geomspace(_SCOUTING.strongest_bridge, _SCOUTING.weakest_bridge, _SCOUTING.stages)
+        amplitudes = np.random.default_rng(seed).normal(size=len(self._identity))
+        return np.sqrt(strengths[:, None] * self._hop)[:, :, None] * amplitudes
+
+    def _sweep(self, state: MPS, levels: np.ndarray, repulsion: np.ndarray, bridge: np.ndarray) -> MPS:
+        terms = map(self._xp.asarray, (self._hopping + levels[:, None] * self._identity, repulsion, bridge))
+        easier, never = assembled(state.chain, *terms), np.zeros(len(state))
+        return sweep_to(easier, state, self._settings, never, never, stiffness_of(easier) ** 0.5).state
+
+
+def _mean_field(chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The density matrices (batch, spin, n, n) of the lowest determinant on the way to Hartree-Fock, and its energy."""
+    batch, size = repulsion.shape
+    is_filled = np.arange(size) < np.array(chain.particles)[:, None, None]
+    stagger = (-1.0) ** np.add.outer([0, 1], np.argsort(chain.order(0))) * np.random.default_rng(seed).random(size)
+    n = np.broadcast_to(is_filled.mean(axis=2) * (1 + stagger), (batch, 2, size))
+    best, lowest = np.zeros((batch, 2, size, size)), np.full(batch, np.inf)
+    for _ in range(_SCOUTING.mean_field_steps if repulsion.any() else 1):
+        fields = (repulsion[:, None] * n[:, ::-1])[..., None] * np.eye(size)
+        orbitals = np.linalg.eigh(one_body[:, None] + fields)[1] * is_filled
+        matrices = orbitals @ orbitals.swapaxes(2, 3)
+        energy = (one_body[:, None] * matrices).sum(axis=(1, 2, 3)) + (repulsion * diagonal(matrices).prod(1)).sum(1)
+        best[energy < lowest], lowest = matrices[energy < lowest], np.minimum(energy, lowest)
+        n = n + _SCOUTING.mixing * (diagonal(matrices) - n)
+    return best, lowest
+
+
+def _charge_spread(chain: Chain, matrices: np.ndarray) -> np.ndarray:
+    """(cut, spin): how far the charge to the left of a cut strays in a determinant. The nearest count is within."""
+    spread = []
+    for spin, matrix in enumerate(matrices):
+        ordered = matrix[np.ix_(chain.order(spin), chain.order(spin))]
+        variance = np.append(0, diagonal(ordered).cumsum() - diagonal((ordered**2).cumsum(axis=0).cumsum(axis=1)))
+        spread.append(0.501 + _SCOUTING.standard_deviations * np.sqrt(abs(variance))[chain.passed(spin)])
+    return np.transpose(spread)

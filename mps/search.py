@@ -1,0 +1,139 @@
+"""Finding the lowest state, and not merely a state that sweeps cannot improve."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from . import whole_space
+from .arguments import instance
+from .backend import diagonal, namespace, to_host
+from .dmrg import NOT_FINITE, GroundState, Settings, stiffness_of, sweep_to
+from .measure import banded_densities, expectation
+from .mpo import MPO
+from .scouts import Scouts
+from .state import MPS, as_state
+
+DOUBT = "searches from several starts ended in different states, so a lower one may exist"
+_MOST_ROUNDS = 4
+_ENERGY_PER_WEIGHT = 8.0
+"""Per bond, in units of the largest hop: twice what discarding unit weight typically costs."""
+_SAME_ENERGY = 1e-6
+"""In those units too."""
+_SAME_OCCUPATION = 0.1
+_WARM_PERTURBATION = 1e-5
+
+
+def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings | None = None) -> GroundState:
+    """The lowest state of each member. A `start` is tried beside the search's own, so it cannot mislead.
+
+    >>> hopping = -np.eye(8, k=1) - np.eye(8, k=-1)
+    >>> H = mps.hamiltonian(mps.Chain.paired(range(8), (4, 4)), [hopping], np.full((1, 8), 2))
+    >>> mps.ground_state(H).energy.round(6).tolist()
+    [-6.225634]
+    """
+    batch = len(instance("hamiltonian", hamiltonian, MPO))
+    settings = Settings() if settings is None else instance("settings", settings, Settings)
+    if np.size(settings.tolerance) not in (1, batch):
+        raise ValueError(f"tolerance has {np.size(settings.tolerance)} values, but the batch has {batch} members")
+    if start is not None:
+        start = as_state("start", start)
+        if start.chain != hamiltonian.chain or len(start) != batch:
+            raise ValueError("the start state must have the Hamiltonian's chain and batch size")
+        if namespace(start.values) is not namespace(hamiltonian.values):
+            raise ValueError("the start state must be on the Hamiltonian's device")
+    with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
+        return search(hamiltonian, start, settings)
+
+
+def search(hamiltonian: MPO, start: MPS | None, settings: Settings) -> GroundState:
+    if whole_space.is_small(hamiltonian.chain) and (direct := solve_directly(hamiltonian, settings)):
+        return direct[0]
+    return from_scouts(hamiltonian, start, settings, stiffness_of(hamiltonian))
+
+
+def from_scouts(hamiltonian: MPO, start: MPS | None, settings: Settings, stiffness: float) -> GroundState:
+    candidates = scout(hamiltonian, start, settings.max_bond)
+    tolerance = np.broadcast_to(settings.tolerance, len(hamiltonian))[candidates.owners]
+    warm = replace(settings, perturbation=min(settings.perturbation, _WARM_PERTURBATION))
+    found = sweep_to(hamiltonian.take(candidates.owners), candidates.states, warm, tolerance, tolerance, stiffness)
+    found = found.take(lowest_of_each(candidates.owners, found.energy))
+    in_doubt = found.converged & candidates.leave_doubt(hamiltonian, found)
+    return replace(found, converged=found.converged & ~in_doubt, message=np.where(in_doubt, DOUBT, found.message))
+
+
+def solve_directly(hamiltonian: MPO, settings: Settings) -> tuple[GroundState, np.ndarray] | None:
+    """In a small space, the ground state and its error, unless the eigensolver fails. A narrow bond takes sweeps."""
+    lowest, batch = whole_space.lowest_states(hamiltonian), len(hamiltonian)
+    is_sound = np.isfinite(lowest.vectors[:, 0])
+    if not is_sound.any() or np.isinf(lowest.error[is_sound]).any():
+        return None
+    state, discarded = whole_space.as_mps(hamiltonian, lowest.vectors, settings.cutoff)
+    if state.bond_dimension > settings.max_bond:
+        tolerance = np.broadcast_to(settings.tolerance, batch)
+        return sweep_to(hamiltonian, state, settings, tolerance, tolerance), lowest.error
+    energy, message = to_host(expectation(state, hamiltonian)), np.where(is_sound, "", NOT_FINITE).astype(object)
+    return GroundState(state, energy, is_sound, discarded, np.zeros(batch), np.zeros(batch, int), message), lowest.error
+
+
+class Candidates(NamedTuple):
+    """Rough `states` of which any may turn out lowest for its owner, and per member what else the scouts learned."""
+
+    states: MPS
+    owners: np.ndarray
+    is_confirmed: np.ndarray
+    """Whether two scouts reached the lowest energy."""
+    bound: np.ndarray
+    """The energy of a determinant, which the result must not exceed."""
+
+    def leave_doubt(self, hamiltonian: MPO, found: GroundState) -> np.ndarray:
+        """Given the best that was `found` for each member. Here a discarded state may cost all that H can."""
+        slack = _uncertainty(hamiltonian, found, scale=to_host(abs(hamiltonian.values).max(axis=1)))
+        return ~self.is_confirmed | (found.energy - slack > self.bound)
+
+
+def scout(hamiltonian: MPO, start: MPS | None, max_bond: int) -> Candidates:
+    """Send out scouts, and more of them for each member until two agree on the lowest energy."""
+    scouts, everyone = Scouts(hamiltonian, max_bond), np.arange(len(hamiltonian))
+    from_determinant, bound = scouts.from_mean_field(0)
+    reports = [from_determinant, scouts.by_hardening(0), *([] if start is None else [scouts.settled(start)])]
+    found, owners = GroundState.joined(reports), np.tile(everyone, len(reports))
+    for seed in range(1, _MOST_ROUNDS + 1):
+        best, blur = lowest_of_each(owners, found.energy), _uncertainty(hamiltonian.take(owners), found)
+        is_close = found.energy - blur <= (found.energy + blur)[best][owners]
+        is_confirmed = (np.bincount(owners, is_close) > 1) | ~np.isfinite(found.energy[best])
+        if is_confirmed.all() or seed == _MOST_ROUNDS:
+            break
+        doubtful = everyone[~is_confirmed]
+        scouts = Scouts(hamiltonian.take(doubtful), max_bond)
+        more = scouts.over_a_bridge(found.state.take(best[doubtful]), seed), scouts.by_hardening(seed)
+        found, owners = GroundState.joined([found, *more]), np.concatenate([owners, doubtful, doubtful])
+
+    occupations = _occupations(found.state)
+    is_another = abs(occupations - occupations[best][owners]).max(axis=1) > _SAME_OCCUPATION
+    kept = np.union1d(best, np.flatnonzero(is_close & is_another))
+    return Candidates(found.state.take(kept), owners[kept], is_confirmed, bound)
+
+
+def lowest_of_each(owners: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    """For each owner in ascending order, the position of its lowest energy."""
+    order = np.lexsort((energy, owners))
+    return order[np.unique(owners[order], return_index=True)[1]]
+
+
+def _uncertainty(hamiltonian: MPO, found: GroundState, scale: np.ndarray | None = None) -> np.ndarray:
+    """How far truncation and unfinished sweeps may hold an energy above that of the state which it approximates."""
+    one_body = to_host(hamiltonian.terms[0])
+    hop = abs(one_body * (1 - np.eye(one_body.shape[1]))).max(axis=(1, 2))
+    truncation = _ENERGY_PER_WEIGHT * len(hamiltonian.chain) * found.discarded_weight
+    return (
+        (hop if scale is None else scale) * truncation
+        + hop * _SAME_ENERGY
+        + found.change**2
+        + 1e-12 * abs(found.energy)
+    )
+
+
+def _occupations(state: MPS) -> np.ndarray:
+    """Of each mode."""
+    return to_host(diagonal(banded_densities(state, 1, ()).one_body)).reshape(len(state), -1)

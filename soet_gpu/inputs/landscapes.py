@@ -1,0 +1,75 @@
+"""The potentials of a grid: files, or a shape that serves any L."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..point import Label, Potential
+from . import limits
+from .potential import Named, potentials
+from .values import choices, integers, numbers, within
+
+
+def _disorder(L: int, strength: float, seed: int | None) -> np.ndarray:
+    return np.random.RandomState(seed).uniform(-strength / 2, strength / 2, L)  # a stream that NumPy keeps fixed
+
+
+SHAPES: dict[str, Callable[[int, float, int | None], np.ndarray]] = {
+    "trap": lambda L, strength, _: strength * ((np.arange(L) - (L - 1) / 2) / (L / 2)) ** 2,
+    "defect": lambda L, strength, _: strength * (np.arange(L) == L // 2),
+    "staggered": lambda L, strength, _: strength * (-1.0) ** np.arange(L),
+    "disorder": _disorder,
+}
+
+
+class InFolder(NamedTuple):
+    """What a campaign file gives as its potential."""
+
+    source: Any
+    folder: Path
+
+
+class Landscapes:
+    """Checked for all the `sizes`, and for the `smallest_t`."""
+
+    def __init__(self, options: Mapping[str, Any], sizes: Sequence[int], smallest_t: float) -> None:
+        if "shape" in options and "potential" in options:
+            raise InputError("give shape or potential, not both")
+        self._files: list[Named] = []
+        self._shapes = choices("shape", options["shape"], SHAPES) if "shape" in options else []
+        if "seed" in options and "disorder" not in self._shapes:
+            raise InputError("seed needs --shape disorder")
+        if ("strength" in options) != bool(self._shapes):
+            raise InputError("shape and strength go together, as in --shape trap --strength 4")
+        self._strengths = numbers("strength", options["strength"]) if self._shapes else []
+        self._seeds = within("seed", integers("seed", options.get("seed", 0)), 0, limits.LARGEST_SEED)
+        if self._shapes and 0 in sizes:
+            raise InputError("a shape needs a finite L")
+        if "potential" in options:
+            source = options["potential"]
+            self._files = potentials(*source) if isinstance(source, InFolder) else potentials(source)
+        for _, potential, origin in self._files:
+            if wrong := [L for L in sizes if len(potential.values) != L]:
+                hint = "; if the first is a heading, name it v" * (len(potential.values) == wrong[0] + 1)
+                raise InputError(f"{origin} has {len(potential.values)} values, but L = {wrong[0] or 'inf'}{hint}")
+        largest = max([0, *map(abs, self._strengths), *(abs(file.potential.values).max() for file in self._files)])
+        within("the largest |v|/t", [float(largest) / smallest_t], 0, limits.LARGEST_V_OVER_T)
+
+    def __len__(self) -> int:
+        samples = sum(len(self._seeds) if shape == "disorder" else 1 for shape in self._shapes)
+        return len(self._files) or samples * len(self._strengths) or 1
+
+    def at(self, L: int) -> Iterator[tuple[Potential | None, Label]]:
+        """A potential that vanishes everywhere is none."""
+        if not self._files and not self._shapes:
+            yield None, Label()
+        for name, potential, _ in self._files:
+            yield potential if potential.values.any() else None, Label(name)
+        for shape, strength in product(self._shapes, self._strengths):
+            for seed in self._seeds if shape == "disorder" else [None]:
+                values = SHAPES[shape](L, strength, seed)
+                yield Potential.of(values) if values.any() else None, Label("", shape, strength, seed)
