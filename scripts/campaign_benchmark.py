@@ -16,8 +16,8 @@ import numpy as np
 import soet_gpu
 from benchmarks.timing import ONE_THREAD, run_parts
 from mps.devices import CPU
-from soet_gpu.campaign.records import save_batch
 from soet_gpu.inputs.grid import expand
+from soet_gpu.store.records import save_batch
 from soet_gpu.table import Table
 
 BIN = Path(sys.executable).parent

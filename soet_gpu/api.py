@@ -9,9 +9,9 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 
 from .campaign.runner import Campaign, Options
-from .campaign.team import Team
 from .errors import InputError
 from .inputs.campaign_file import Request, request
+from .parallel.team import Team
 from .results import HubbardResult, LiebResult, Result
 
 _Numbers: TypeAlias = float | str | Sequence[float] | np.ndarray
@@ -69,7 +69,7 @@ def sweep(
 
 def load(folder: str | PathLike[str]) -> list[Result | LiebResult | HubbardResult]:
     """The best stored result for each point of a campaign. A file that cannot be read is skipped with a warning."""
-    from .campaign.store import Store
+    from .store.folder import Store
 
     return cast(list[Any], Store(Path(folder), warnings.warn).table().results())
 

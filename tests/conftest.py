@@ -44,9 +44,9 @@ def device(request):
 def soet(capsys, monkeypatch, tmp_path):
     """Runs the command line in this process, in an empty folder."""
     from helpers import Outcome
-    from soet_gpu.campaign.stopping import Stop
-    from soet_gpu.campaign.team import Team
     from soet_gpu.cli import invoke
+    from soet_gpu.parallel.stopping import Stop
+    from soet_gpu.parallel.team import Team
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Stop, "on_signals", lambda self: None)

@@ -6,9 +6,9 @@ import sys
 import time
 from pathlib import Path
 
-from soet_gpu.campaign import records
-from soet_gpu.campaign.team import launcher
 from soet_gpu.cli import main
+from soet_gpu.parallel.team import launcher
+from soet_gpu.store import records
 
 fault, rank = sys.argv.pop(1), int(sys.argv.pop(1))
 real_save = records.save_batch

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from mps.devices import CPU
-from soet_gpu.campaign import allotment
+from soet_gpu.parallel import allotment
 
 
 @pytest.fixture

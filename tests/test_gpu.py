@@ -15,8 +15,8 @@ from mps import backend
 from mps.devices import open_gpu
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.runner import Campaign, Options
-from soet_gpu.campaign.team import Team
 from soet_gpu.inputs.grid import expand
+from soet_gpu.parallel.team import Team
 
 POINTS = expand("run", [{"L": 8, "N": 6, "U": "1:4", "density": "uniform"}]).points
 

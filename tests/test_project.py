@@ -13,7 +13,7 @@ from helpers import TESTS
 ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = ["errors", "version", "point", "results", "table", "functionals", "impurity", "embedding", "hubbard", "inputs"]
-LAYERS += ["campaign", "report", "api", "cli", "__init__", "__main__"]
+LAYERS += ["store", "parallel", "campaign", "report", "api", "cli", "__init__", "__main__"]
 
 
 def imports(path):
@@ -34,7 +34,7 @@ def test_imports_point_one_way():
             if top == "soet_gpu":
                 assert package == "soet_gpu", path
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
-            assert top not in ("mpi4py", "h5py") or layer == "campaign", path
+            assert layer == {"mpi4py": "parallel", "h5py": "store"}.get(top, layer), path
             assert top != "cupy" or (package, layer) == ("mps", "devices"), path
 
 

@@ -15,8 +15,9 @@ import xarray
 
 import soet_gpu
 from helpers import DATA
-from soet_gpu.campaign import runner, store
+from soet_gpu.campaign import runner
 from soet_gpu.report.export import write_csv
+from soet_gpu.store import folder as store
 
 RUN = "run -L 4,6 -U 1,2 -o out"
 

@@ -39,7 +39,7 @@ def _measured(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _blas() -> str:
     """block2 links its own MKL. Everything else here computes through NumPy's and SciPy's library."""
-    from soet_gpu.campaign.provenance import blas
+    from soet_gpu.store.provenance import blas
 
     maps = Path("/proc/self/maps")
     return f"MKL {metadata.version('mkl')}" if maps.exists() and "libmkl_core" in maps.read_text() else blas()

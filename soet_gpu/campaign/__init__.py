@@ -1,1 +1,1 @@
-"""Many points: batching them, spreading them over processes, and storing them."""
+"""Many points: planning their batches, and running them."""

@@ -13,10 +13,10 @@ from mps.kernels import in_use
 from ..hubbard.exact import diagonalise
 from ..impurity.lattice import hopping
 from ..inputs.grid import expand
+from ..parallel.allotment import memory_per_worker, usable_cores
 from ..results import Result
-from .allotment import memory_per_worker, usable_cores
+from ..store.provenance import software
 from .compute import check_kernel_switch, compute
-from .provenance import software
 
 # MPI is loaded in a child, because a library that does not fit can abort the process.
 _MPI_PROBE = """

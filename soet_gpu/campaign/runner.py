@@ -15,20 +15,20 @@ from mps.devices import Device
 from mps.interrupt import interruptible
 
 from ..errors import InputError
+from ..parallel.allotment import memory_per_worker, usable_cores
+from ..parallel.dispatch import Dispatcher
+from ..parallel.local_workers import local_workers
+from ..parallel.stopping import Stop, Stopped
+from ..parallel.team import Team, worker_team
 from ..point import Point
 from ..results import RESULT_TYPES
 from ..table import Table
-from .allotment import memory_per_worker, usable_cores
 from .compute import choose_device, compute
-from .dispatch import Dispatcher
-from .local_workers import local_workers
 from .planner import Batch, Resources, plan
-from .stopping import Stop, Stopped
-from .team import Team, worker_team
 
 if TYPE_CHECKING:
-    from .records import Records
-    from .store import Store
+    from ..store.folder import Store
+    from ..store.records import Records
 
 _MOST_LOCAL_WORKERS = 16
 _SECONDS_WORTH_A_WORKER = 4.0
@@ -58,7 +58,7 @@ class Campaign:
         self._keys, self._tols = _keys(points), np.array([point.tol for point in points])
         self._is_stored = np.zeros(len(points), dtype=bool)
         if options.output:
-            from . import store  # h5py is slow to import
+            from ..store import folder as store  # h5py is slow to import
 
             self._store = store.Store(options.output, note)
             self._is_stored = self._store.finished(points[0].command, self._keys, self._tols)
@@ -135,7 +135,7 @@ def _work(device: Device, output: Path | None, stop: Stop, batch: Batch) -> _Fin
     rows = Table.of(type(results[0]), results, key=_keys(batch.points))
     if not output:
         return _Finished(rows, None)
-    from .records import save_batch
+    from ..store.records import save_batch
 
     return _Finished(rows, save_batch(output, batch.points[0].command, rows, device))
 

@@ -6,8 +6,8 @@ from typing import NoReturn
 
 import click
 
-from ..campaign.team import Team, join, launcher
 from ..errors import InputError
+from ..parallel.team import Team, join, launcher
 from ..version import __version__
 from . import campaigns, doctor, functional, reports
 from .output import BAD_INPUT, STOPPED

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..campaign.team import Team
+from ..parallel.team import Team
 from .output import CONVERGED, NOT_CONVERGED, STOPPED, counted, json_flag, note, progress
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from ..errors import InputError
 from .output import counted, json_flag, note
 
 if TYPE_CHECKING:
-    from ..campaign.store import Store
     from ..results import AnyResult
+    from ..store.folder import Store
 
 _folder = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 
@@ -84,7 +84,7 @@ COMMANDS = (status, export, converge, plot)
 
 
 def _store(folder: Path) -> "Store":
-    from ..campaign.store import Store
+    from ..store.folder import Store
 
     return Store(folder, note)
 

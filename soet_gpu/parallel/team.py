@@ -47,7 +47,7 @@ def worker_team() -> Team:
 
 def preload() -> None:
     """Import the solver and the store while rank 0 is still planning."""
-    for module in (".runner", ".records"):
+    for module in ("..campaign.runner", "..store.records"):
         import_module(module, __package__)
 
 

@@ -1,0 +1,1 @@
+"""A campaign on disk. Only this package knows of HDF5."""
