@@ -1,4 +1,4 @@
-"""The lowest levels of a large matrix on the host. Its diagonal may be any size beside the rest, which is of order 1."""
+"""The lowest levels of a large matrix on the host, with a diagonal of any size and other entries of order 1."""
 
 from collections.abc import Callable
 

@@ -1,11 +1,16 @@
 """Finding a GPU, and the memory on it."""
 
+import os
+from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
+from .backend import to_host
+
 _NO_DEVICE = 100
+_DEVICE_FILES = Path("/dev")
 
 
 class DeviceError(RuntimeError):
@@ -20,6 +25,20 @@ class Device(NamedTuple):
     def free_memory(self) -> int:
         """Bytes that new arrays can take on a GPU."""
         return self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
+
+    def card(self) -> str:
+        """Tells a GPU from the others of its node, however a scheduler has numbered them."""
+        return self.xp.cuda.runtime.deviceGetPCIBusId(self.xp.cuda.runtime.getDevice())
+
+    def check(self) -> None:
+        """Raise a `DeviceError` unless it still computes."""
+        try:
+            matrices = self.xp.ones((2, 2, 2))
+            largest = to_host(self.xp.linalg.eigh(matrices @ matrices + 1)[0])[:, -1]
+        except Exception as error:  # each CUDA library has its own error type
+            raise DeviceError(f"{self.description} cannot compute: {_first_line(error)}") from error
+        if not np.allclose(largest, 6):
+            raise DeviceError(f"{self.description} gives wrong numbers")
 
     def release_memory(self) -> None:
         if self.xp is not np:
@@ -59,11 +78,17 @@ def open_gpu(local_rank: int = 0) -> Device:
 
     try:
         cupy.cuda.Device(index).use()
-        matrices = cupy.ones((2, 2, 2))
-        cupy.linalg.eigh(matrices @ matrices + 1)[0].get()
-    except Exception as error:  # each CUDA library has its own error type
-        raise DeviceError(f"CuPy cannot compute on device {index}: {_first_line(error)}") from error
-    return Device(cupy, "gpu", f"GPU {index} ({cupy.cuda.runtime.getDeviceProperties(index)['name'].decode()})")
+        name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        raise DeviceError(f"CuPy cannot open device {index}: {_first_line(error)}") from error
+    device = Device(cupy, "gpu", f"GPU {index} ({name})")
+    device.check()
+    return device
+
+
+def has_card() -> bool:
+    """Whether NVIDIA's driver shows a card that this process is not told to leave alone. It needs no CuPy."""
+    return os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1") and any(_DEVICE_FILES.glob("nvidia[0-9]*"))
 
 
 def _first_line(error: Exception) -> str:

@@ -15,7 +15,6 @@ import numpy as np
 
 import soet_gpu
 from benchmarks.timing import ONE_THREAD, run_parts
-from mps.devices import CPU
 from soet_gpu.inputs.grid import expand
 from soet_gpu.store.records import save_batch
 from soet_gpu.table import Table
@@ -89,7 +88,12 @@ def bookkeeping() -> Iterator[dict]:
             batch = points[start : start + 250]
             results = [dataclasses.replace(model, N=point.N, U=point.U) for point in batch]
             keys = np.array([point.key for point in batch])
-            save_batch(folder, "run", Table.of(type(model), results, key=keys), CPU)
+            save_batch(
+                folder,
+                "run",
+                Table.of(type(model), results, key=keys, physics=keys, generation=np.zeros(len(keys), int)),
+                {},
+            )
         yield soet(f"status of unmerged {count:,}", f"status {folder}")
         yield soet(f"resume and merge {count:,}", words)
         yield soet(f"resume {count:,}", words)

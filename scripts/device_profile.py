@@ -17,7 +17,7 @@ from mps import sweep
 from mps.devices import open_gpu
 from soet_gpu.campaign.compute import compute
 from soet_gpu.inputs.grid import expand
-from soet_gpu.report.tables import table
+from soet_gpu.report.layout import table
 
 COUNTS = (
     "device_calls",

@@ -18,9 +18,10 @@ import scipy.linalg
 import mps
 import soet_gpu
 from mps import whole_space
+from soet_gpu.functionals.balda import balda
 from soet_gpu.functionals.bath import BathFunctional
 from soet_gpu.impurity.lattice import hopping
-from soet_gpu.report.tables import table
+from soet_gpu.report.layout import table
 
 TOL = 1e-5
 MOST_STATES = 1600
@@ -140,7 +141,7 @@ def through_run(lattice: Lattice, random: np.random.Generator) -> Iterator[Verdi
         one_body = hopping(L, lattice.boundary) + np.diag(result.embedding_potential)
         exact = dense(one_body, np.roll(lattice.U * (np.arange(L) < M), first), (pairs, pairs))
         n, w = result.occupations, result.embedding_potential - lattice.v
-        g = BathFunctional(np.array([lattice.U]), ["ibalda"], M)(np.roll(n, -first)[None]).energy.sum()
+        g = BathFunctional(np.array([lattice.U]), [balda], M)(np.roll(n, -first)[None]).energy.sum()
         errors = [abs(result.total_energy + w @ n - g - exact.energy) / 10]
         if exact.gap > SMALLEST_GAP["run"]:
             errors += (

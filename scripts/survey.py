@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import soet_gpu
-from soet_gpu.report.tables import table
+from soet_gpu.report.layout import table
 
 CAMPAIGN = Path(__file__).resolve().parent.parent / "campaigns" / "survey.toml"
 

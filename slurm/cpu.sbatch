@@ -12,7 +12,7 @@
 #SBATCH --open-mode=append
 set -u
 
-srun soet run "${1:?give a campaign file}" -o "${2:?give a results folder}" --device cpu "${@:3}"
+srun --kill-on-bad-exit soet run "${1:?give a campaign file}" -o "${2:?give a results folder}" --device cpu "${@:3}"
 status=$?
 
 # Status 3 means that the early signal came, and that the same command resumes. A cancelled job ends before this line.

@@ -14,7 +14,21 @@
 #SBATCH --open-mode=append
 set -u
 
-srun soet run "${1:?give a campaign file}" -o "${2:?give a results folder}" --device gpu "${@:3}"
+campaign=${1:?give a campaign file}
+results=${2:?give a results folder}
+
+# One task compiles the kernels. Every rank then works on its own copy of that cache, so none can spoil another's.
+export SOET_COMPILED=$results/.kernels-$SLURM_JOB_ID
+trap 'rm -rf "$SOET_COMPILED"' EXIT
+mkdir -p "$SOET_COMPILED"
+CUPY_CACHE_DIR=$SOET_COMPILED srun --nodes=1 --ntasks=1 soet doctor
+
+# shellcheck disable=SC2016
+srun --kill-on-bad-exit bash -c '
+    CUPY_CACHE_DIR=$(mktemp -d "${SLURM_TMPDIR:-${TMPDIR:-/tmp}}/soet-kernels.XXXXXX") || exit 2
+    cp -r "$SOET_COMPILED/." "$CUPY_CACHE_DIR"
+    export CUPY_CACHE_DIR
+    exec soet run "$@"' soet "$campaign" -o "$results" --device gpu "${@:3}"
 status=$?
 
 # Status 3 means that the early signal came, and that the same command resumes. A cancelled job ends before this line.

@@ -7,10 +7,24 @@ from .errors import InputError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import load, solve, sweep
+    from .api import exact, functional, lieb, load, plot, solve, sweep, to_frame
     from .results import HubbardResult, LiebResult, Result
 
-__all__ = ["HubbardResult", "InputError", "LiebResult", "Result", "__version__", "exact", "load", "solve", "sweep"]
+__all__ = [
+    "HubbardResult",
+    "InputError",
+    "LiebResult",
+    "Result",
+    "__version__",
+    "exact",
+    "functional",
+    "lieb",
+    "load",
+    "plot",
+    "solve",
+    "sweep",
+    "to_frame",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,4 +2,9 @@
 
 
 class InputError(ValueError):
-    """Bad input or set-up. The message names the cause."""
+    """Bad input or set-up. The message names the cause.
+
+    >>> soet_gpu.solve(L=8, U=4, t=0)
+    Traceback (most recent call last):
+    soet_gpu.errors.InputError: t must be positive, got 0
+    """

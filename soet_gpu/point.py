@@ -98,7 +98,7 @@ class Point(NamedTuple):
         if self.first_impurity and (not self.M or (self.is_uniform and self.boundary != "open")):
             point = point._replace(first_impurity=0)
         if self.command == "run" and self.is_particle_hole_symmetric:
-            return point._replace(dfa="ibalda", density="uniform", definition=Definition())
+            return point._replace(dfa=self.dfa if self.definition.digest else "ibalda", density="uniform")
         return point
 
     def inputs(self) -> dict[str, Any]:

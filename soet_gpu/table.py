@@ -96,9 +96,11 @@ class Table:
     def with_columns(self, **columns: np.ndarray) -> "Table":
         return Table(self.kind, self.columns | columns)
 
-    def find(self, keys: np.ndarray) -> np.ndarray:
-        """The row that has each of the `keys` in the column `key`, or -1."""
-        rows = {key: row for row, key in enumerate(self["key"].tolist())}
+    def find(self, keys: np.ndarray, column: str = "key") -> np.ndarray:
+        """The row that has each of the `keys` in that `column`, or -1."""
+        if not len(self):
+            return np.full(len(keys), -1)
+        rows = {key: row for row, key in enumerate(self[column].tolist())}
         return np.array([rows.get(key, -1) for key in keys.tolist()], dtype=int)
 
     def rows(self) -> Iterator[dict[str, Any]]:

@@ -3,11 +3,10 @@
 import os
 import signal
 import sys
-import time
 from pathlib import Path
 
 from soet_gpu.cli import main
-from soet_gpu.parallel.team import launcher
+from soet_gpu.parallel.launchers import launch
 from soet_gpu.store import records
 
 fault, rank = sys.argv.pop(1), int(sys.argv.pop(1))
@@ -19,24 +18,21 @@ def die(descriptor):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def save_batch(folder, command, rows, device):
+def save_batch(folder, command, rows, origin):
     """The first batch is saved and its size noted. The fault strikes on the second."""
     if fault == "raise":
         raise RuntimeError("injected")
-    saved = real_save(folder, command, rows, device)
+    saved = real_save(folder, command, rows, origin)
     Path("saved.txt").write_text(str(len(rows)))
     os.fsync = die
     return saved
 
 
-def sleep(seconds, real_sleep=time.sleep):
-    with Path("pauses.txt").open("a") as pauses:
-        print(seconds, file=pauses)
-    real_sleep(seconds)
-
-
-if launcher()[1] == rank and fault == "log-pauses":
-    time.sleep = sleep
-elif launcher()[1] == rank:
+is_chosen = (launch().rank if launch() else 0) == rank
+if is_chosen and fault == "no-card":
+    os.environ["STANDIN_GPUS"] = "0"
+elif is_chosen and fault == "card-dies":
+    os.environ["STANDIN_LIFE"] = "2"
+elif is_chosen:
     records.save_batch = save_batch
 main()

@@ -1,4 +1,6 @@
 import json
+import sys
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
@@ -6,7 +8,7 @@ import numpy as np
 
 from mps.devices import CPU
 from soet_gpu.campaign.compute import compute
-from soet_gpu.campaign.planner import Resources, plan
+from soet_gpu.campaign.planner import Backlog
 from soet_gpu.functionals.balda import balda
 from soet_gpu.hubbard.exact import diagonalise
 from soet_gpu.impurity.lattice import hopping
@@ -14,7 +16,15 @@ from soet_gpu.inputs.grid import expand
 
 TESTS = Path(__file__).parent
 DATA = TESTS / "data"
-SLACK = {"occupations": 10, "total_energy": 10, "potential": 100}
+SLACK = {"occupations": 10, "double_occupations": 10, "total_energy": 10, "potential": 100}
+SIAM_BY_A_USER = """
+import numpy as np
+
+def impurity_correlation(n, U):
+    width = (1 + np.cos(np.pi * n / 2)) / np.sin(np.pi * n / 2)
+    u = U / (np.pi * width)
+    return U * u * (-0.0369 + 0.0008 * u**2)
+"""
 
 
 class Outcome(NamedTuple):
@@ -27,6 +37,11 @@ class Outcome(NamedTuple):
         return json.loads(self.out)
 
 
+def script(name):
+    sys.path.append(str(TESTS.parent / "scripts"))
+    return import_module(name)
+
+
 def references(name):
     return json.loads((DATA / f"{name}.json").read_text())
 
@@ -34,10 +49,11 @@ def references(name):
 def solve_all(command, inputs, device=CPU, **shared):
     """One result for each set of options, batched as a campaign would."""
     points = [point for options in inputs for point in expand(command, [shared | options]).points]
-    found = {}
-    for batch in plan(dict.fromkeys(points), Resources(1, 8e9, device.kind)):
-        found.update(zip(batch.points, compute(batch.points, device), strict=True))
-    return [found[point] for point in points]
+    backlog, found = Backlog(points, range(len(points))), {}
+    while backlog:
+        batch = backlog.cut(backlog.first_within(8e9), np.inf, 8e9, 1024)
+        found.update(zip(batch.places, compute(batch.points, device), strict=True))
+    return [found[place] for place in range(len(points))]
 
 
 def error_of(result, expected):
@@ -61,7 +77,11 @@ def check_references(rows, tol, accuracy, device=CPU):
 def exact_in_potential(result, potential):
     """The exact ground state of the result's impurity system in `potential`."""
     one_body = result.t * hopping(result.L, result.boundary) + np.diag(potential)
-    return diagonalise(one_body, result.U * (np.arange(result.L) < result.M), (result.N // 2, result.N // 2))
+    return diagonalise(
+        one_body,
+        np.roll(result.U * (np.arange(result.L) < result.M), getattr(result, "first_impurity", 0)),
+        (result.N // 2, result.N // 2),
+    )
 
 
 def assert_on_the_graph(result):

@@ -4,7 +4,6 @@ import os
 
 import pytest
 
-from mps.devices import CPU
 from soet_gpu.parallel import allotment
 
 
@@ -43,7 +42,7 @@ def test_batches_fit_the_memory_granted(soet, monkeypatch, groups, environment, 
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     groups(membership, files)
-    assert allotment.memory_per_worker(CPU, 2) == 2**28 - 100e6
+    assert allotment.memory_per_worker(2) == 2**28 - 100e6
     rows = soet("run -L 256 -U 1:100 --workers 2 --device cpu --dry-run --json").rows
     assert 50 < max(row["memory_mb"] for row in rows) < 168
     assert "0.437 GB is free" in soet("run -L 4096 -U 4 --device cpu --dry-run").err

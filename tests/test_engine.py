@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mps
-from mps import backend
+from mps import backend, whole_space
 from mps.backend import to_host
 from mps.contraction import Contraction
 from mps.dmrg import polished_energy
@@ -15,6 +15,12 @@ from soet_gpu.hubbard.exact import diagonalise
 from soet_gpu.impurity.lattice import hopping
 
 EXACT = mps.Settings(cutoff=1e-16, tolerance=1e-9)
+
+
+@pytest.fixture(autouse=True)
+def sweeps_only(monkeypatch):
+    """These spaces are small enough to be solved directly, which tests/test_search.py tries."""
+    monkeypatch.setattr(whole_space, "MOST_STATES", 0)
 
 
 def random_model(seed, batch=3, orbitals=None):

@@ -1,6 +1,5 @@
 """The GPU path on the stand-in, and the stand-in against the real CuPy."""
 
-import importlib.util
 import inspect
 import json
 import subprocess
@@ -10,8 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import TESTS, references, solve_all
-from mps import backend
+from helpers import references, script, solve_all
+from mps import backend, devices
 from mps.devices import open_gpu
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.runner import Campaign, Options
@@ -87,11 +86,9 @@ def test_the_standin_equals_numpy(meter):
         assert_allclose(there.occupations, here.occupations, atol=1e-7)
 
 
-def test_calls_and_waits_hardly_grow_with_the_batch(meter, monkeypatch):
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    spec = importlib.util.spec_from_file_location("device_profile", TESTS.parent / "scripts" / "device_profile.py")
-    spec.loader.exec_module(script := importlib.util.module_from_spec(spec))
-    one, many = script.profile(1), script.profile(256)
+def test_calls_and_waits_hardly_grow_with_the_batch(meter):
+    one, many = map(script("device_profile").profile, (1, 256))
+    assert many["device_calls"] <= 15_000
     assert many["device_calls"] <= 3 * one["device_calls"]
     assert many["host_syncs"] <= 3 * one["host_syncs"]
     assert all(row["host_syncs"] <= 4 * row["bond_updates"] for row in (one, many))
@@ -117,8 +114,8 @@ def test_each_local_rank_takes_its_gpu_bound_or_not(meter, visible, expected):
 
 def test_batches_follow_free_memory(meter):
     points, sizes = expand("run", [{"L": 32, "N": 24, "U": "0:10:0.01"}]).points, []
-    for meter.capacity in (2e8, 8e9):
-        sizes.append(len(Campaign(points, Options(device="gpu"), Team(), print).batches[0].points))
+    for meter.capacity in (5e7, 8e9):
+        sizes.append(len(Campaign(points, Options(device="gpu"), Team(), print).rehearse()[0].points))
     assert sizes[0] < 100 < sizes[1]
 
 
@@ -183,3 +180,54 @@ def test_the_doctor_tests_each_device(soet, meter):
     states = {row["item"]: row["state"] for row in outcome.rows}
     assert outcome.status == 0
     assert {states[item] for item in ("BLAS", "MPI", "HDF5", "CPU", "GPU 0 (stand-in)", "GPU 1 (stand-in)")} == {"ok"}
+
+
+def test_the_doctor_names_a_kernel_that_disagrees_and_a_card_that_is_dead(soet, meter, monkeypatch):
+    from mps.kernels import cuda
+
+    real = cuda.function
+    monkeypatch.setattr(
+        cuda, "function", lambda xp, name, device: (lambda *_: None) if name == "select" else real(xp, name, device)
+    )
+    outcome = soet("doctor --json")
+    assert outcome.status == 1
+    assert outcome.rows[-1]["detail"].startswith("select disagree")
+    meter.solver_calls_to_live = 0
+    assert "ECC" in soet("doctor --json").rows[-1]["detail"]
+
+
+def test_a_card_that_fails_for_good_charges_no_point(soet, meter, monkeypatch):
+    meter.solver_calls_to_live = 1
+    outcome = soet("run -L 8 -N 6 -U 1:4 --device gpu -o out")
+    assert outcome.status == 3
+    assert "the card of rank 0 has failed" in outcome.err
+    assert soet("status out --json").rows == [{"total": 4, "done": 0, "failed": 0, "pending": 4}]
+
+
+def test_garbage_from_a_failed_factorisation_becomes_nan(meter):
+    import cupy
+
+    matrices = cupy.asarray(np.array([np.eye(3), -np.eye(3)]))
+    assert np.isfinite(cupy.linalg.cholesky(matrices).get()).all()
+    assert np.isnan(backend.cholesky(matrices).get()).all(axis=(1, 2)).tolist() == [False, True]
+
+
+def test_no_large_matrix_meets_batched_jacobi(meter):
+    results = solve_all("run", [{"L": 160, "N": 80, "U": [2, 3], "shape": "defect", "strength": 1}], open_gpu())
+    assert all(result.converged for result in results)
+    assert meter.slow_jacobi_matrices == 0
+
+
+def test_only_a_card_that_goes_unused_is_mentioned(soet, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(devices, "_DEVICE_FILES", tmp_path)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    assert "CuPy" not in soet("run -L 2 -U 1").err
+    (tmp_path / "nvidia0").touch()
+    assert "GPU goes unused: CuPy is not installed" in soet("run -L 2 -U 1").err
+    assert "CuPy" not in soet("run -L 2 -U 1 --device cpu").err
+
+
+def test_the_device_report(meter):
+    report = script("device_benchmark").report([1, 3], M=1)
+    assert all(text in report for text in ("numpy", "cuda: all 7 within", "gpu points/s", "largest difference"))

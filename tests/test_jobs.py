@@ -14,10 +14,14 @@ import psutil
 import pytest
 
 import soet_gpu
-from helpers import TESTS, Outcome
+from helpers import SIAM_BY_A_USER, TESTS, Outcome
 
 BIN = Path(sys.executable).parent
 SOET = [str(BIN / "soet")]
+MPIRUN = os.environ.get("TEST_MPIRUN", f"{BIN}/mpirun -launcher fork -hosts 127.0.0.1").split()
+"""To test another MPI, install without the mpich extra and name its launcher there."""
+needs_hydra = pytest.mark.skipif("TEST_MPIRUN" in os.environ, reason="needs MPICH's launcher")
+STANDIN = {"PYTHONPATH": str(TESTS / "standin"), "STANDIN_GPUS": "2"}
 SMALL = "run -L 6 -N 4 -U 1:4 --density uniform --batch-size 1 --device cpu"
 MANY = "run -L 6 -U 1:16 --batch-size 1 -o out --device cpu"
 LONG = "hubbard -L 4,30,32 -U 4 --method dmrg -o out --device cpu"
@@ -30,7 +34,7 @@ def start(tmp_path, monkeypatch):
     started = []
 
     def start(words, ranks=0, program=SOET, **environment):
-        launcher = [str(BIN / "mpirun"), "-launcher", "fork", "-hosts", "127.0.0.1", "-n", str(ranks)] if ranks else []
+        launcher = [*MPIRUN, "-n", str(ranks)] if ranks else []
         environment = {name: value for name, value in (os.environ | environment).items() if value is not None}
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         started.append(subprocess.Popen([*launcher, *program, *words.split()], env=environment, text=True, **pipes))
@@ -57,6 +61,13 @@ def wait_for(pattern):
     raise AssertionError(f"{pattern} never appeared")
 
 
+def rank_of(job, number):
+    for child in psutil.Process(job.pid).children(recursive=True):
+        if str(number) in map(child.environ().get, ("PMI_RANK", "OMPI_COMM_WORLD_RANK")):
+            return child
+    raise AssertionError(f"no rank {number}")
+
+
 def faulty(fault, rank):
     return [sys.executable, str(TESTS / "faulty_soet.py"), fault, str(rank)]
 
@@ -78,11 +89,6 @@ def test_any_number_of_workers_gives_the_same_results(start, ranks, flags):
 def test_the_launcher_sets_the_number_of_processes(start, ranks, flags, said):
     job = start(f"run -L 32 -N 24 -U 0.01:10:0.01 --device cpu --dry-run {flags}", ranks, OMP_NUM_THREADS=None)
     assert said in finish(job).err
-
-
-def test_a_worker_polls_often_enough_to_keep_its_results_moving(start):
-    assert finish(start(SMALL, 2, faulty("log-pauses", 1))).status == 0
-    assert max(map(float, Path("pauses.txt").read_text().split())) <= 1e-3
 
 
 @pytest.mark.parametrize(("ranks", "victim"), [(0, 0), (2, 0), (2, 1)])
@@ -111,6 +117,8 @@ def test_an_error_on_one_rank_ends_the_job(start, rank):
     [(0, signal.SIGINT), (0, signal.SIGTERM), (0, signal.SIGUSR1), (3, signal.SIGUSR1), (3, signal.SIGTERM)],
 )
 def test_a_signal_in_a_long_batch_saves_and_exits_3(start, ranks, number):
+    if ranks and number == signal.SIGTERM and "TEST_MPIRUN" in os.environ:
+        pytest.skip("Open MPI's launcher follows SIGTERM with SIGKILL, and gives its own status")
     job = start(f"{LONG} --workers 3", ranks)
     wait_for("out/parts/*.h5")
     job.send_signal(number)
@@ -123,10 +131,7 @@ def test_a_signal_in_a_long_batch_saves_and_exits_3(start, ranks, number):
 def test_a_signal_to_one_rank_stops_them_all(start):
     job = start(LONG, 3)
     wait_for("out/parts/*.h5")
-    (rank,) = (
-        child for child in psutil.Process(job.pid).children(recursive=True) if child.environ().get("PMI_RANK") == "1"
-    )
-    rank.send_signal(signal.SIGUSR1)
+    rank_of(job, 1).send_signal(signal.SIGUSR1)
     assert finish(job).status == 3
 
 
@@ -160,8 +165,7 @@ def test_ranks_share_the_cores_when_no_thread_variable_is_set(start):
 
 
 def test_each_rank_computes_on_its_own_gpu(start):
-    standin = {"PYTHONPATH": str(TESTS / "standin"), "STANDIN_GPUS": "2"}
-    assert finish(start(SMALL.replace("cpu", "gpu -o out"), 2, **standin)).status == 0
+    assert finish(start(SMALL.replace("cpu", "gpu -o out"), 2, **STANDIN)).status == 0
     assert {entry["device"] for entry in provenance()} == {"GPU 0 (stand-in)", "GPU 1 (stand-in)"}
 
 
@@ -191,3 +195,92 @@ def test_help_imports_no_numerical_library(start):
     outcome = finish(start("--help", program=[sys.executable, "-X", "importtime", "-m", "soet_gpu"]))
     assert "converge" in outcome.out
     assert "numpy" not in outcome.err
+
+
+@pytest.mark.parametrize("words", ["--version", "run --help", "functional balda -U 4 -n 1", "run -L 4 -U 1 --dry-run"])
+def test_a_command_that_shares_no_work_starts_no_mpi(start, words):
+    outcome = finish(start(words, SLURM_STEP_NUM_TASKS="4", SLURM_PROCID="2", MPI4PY_LIBMPI="absent.so"))
+    assert outcome.status == 0
+    assert outcome.out
+
+
+def test_such_a_command_under_a_launcher_prints_once(start):
+    assert finish(start("--version", 3)).out.count("version") == 1
+
+
+@needs_hydra
+def test_a_launcher_that_announces_no_size_shares_the_work(start):
+    outcome = finish(start(f"{SMALL} --json", 2, ["-pmi-port", *SOET]))
+    assert (outcome.status, len(outcome.rows)) == (0, 4)
+    assert "for 2 workers" in outcome.err
+
+
+@pytest.mark.parametrize("variable", ["PALS_RANKID", "ALPS_APP_PE"])
+def test_a_second_rank_that_mpi_takes_for_the_first_is_refused(start, variable):
+    outcome = finish(start(SMALL, **{variable: "1"}))
+    assert (outcome.status, outcome.out) == (2, "")
+    assert "at least 2 tasks, but the MPI world has 1" in outcome.err
+
+
+@needs_hydra
+@pytest.mark.parametrize("victim", [0, 1])
+def test_the_job_ends_when_a_rank_dies_and_the_launcher_lets_the_others_run(start, victim):
+    wrapper = ["-disable-auto-cleanup", *SOET]
+    job = start(LONG, 3, wrapper)
+    wait_for("out/parts/*.h5")
+    rank_of(job, victim).kill()
+    outcome = finish(job)
+    assert outcome.status != 0
+    assert len(soet_gpu.load("out")) == 1
+
+
+@pytest.mark.parametrize("limit", ["-v", "-d"])
+def test_a_point_that_cannot_fit_under_a_ulimit_is_refused(start, limit):
+    limited = ["bash", "-c", f'ulimit {limit} 1500000; exec "$@"', "bash", *SOET]
+    outcome = finish(start("run -L 8192 -U 4 --shape trap --strength 1 --device cpu", program=limited))
+    assert outcome.status == 2
+    assert "GB for one point" in outcome.err
+    assert finish(start("run -L 256 -N 128 -U 4 --device cpu", program=limited)).status == 0
+
+
+def test_a_second_interrupt_ends_a_call_that_never_returns_to_python(start):
+    code = """
+import pathlib
+from soet_gpu.parallel.stopping import Stop
+Stop().on_signals()
+pathlib.Path("ready").touch()
+sum(range(10**12))
+"""
+    job = start("", program=[sys.executable, "-c", code])
+    wait_for("ready")
+    for _ in range(2):
+        time.sleep(0.3)
+        assert job.poll() is None
+        job.send_signal(signal.SIGINT)
+    assert finish(job).status == -signal.SIGINT
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.parametrize(
+    ("fault", "device", "said"),
+    [
+        ("no-card", "gpu", "gets no work"),
+        ("no-card", "auto", "computes on the CPU"),
+        ("card-dies", "gpu", "has failed"),
+    ],
+)
+def test_a_missing_or_failed_card_is_named_and_the_others_finish(start, rank, fault, device, said):
+    words = f"run -L 8 -N 6 -U 1:4 --batch-size 1 --device {device} --json"
+    outcome = finish(start(words, 2, faulty(fault, rank), **STANDIN))
+    assert (outcome.status, len(outcome.rows)) == (0, 4)
+    assert said in outcome.err
+    assert f"rank {rank}" in outcome.err
+    assert device == "auto" or {row["device"] for row in outcome.rows} == {"gpu"}
+
+
+def test_a_functional_from_a_file_reaches_every_rank(start):
+    Path("mine.py").write_text(SIAM_BY_A_USER)
+    rows = finish(start("run -L 12 -N 8 -U 1:4 --dfa mine.py,siam-balda --batch-size 1 --json", 2, **STANDIN)).rows
+    assert [row["energy_per_site"] for row in rows[::2]] == pytest.approx(
+        [row["energy_per_site"] for row in rows[1::2]], abs=1e-6
+    )

@@ -4,6 +4,7 @@ import ast
 import doctest
 import re
 
+import numpy as np
 import pytest
 
 import mps
@@ -46,8 +47,22 @@ def test_every_public_name_exists_and_is_documented(package):
         assert f"`{name}" in page
 
 
+@pytest.mark.parametrize(
+    ("package", "name"),
+    [(package, name) for package in (mps, soet_gpu) for name in package.__all__ if name != "__version__"],
+)
+def test_every_public_name_has_an_example_that_runs(package, name, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = {"mps": mps, "soet_gpu": soet_gpu, "np": np}
+    result = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(getattr(package, name).__doc__, names, name, None, 0)
+    )
+    assert (result.failed, result.attempted > 0) == (0, True)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere_and_examples_run(page):
+def test_links_lead_somewhere_and_examples_run(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text()
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target

@@ -16,6 +16,7 @@ import xarray
 import soet_gpu
 from helpers import DATA
 from soet_gpu.campaign import runner
+from soet_gpu.parallel.stopping import Stop
 from soet_gpu.report.export import write_csv
 from soet_gpu.store import folder as store
 
@@ -48,7 +49,7 @@ def test_what_is_stored_is_what_was_printed(soet, words):
 def test_plain_h5py_and_xarray_open_the_merged_file(soet):
     rows = soet(f"{RUN} --json").rows
     with h5py.File("out/results.h5") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
         assert json.loads(file["provenance"][0])["numpy"] == np.__version__
         assert file["energy_per_site"][:].tolist() == [row["energy_per_site"] for row in rows]
     with xarray.open_dataset("out/results.h5", engine="h5netcdf") as data:
@@ -167,6 +168,66 @@ def test_format_1_still_opens_and_resumes(soet, computed, command):
     Path("out/results.h5").unlink()
     assert soet(f"{command} -o out", DATA / "format1" / f"{command}.toml").status == 0
     assert not computed
+    assert counts(soet) == (len(expected), 0, 0)
+
+
+def test_format_1_takes_names_and_new_flags(soet, computed):
+    shutil.copytree(DATA / "format1" / "run", "out")
+    old = next(result for result in soet_gpu.load("out") if len(result.potential))
+    before, words = (
+        len(soet_gpu.load("out")),
+        f"run -L {old.L} -N {old.N} -U {old.U} -t {old.t} -M {old.M} --dfa {old.dfa} --boundary {old.boundary} -o out",
+    )
+    np.savetxt("well.txt", old.potential)
+    for _ in range(2):
+        (row,) = soet(f"{words} --potential well.txt --json").rows
+        assert (row["potential_name"], row["total_energy"], computed) == ("well", old.total_energy, [])
+        assert counts(soet) == (before, 0, 0)
+    assert soet(f"{words} --shape trap --strength 1 --first-impurity 0,1").status == 0
+    assert (len(computed), counts(soet)) == (2, (before + 2, 0, 0))
+
+
+def test_the_released_columns_come_first(soet):
+    soet(RUN)
+    released = list(json.loads((DATA / "format1" / "run.json").read_text())[0])
+    assert soet("export out").out.splitlines()[0].split(",")[: len(released)] == released
+
+
+def test_recomputed_results_win_even_if_they_are_looser_or_failed(soet, computed):
+    soet("run -L 8 -U 4,5 --tol 1e-7 -o out")
+    assert soet("run -L 8 -U 4 --tol 1e-3 -o out --recompute").status == 0
+    assert soet("run -L 8 -U 5 --max-bond 2 -o out --recompute").status == 1
+    for _ in range(2):
+        assert [(result.tol, result.converged) for result in soet_gpu.load("out")] == [(1e-3, True), (1e-5, False)]
+        Path("out/results.h5").unlink(missing_ok=True)
+    assert soet("run -L 8 -U 4,5 --tol 1e-3 -o out").status == 0
+    assert (len(computed), counts(soet)) == (5, (2, 0, 0))
+    assert "give -o DIR" in soet("run -L 8 -U 4 --recompute").err
+
+
+def test_a_recomputation_that_was_stopped_resumes(soet, computed, monkeypatch):
+    soet(RUN)
+    with monkeypatch.context() as patch:
+        patch.setattr(Stop, "poll", lambda self: len(computed) > 5 and not self.request("a test"))
+        assert soet(f"{RUN} --recompute --batch-size 1").status == 3
+    assert counts(soet) == (1, 0, 3)
+    computed.clear()
+    assert soet(f"{RUN} --recompute").status == 0
+    assert (len(computed), counts(soet)) == (3, (4, 0, 0))
+
+
+def test_an_export_has_the_format_of_its_extension(soet):
+    soet(RUN)
+    for name in ("a.xlsx", "a.parquet --format csv", "a.what"):
+        outcome = soet(f"export out -o {name}")
+        assert outcome.status == 2
+        assert ".csv, .tsv and .json" in outcome.err
+    assert not list(Path().glob("a.*"))
+    soet("export out -o a.tsv")
+    assert [row["U"] for row in csv.DictReader(Path("a.tsv").read_text().splitlines(), delimiter="\t")] == [
+        "1.0",
+        "2.0",
+    ] * 2
 
 
 def test_csv_keeps_numbers_exact_and_text_as_text(soet):

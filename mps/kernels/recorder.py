@@ -104,7 +104,7 @@ class Recorder:
         self._add(Kernel.EIGH, matrix, self._walk(matrix, 2), [term], [], updates=True, also=[values])
 
     def lowest(
-        self, vector: Block, image: Block, diagonal: Block, multiply: Callable[[], None], steps: int, report: Block
+        self, vector: Block, image: Block, diagonal: Block, multiply: Callable[[], object], steps: int, report: Block
     ) -> None:
         """Improve `vector` by Davidson's method, with `steps` calls of `multiply`, which sets `image` = H `vector`.
 

@@ -54,7 +54,7 @@ def peak_megabytes() -> float:
 
 def run_parts(description: str, *parts: Callable[[], Iterable[dict]]) -> None:
     """Print a table for each part named on the command line, or for all."""
-    from soet_gpu.report.tables import table
+    from soet_gpu.report.layout import table
 
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)

@@ -4,20 +4,22 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 
 from mps.devices import CPU, Device, DeviceError, gpu_count, open_gpu
 from mps.kernels import in_use
+from mps.self_test import kernel_errors
 
 from ..hubbard.exact import diagonalise
 from ..impurity.lattice import hopping
 from ..inputs.grid import expand
 from ..parallel.allotment import memory_per_worker, usable_cores
 from ..results import Result
-from ..store.provenance import software
-from .compute import check_kernel_switch, compute
+from ..store.provenance import hdf5, software
+from .compute import compute
+from .workplaces import check_kernel_switch
 
+_LARGEST_KERNEL_ERROR = 1e-10
 # MPI is loaded in a child, because a library that does not fit can abort the process.
 _MPI_PROBE = """
 import mpi4py
@@ -39,17 +41,37 @@ def diagnose() -> list[Finding]:
     findings = [
         Finding("BLAS", "ok", f"{versions.pop('blas')}; usable cores: {usable_cores()}"),
         Finding("packages", "ok", ", ".join(f"{name} {version}" for name, version in versions.items())),
-        Finding("HDF5", "ok", h5py.version.hdf5_version),
+        Finding("HDF5", "ok", hdf5()),
         Finding("kernels", "ok", ": ".join(in_use(np))),
         _mpi(),
-        _self_test(CPU),
+        *examine(CPU),
     ]
     try:
-        for index in range(gpu_count()):
-            findings.append(_self_test(open_gpu(index)))
+        count = gpu_count()
     except DeviceError as error:
-        findings.append(Finding("GPU", "absent", str(error)))
+        return [*findings, Finding("GPU", "absent", str(error))]
+    for index in range(count):
+        try:
+            findings += examine(open_gpu(index))
+        except DeviceError as error:
+            findings.append(Finding(f"GPU {index}", "failed", str(error)))
     return findings
+
+
+def examine(device: Device) -> list[Finding]:
+    item = f"{device.description} kernels"
+    try:
+        errors = kernel_errors(device.xp)
+    except Exception as error:  # NVRTC and the driver have their own error types
+        return [Finding(item, "failed", f"{error}; MPS_KERNELS=off does without them")]
+    if wrong := [name for name, error in errors.items() if not error < _LARGEST_KERNEL_ERROR]:
+        return [
+            Finding(
+                item, "failed", f"{', '.join(wrong)} disagree with the array path; MPS_KERNELS=off does without them"
+            )
+        ]
+    detail = f"{in_use(device.xp)[0]}: all {len(errors)} within {max(errors.values()):.0e} of the array path"
+    return [Finding(item, "ok", detail), _self_test(device)]
 
 
 def _mpi() -> Finding:
@@ -68,5 +90,6 @@ def _self_test(device: Device) -> Finding:
         one_body = hopping(6, result.boundary) + np.diag(result.embedding_potential)
         exact = diagonalise(one_body, result.U * np.eye(6)[0], (2, 2))
         error = max(error, abs(exact.occupations - result.occupations).max())
-    detail = f"self-test off by {error:.0e} from exact diagonalisation; {memory_per_worker(device) / 1e9:.1f} GB free"
+    free = device.free_memory() if device.kind == "gpu" else memory_per_worker()
+    detail = f"self-test off by {error:.0e} from exact diagonalisation; {free / 1e9:.1f} GB free"
     return Finding(device.description, "ok" if error < 1e-4 else "failed", detail)

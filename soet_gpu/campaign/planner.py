@@ -1,131 +1,114 @@
-"""Grouping points into batches that share a shape, fit in memory and finish soon."""
+"""The points that wait, in groups that can share a batch. Batches are cut from them as workers ask."""
 
 import math
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from ..embedding.schedule import LOOSEST_EFFECTIVE_TOL
 from ..embedding.soet import needs_iteration
 from ..errors import InputError
 from ..impurity.solver import keeps_all_sites
 from ..point import Point
+from .costs import Cost, cost, effort
 
-_LONGEST_BATCH_SECONDS = 30.0
-_FEWEST_BATCHES_IN_TIME_LIMIT = 4
-_CORES_WORTH = {"cpu": 1, "gpu": 50}
-_LARGEST_BATCH = {"cpu": 1024, "gpu": 8192}
-_SHORTEST_WORTH_SHARING = 1.0
 _MEMORY_SHARE = 0.6
-_SLACK = 1 - 1e-9
-"""Keeps rounding from adding a batch."""
-_TYPICAL_BOND = {0: 0, 1: 25, 2: 110, 3: 220, 4: 450}
-
-
-class Resources(NamedTuple):
-    """What there is to plan for. `memory` is in bytes per worker."""
-
-    workers: int
-    memory: float
-    kind: str
-    batch_size: int | None = None
-    time_limit: float = math.inf
+_LEAST_SIZE_CLASS = 6
+"""Lattices of up to 64 sites share batches. Above that, sizes within a factor of two do."""
+_STRETCH = 1.4
+"""A batch may grow by this to take the last points of its group, which would else pay for a batch of their own."""
 
 
 class Batch(NamedTuple):
     points: list[Point]
+    places: list[int]
+    """Of the points, among all that were asked for."""
+    group: int
+    solves: int
     seconds: float
-    """Estimated, on one core."""
+    """As modelled for one core."""
     memory: float
 
 
-def plan(points: Iterable[Point], resources: Resources) -> list[Batch]:
-    """Batches, the most expensive first. Points that share a solve stay together."""
-    groups: dict[Hashable, dict[Point, list[Point]]] = defaultdict(dict)
-    for point in points:
-        solve = point.solve
-        groups[_shape(solve)].setdefault(solve, []).append(point)
-    costs = {shape: max(map(_cost, solves)) for shape, solves in groups.items()}
-    total = sum(costs[shape][0] * sum(map(_effort, solves)) for shape, solves in groups.items())
-    at_stake = min(_LONGEST_BATCH_SECONDS, resources.time_limit / _FEWEST_BATCHES_IN_TIME_LIMIT)
-    longest = max(min(at_stake * _CORES_WORTH[resources.kind], total / resources.workers), _SHORTEST_WORTH_SHARING)
+class _Group:
+    """Solves from the cheapest to the dearest, each with the places of the points that share it."""
 
-    batches = []
-    for shape, sharing in groups.items():
-        seconds, memory = costs[shape]
-        if memory > resources.memory:
-            largest = max(sharing, key=_cost)
-            raise InputError(
-                f"L = {largest.L}, N = {largest.N} needs about {gigabytes(memory)} for one point, but "
-                f"{gigabytes(resources.memory)} is free per worker; lower L, M or --max-bond, or use fewer workers"
-            )
-        fitting = max(1, int(_MEMORY_SHARE * resources.memory / memory))
-        places = min(resources.batch_size or _LARGEST_BATCH[resources.kind], fitting)
-        solves = sorted(sharing, key=lambda point: (point.U / point.t, point.L, -abs(point.filling - 1)))
-        if resources.batch_size:
-            runs = _even_runs(solves, [1.0] * len(solves), places, math.inf, 1)
-        else:
-            runs = _even_runs(solves, list(map(_effort, solves)), places, longest / seconds, resources.workers)
-        for run in runs:
-            members = [point for solve in run for point in sharing[solve]]
-            batches.append(Batch(members, seconds * sum(map(_effort, run)), memory * len(run)))
-    return sorted(batches, key=lambda batch: -batch.seconds)
+    def __init__(self, sharing: dict[Point, list[int]]) -> None:
+        self.solves = sorted(sharing, key=lambda point: (point.U / point.t, point.L, -abs(point.filling - 1)))
+        self.sharing = sharing
+        self.largest = max(reversed(self.solves), key=lambda point: point.L)
+        self.cost: Cost = cost(self.largest)
+        self.spent = list(accumulate((self.cost.seconds * effort(solve) for solve in self.solves), initial=0.0))
 
 
-def _even_runs(
-    solves: list[Point], efforts: list[float], places: int, most_effort: float, workers: int
-) -> Iterator[list[Point]]:
-    """Cut `solves`, the cheapest first, into runs of like effort, in a number that leaves no worker idle."""
-    spent = list(accumulate(efforts, initial=0.0))
-    count = math.ceil(max(_SLACK * spent[-1] / most_effort, len(solves) / places))
-    count += -count % workers if count > workers else 0
-    start = 0
-    while start < len(solves):
-        share = min((spent[-1] - spent[start]) / max(count, 1), most_effort)
-        stop = min(bisect_left(spent, spent[start] + _SLACK * share), start + places)
-        yield solves[start:stop]
-        start, count = stop, count - 1
+class Backlog:
+    """The dearest points go first, so that a job ends on short batches."""
 
+    def __init__(self, points: Sequence[Point], places: Iterable[int]) -> None:
+        self._points, self._groups = points, list[_Group]()
+        self._waiting: list[int] = []
+        self.seconds = 0.0
+        """Of all that waits."""
+        self.add(places)
 
-def gigabytes(size: float) -> str:
-    return f"{size / 1e9:.3g} GB"
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def add(self, places: Iterable[int]) -> None:
+        shapes: dict[Hashable, dict[Point, list[int]]] = defaultdict(dict)
+        for place in places:
+            solve = self._points[place].solve
+            shapes[_shape(solve)].setdefault(solve, []).append(place)
+        for sharing in shapes.values():
+            self._waiting.append(len(self._groups))
+            self._groups.append(_Group(sharing))
+            self.seconds += self._groups[-1].spent[-1]
+        self._waiting.sort(key=lambda index: -self._groups[index].cost.seconds)
+
+    def require(self, memory: float) -> None:
+        """Refuse if some point cannot fit in that many bytes."""
+        for group in self._groups:
+            if group.cost.memory > memory:
+                raise InputError(
+                    f"L = {group.largest.L}, N = {group.largest.N} needs about {group.cost.memory / 1e9:.3g} GB for "
+                    f"one point, but {memory / 1e9:.3g} GB is free per worker; lower L, M or --max-bond, use fewer "
+                    "workers, or raise the job's memory limit or ulimit"
+                )
+
+    def first_within(self, memory: float) -> int | None:
+        """The next group whose points fit."""
+        return next((index for index in self._waiting if self._groups[index].cost.memory <= memory), None)
+
+    def cut(self, index: int, seconds: float, memory: float, most: int) -> Batch:
+        """From one group, about `seconds` of work, in at most `memory` and `most` solves."""
+        group = self._groups[index]
+        left, spent = len(group.solves), group.spent
+        most = min(most, max(1, int(_MEMORY_SHARE * memory / group.cost.memory)))
+        first = (
+            0
+            if spent[left] <= _STRETCH * seconds
+            else min(bisect_left(spent, spent[left] - seconds, hi=left), left - 1)
+        )
+        if left - first > most:  # in equal parts, so that no sliver remains
+            first = left - (math.ceil(left / math.ceil(left / most)) if left < 4 * most else most)
+        solves = group.solves[first:]
+        del group.solves[first:]
+        if not first:
+            self._waiting.remove(index)
+        places = [place for solve in solves for place in group.sharing[solve]]
+        self.seconds -= (work := spent[left] - spent[first])
+        return Batch(
+            [self._points[i] for i in places], places, index, len(solves), work, group.cost.memory * len(solves)
+        )
 
 
 def _shape(point: Point) -> Hashable:
     """What the members of a batch must share. Lattices are padded, so their sizes need only be alike."""
-    common = point.command, point.method, point.M, point.density, point.tol, point.max_bond
+    common = point.command, point.method, point.M, point.density, point.tol, point.max_bond, point.definition.digest
+    is_plain = point.is_uniform and point.boundary != "open"
     if point.command == "hubbard":
-        return *common, point.L, *((point.particles, point.boundary) if point.method != "bethe" else ())
-    lattice = (point.L, point.N, point.boundary) if keeps_all_sites(point) else max(6, (point.L - 1).bit_length())
+        return *common, point.L, *((point.particles, point.boundary, is_plain) if point.method != "bethe" else ())
+    size_class = max(_LEAST_SIZE_CLASS, (point.L - 1).bit_length())
+    lattice = (point.L, point.N, point.boundary) if keeps_all_sites(point) else (size_class, is_plain)
     return *common, lattice, needs_iteration(point), point.is_particle_hole_symmetric
-
-
-def _effort(point: Point) -> float:
-    """The time for a point beside the typical one. Stronger coupling takes more iterations and wider bonds."""
-    return (4 + min(point.U / point.t, 100)) / 15 if point.M else 1.0
-
-
-def _cost(point: Point) -> tuple[float, float]:
-    """Rough seconds on a core, and bytes, for one member of a batch."""
-    solves = 6 if point.command != "hubbard" and needs_iteration(point) else 2
-    return _estimate(point.method, point.L, point.N, point.M, point.tol, point.max_bond, solves)
-
-
-@lru_cache(maxsize=4096)
-def _estimate(method: str, L: int, N: int, M: int, tol: float, max_bond: int, solves: int) -> tuple[float, float]:
-    if method == "bethe":
-        return 0.05 + 2e-9 * L**3, 5e7 * (not L) + 200.0 * L**2
-    if method == "ed":
-        size = min(math.comb(L, N // 2), 1e100) ** 2
-        return 0.01 + 3e-5 * size, 300.0 * size + 1e7
-    digits = -math.log10(min(tol, LOOSEST_EFFECTIVE_TOL))
-    if method == "dmrg" or M == L or (M > 4 and 3 * M > L):
-        sites, bond = 4 * L, float(min(max_bond, min(math.comb(L, N // 2), 2**20)))
-    else:
-        sites = int(4 * M + 3 * digits * M**0.5)
-        bond = min(max_bond, _TYPICAL_BOND.get(M, max_bond) * (digits / 5) ** 1.5 * max(1, math.log2(L) / 5) ** 1.5)
-    seconds = solves * (1e-3 + 6e-7 * L**2 + 1e-9 * L**3 + sites * bond * (1e-5 + 3e-7 * bond))
-    return seconds, 5e5 * (M > 0) + 1e4 + 130.0 * L**2 + 25.0 * bond**2 * (sites + 60)

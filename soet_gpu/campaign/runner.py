@@ -1,145 +1,195 @@
-"""A campaign from start to end: skip what is stored, plan the rest, compute and save it."""
+"""A campaign from start to end: skip what is stored, hand out the rest, and save it as it comes."""
 
+import time
+from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mps.devices import Device
+from mps.devices import Device, DeviceError
 from mps.interrupt import interruptible
 
 from ..errors import InputError
 from ..parallel.allotment import memory_per_worker, usable_cores
+from ..parallel.crew import Call, ask_all
 from ..parallel.dispatch import Dispatcher
-from ..parallel.local_workers import local_workers
 from ..parallel.stopping import Stop, Stopped
 from ..parallel.team import Team, worker_team
 from ..point import Point
 from ..results import RESULT_TYPES
 from ..table import Table
-from .compute import choose_device, compute
-from .planner import Batch, Resources, plan
+from .compute import compute
+from .pacing import Pacer, Worker, rehearse
+from .planner import Backlog, Batch
+from .progress import Progress
+from .workplaces import open_worker, open_workplace, worker_device, workers_at
 
 if TYPE_CHECKING:
-    from ..store.folder import Store
     from ..store.records import Records
+    from .ledger import Entries, Ledger
 
 _MOST_LOCAL_WORKERS = 16
-_SECONDS_WORTH_A_WORKER = 4.0
+_SECONDS_WORTH_A_WORKER = 1.5
+_MOST_WORKERS_BESIDE_RANK_0 = 64
+"""With more, rank 0 only dispatches, since every moment that it computes keeps others waiting."""
+
+Note = Callable[[str], None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     device: str = "auto"
     output: Path | None = None
+    recompute: bool = False
     batch_size: int | None = None
     workers: int | None = 1
     """Processes to use without a launcher. None means as many as the cores and the work justify."""
 
 
-class _Finished(NamedTuple):
+class Finished(NamedTuple):
     rows: Table
     saved: "Records | None"
+    seconds: float
 
 
 class Campaign:
     """Planned when made, which writes nothing, and computed by `run`. Remarks for the user go to `note`."""
 
-    def __init__(self, points: Sequence[Point], options: Options, team: Team, note: Callable[[str], None]) -> None:
-        self.points, self._options, self._team = points, options, team
-        self.device = choose_device(options.device, team.local_rank)
-        self._store: Store | None = None
-        self._keys, self._tols = _keys(points), np.array([point.tol for point in points])
-        self._is_stored = np.zeros(len(points), dtype=bool)
-        if options.output:
-            from ..store import folder as store  # h5py is slow to import
+    def __init__(self, points: Sequence[Point], options: Options, team: Team, note: Note) -> None:
+        if options.recompute and not options.output:
+            raise InputError("recompute needs the folder whose points are to be solved again: give -o DIR")
+        self.points, self._options, self._team, self._note = points, options, team, note
+        self._device, here = open_workplace(options.device, team)
+        others = ask_all(team.others, partial(open_worker, options.device)) if team.others else []
+        self._workers = workers_at([here, *others], options.device, note)
+        self._workers *= 1 if team.others else team.size  # a dry run knows of other ranks only by their number
+        kinds = Counter(worker.kind.upper() for worker in self._workers if worker)
+        self.devices = " and the ".join(kinds) if others else here.description
 
-            self._store = store.Store(options.output, note)
-            self._is_stored = self._store.finished(points[0].command, self._keys, self._tols)
-        self.pending = list(compress(points, ~self._is_stored))
+        self._ledger: Ledger | None = None
+        self.pending: Sequence[int] = range(len(points))
+        if options.output:
+            from ..store.folder import Store  # h5py is slow to import
+            from . import ledger
+
+            self._ledger = ledger.Ledger(Store(options.output, note), points, options.recompute)
+            self.pending = np.flatnonzero(~self._ledger.is_done).tolist()
+        self._backlog = Backlog(points, self.pending)
+        self._backlog.require(max(worker.memory for worker in self._workers if worker))
 
         if options.workers not in (None, 1) and team.size > 1:
             note("--workers is ignored, since the launcher has started the workers")
-        self.batches, self.workers = self._plan(team.size, team.local_size), team.size
-        if self.device.kind == "cpu" and team.size == 1 and (workers := self._local_workers()) > 1:
+        if self._device.kind == "cpu" and team.size == 1 and (count := self._local_workers()) > 1:
             with suppress(InputError):  # a point that does not fit beside others still fits alone
-                self.batches = self._plan(workers, workers)
-                self.workers = max(1, min(workers, len(self.batches)))
+                self._backlog.require(memory := memory_per_worker(count))
+                self._workers = [Worker("cpu", memory)] * count
+        if sum(map(bool, self._workers[1:])) > _MOST_WORKERS_BESIDE_RANK_0:
+            self._workers[0] = None
 
-    def _plan(self, workers: int, on_this_node: int) -> list[Batch]:
-        memory, time_limit = memory_per_worker(self.device, on_this_node), self._team.stop.time_limit
-        return plan(self.pending, Resources(workers, memory, self.device.kind, self._options.batch_size, time_limit))
+    @property
+    def workers(self) -> int:
+        return sum(map(bool, self._workers))
 
     def _local_workers(self) -> int:
         """One rank of a launcher stays one process unless told otherwise, as a scaling test expects."""
-        if self._options.workers or self._team.is_launched:
-            return self._options.workers or 1
-        worthwhile = int(sum(batch.seconds for batch in self.batches) / _SECONDS_WORTH_A_WORKER)
-        return min(usable_cores(), _MOST_LOCAL_WORKERS, worthwhile)
+        worthwhile = min(usable_cores(), _MOST_LOCAL_WORKERS, int(self._backlog.seconds / _SECONDS_WORTH_A_WORKER))
+        return min(self._options.workers or (1 if self._team.is_launched else worthwhile), len(self.pending))
 
-    def run(self, progress: Callable[[int], None] = lambda count: None) -> Table:
-        """The results of the points, in their order. After a stop, those that were not reached are missing."""
-        stop, store = self._team.stop, self._store
-        tables = [Table.of(RESULT_TYPES[self.points[0].command], [], key=self._keys[:0])]
+    def rehearse(self) -> list[Batch]:
+        """The batches, if every worker had the modelled speed of a core."""
+        backlog = Backlog(self.points, self.pending)
+        return rehearse(backlog, self._workers, self._options.batch_size, self._team.stop.time_limit)
 
-        def receive(outcome: _Finished | str) -> None:
-            if isinstance(outcome, str):
-                stop.request(outcome)
-                return
-            tables.append(outcome.rows)
-            if store and outcome.saved:
-                store.add(outcome.saved)
-            progress(len(outcome.rows))
+    def run(self, log: Note | None = None, clock: Callable[[], float] = time.monotonic) -> Table:
+        """The results, in the order of the points and with the `place` of each. After a stop, some are missing."""
+        team, ledger = self._team, self._ledger
+        if ledger:
+            ledger.open()
+        pacer = Pacer(self._backlog, self._workers, self._options.batch_size, team.stop.time_limit, clock)
+        with ExitStack() as stack:
+            progress = stack.enter_context(closing(Progress(len(self.pending), self._backlog.seconds, log)))
+            crew, team.stop.on_poll = team.others, progress.show
+            stack.callback(setattr, team.stop, "on_poll", None)
+            if team.size == 1 and len(self._workers) > 1:
+                from ..parallel.local_workers import local_workers
 
-        if store:
-            store.announce(self._keys, self._tols)
-        self._dispatch(receive)
-        if store:
-            # A refinement that failed is reported, although the store prefers the earlier result.
-            stored = store.merge()
-            tables.append(stored.take(stored.find(self._keys[self._is_stored])))
-        found = Table.joined([table for table in tables if len(table)] or tables)
-        rows = found.find(self._keys)
-        return found.take(rows[rows >= 0])
+                crew = stack.enter_context(local_workers(len(self._workers) - 1, team.stop))
+                stack.enter_context(threadpool_limits(1))
+            work = _Work(pacer, ledger, self._device, team.stop, progress, self._note)
+            Dispatcher(work, crew, team.stop).run()
+        if self._backlog:
+            team.stop.request("the loss of the GPUs that could hold the rest")
+        # A refinement that failed is reported, although the store prefers the earlier result.
+        tables = [table for table in (*work.tables, *([ledger.close()] if ledger else ())) if len(table)]
+        found = Table.joined(tables or [Table.of(RESULT_TYPES[self.points[0].command], [], place=np.zeros(0, int))])
+        return found.take(np.argsort(found["place"]))
 
-    def _dispatch(self, receive: Callable[[_Finished | str], None]) -> None:
-        team, output = self._team, self._options.output
-        dispatcher = Dispatcher(self.batches, receive, team.stop)
-        here = partial(_work, self.device, output, team.stop)
-        there = partial(_work_elsewhere, self._options.device if team.size > 1 else "cpu", output)
-        if team.size == 1 and self.workers > 1:
-            with local_workers(self.workers - 1, team.stop) as pool, threadpool_limits(1):
-                dispatcher.run(here, there, pool, self.workers - 1)
+
+class _Work:
+    """The source of calls for the dispatcher, and the place where their outcomes gather."""
+
+    def __init__(
+        self, pacer: Pacer, ledger: "Ledger | None", device: Device, stop: Stop, progress: Progress, note: Note
+    ) -> None:
+        self._pacer, self._ledger, self._device = pacer, ledger, device
+        self._stop, self._progress, self._note = stop, progress, note
+        self.tables: list[Table] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._pacer.backlog)
+
+    def next_call(self, worker: int) -> Call | None:
+        if not (batch := self._pacer.next_batch(worker)):
+            return None
+        ledger = self._ledger
+        saving = (ledger.store.folder, ledger.entries.take(np.array(batch.places))) if ledger else None
+        if worker:
+            return partial(work_elsewhere, batch.points, saving)
+        return partial(_work, self._device, self._stop, batch.points, saving)
+
+    def finish(self, worker: int, outcome: Finished | DeviceError | str) -> None:
+        if isinstance(outcome, str):
+            self._stop.request(outcome)
+        elif isinstance(outcome, DeviceError):
+            self._pacer.retire(worker)
+            self._note(f"the card of rank {worker} has failed, and its points stay pending: {outcome}")
         else:
-            dispatcher.run(here, there, team.others, self.workers - 1)
+            batch = self._pacer.finish(worker, outcome.seconds)
+            self.tables.append(outcome.rows.with_columns(place=np.array(batch.places)))
+            if self._ledger and outcome.saved:
+                self._ledger.store.add(outcome.saved)
+            self._progress.advance(len(batch.places), batch.seconds)
 
 
-def _keys(points: Sequence[Point]) -> np.ndarray:
-    return np.array([point.key for point in points], dtype="S32")
-
-
-def _work(device: Device, output: Path | None, stop: Stop, batch: Batch) -> _Finished | str:
-    """The batch's results, or the reason why it was stopped."""
+def _work(
+    device: Device, stop: Stop, points: list[Point], saving: "tuple[Path, Entries] | None"
+) -> Finished | DeviceError | str:
+    """The results, the fault of the device, or the reason for a stop."""
+    started = time.monotonic()
     try:
         with interruptible(stop.check):
             stop.check()
-            results = compute(batch.points, device)
+            results = compute(points, device)
     except Stopped:
         return stop.reason
-    rows = Table.of(type(results[0]), results, key=_keys(batch.points))
-    if not output:
-        return _Finished(rows, None)
-    from ..store.records import save_batch
+    except DeviceError as error:
+        return error
+    rows, saved = Table.of(type(results[0]), results), None
+    if saving:
+        from ..store import provenance, records
 
-    return _Finished(rows, save_batch(output, batch.points[0].command, rows, device))
+        folder, entries = saving
+        saved = records.save_batch(
+            folder, points[0].command, rows.with_columns(**entries._asdict()), provenance.computed_by(device)
+        )
+    return Finished(rows, saved, time.monotonic() - started)
 
 
-def _work_elsewhere(device: str, output: Path | None, batch: Batch) -> _Finished | str:
-    team = worker_team()
-    return _work(choose_device(device, team.local_rank), output, team.stop, batch)
+def work_elsewhere(points: list[Point], saving: "tuple[Path, Entries] | None") -> Finished | DeviceError | str:
+    return _work(worker_device(), worker_team().stop, points, saving)

@@ -2,18 +2,29 @@
 
 import os
 import sys
+from importlib import import_module
 from typing import NoReturn
 
 import click
 
 from ..errors import InputError
-from ..parallel.team import Team, join, launcher
+from ..parallel.launchers import is_a_spare_copy, launch
+from ..parallel.team import Team, announced_team, join
 from ..version import __version__
 from . import campaigns, doctor, functional, reports
-from .output import BAD_INPUT, STOPPED
+from .output import BAD_INPUT, STOPPED, example
+
+_COMPLETION = """\b
+Shell completion, in ~/.bashrc (or with zsh_source, in ~/.zshrc):
+  eval "$(_SOET_COMPLETE=bash_source soet)"
+
+"""
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog=_COMPLETION + example("soet run -L 32 -N 24 -U 4"),
+)
 @click.version_option(__version__, prog_name="soet")
 def soet() -> None:
     """Site-occupation embedding theory for the Hubbard model.
@@ -28,12 +39,22 @@ for _command in (*campaigns.COMMANDS, *reports.COMMANDS, functional.functional, 
 
 def main() -> NoReturn:
     """Under a launcher, rank 0 runs the command and is the only one that prints."""
+    arguments = sys.argv[1:]
+    if not _shares_work(arguments):
+        sys.exit(0 if is_a_spare_copy() else invoke(arguments, announced_team()))
     try:
-        with join() as team:
-            status = invoke(sys.argv[1:], team) if team else 0
+        with join(lambda: import_module("soet_gpu.campaign.runner")) as team:
+            status = invoke(arguments, team) if team else 0
     except InputError as error:
-        status = _refuse(str(error)) if launcher()[1] == 0 else BAD_INPUT
+        # If no size is announced, rank 0 cannot tell that it is alone by mistake, so rank 1 speaks.
+        launched = launch()
+        status = _refuse(str(error)) if not launched or launched.rank <= (launched.size is None) else BAD_INPUT
     sys.exit(status)
+
+
+def _shares_work(arguments: list[str]) -> bool:
+    computes = arguments[:1] and arguments[0] in [command.name for command in campaigns.COMMANDS]
+    return bool(computes) and {"-h", "--help", "--dry-run"}.isdisjoint(arguments)
 
 
 def invoke(arguments: list[str], team: Team) -> int:

@@ -6,11 +6,11 @@ from itertools import product
 import click
 
 from ..errors import InputError
-from .output import json_flag
+from .output import example, json_flag
 
 
-@click.command()
-@click.argument("name", metavar="balda|siam|2l")
+@click.command(epilog=example("soet functional bethe -U 4 -n 0:1:0.25"))
+@click.argument("name", metavar="balda|siam|2l|bethe|FILE.py")
 @click.option("-U", "U", required=True, metavar="GRID", help="On-site repulsion.")
 @click.option("-n", "n", required=True, metavar="GRID", help="Site occupation, from 0 to 2.")
 @click.option("-t", "t", default="1", metavar="GRID", help="Hopping.  [default: 1]")
@@ -19,26 +19,25 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
     """A correlation energy and its derivatives."""
     import numpy as np
 
-    from ..campaign.compute import check_kernel_switch
-    from ..functionals.registry import FUNCTIONALS
+    from ..campaign.workplaces import check_kernel_switch
+    from ..inputs.functional import evaluate, named
     from ..inputs.grid import couplings
     from ..inputs.limits import MOST_POINTS
-    from ..inputs.values import choice, numbers, within
+    from ..inputs.values import numbers, within
     from ..report.export import write_json
-    from ..report.tables import table
+    from ..report.layout import table
 
     check_kernel_switch()
-    name, occupations = choice("functional", name, FUNCTIONALS), within("n", numbers("n", n), 0, 2)
+    chosen, occupations = named(name), within("n", numbers("n", n), 0, 2)
     repulsions, hoppings = couplings(U, t)
     if len(repulsions) * len(hoppings) * len(occupations) > MOST_POINTS:
         raise InputError(f"the grid has more points than the limit of {MOST_POINTS:,}")
     pairs = list(product(repulsions, hoppings))
     repulsion, hopping = np.array(pairs).T[:, :, None]
-    at_unit_t = FUNCTIONALS[name](repulsion / hopping)(np.array([occupations]))
-    scaled = at_unit_t._replace(energy=at_unit_t.energy * hopping, d_dn=at_unit_t.d_dn * hopping)
+    scaled = evaluate(chosen, repulsion, occupations, hopping)
     rows = [
-        {"name": name, "U": pair[0], "t": pair[1], "n": occupation}
-        | {key: float(values[i, j]) + 0.0 for key, values in scaled._asdict().items()}
+        {"name": getattr(chosen, "name", chosen), "U": pair[0], "t": pair[1], "n": occupation}
+        | {key: float(values[i, j]) for key, values in scaled._asdict().items()}
         for i, pair in enumerate(pairs)
         for j, occupation in enumerate(occupations)
     ]

@@ -1,17 +1,18 @@
-"""Notes and progress on standard error, and the exit statuses."""
+"""Notes on standard error, and the exit statuses."""
 
-import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from pathlib import Path
 
 import click
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT, STOPPED = range(4)
 
-_SECONDS_BETWEEN_LOG_LINES = 30.0
-
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print one JSON array in place of the table.")
+folder_argument = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+
+
+def example(*commands: str) -> str:
+    """The end of a command's help. The backspace keeps Click from wrapping it."""
+    return "\n  ".join(["\b\nExample:", *commands])
 
 
 def note(text: str) -> None:
@@ -20,25 +21,3 @@ def note(text: str) -> None:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("ch") else "s")
-
-
-@contextmanager
-def progress(total: int) -> Iterator[Callable[[int], None]]:
-    """A function that counts finished points: on a bar in a terminal, in occasional lines in a log."""
-    if sys.stderr.isatty():
-        from tqdm import tqdm
-
-        with tqdm(total=total, unit="point", leave=False, smoothing=0) as bar:
-            yield bar.update
-        return
-    started = logged = time.monotonic()
-    done = 0
-
-    def advance(count: int) -> None:
-        nonlocal done, logged
-        done += count
-        if time.monotonic() > logged + _SECONDS_BETWEEN_LOG_LINES:
-            logged = time.monotonic()
-            note(f"{done:,} of {total:,} points after {logged - started:.0f} s")
-
-    yield advance

@@ -1,4 +1,4 @@
-"""The commands that read a stored campaign: status, export, converge and plot."""
+"""The commands that read a stored campaign: status, export, converge, average and plot."""
 
 import sys
 from contextlib import nullcontext
@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import click
 
 from ..errors import InputError
-from .output import counted, json_flag, note
+from ..parallel.team import Team
+from .campaigns import exact_results
+from .output import counted, example, folder_argument, json_flag, note
 
 if TYPE_CHECKING:
     from ..results import AnyResult
     from ..store.folder import Store
 
-_folder = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 
-
-@click.command()
-@_folder
+@click.command(epilog=example("soet status results"))
+@folder_argument
 @json_flag
 def status(folder: Path, as_json: bool) -> None:
     """Count the points that are done, failed and pending."""
@@ -32,55 +32,105 @@ def status(folder: Path, as_json: bool) -> None:
         click.echo(f"{counted(sum(counts), 'point')}: {', '.join(parts)}")
 
 
-@click.command()
-@_folder
+@click.command(epilog=example("soet export results -o results.csv"))
+@folder_argument
 @click.option(
     "--format",
     "kind",
-    type=click.Choice(["csv", "json"], case_sensitive=False),
-    help="[default: csv, or json for a .json file]",
+    type=click.Choice(["csv", "tsv", "json"], case_sensitive=False),
+    help="[default: by the extension, or csv]",
 )
 @click.option("-o", "--output", metavar="FILE", type=click.Path(path_type=Path), help="[default: standard output]")
 def export(folder: Path, kind: str | None, output: Path | None) -> None:
-    """Write all results as CSV or JSON."""
-    from ..report.export import result_rows, write_csv, write_json
+    """Write all results as CSV, TSV or JSON."""
+    from ..report.export import format_for, result_rows, write_csv, write_json
 
-    if output and output.suffix.lower() == ".h5":
-        raise InputError(f"{output}: export writes text, and will not write it to an .h5 file")
-    write = write_json if (kind or (output.suffix.lower()[1:] if output else "")) == "json" else write_csv
-    results = _store(folder).table()
+    kind, rows = format_for(output, kind), result_rows(_store(folder).table())
     with output.open("w", encoding="utf-8", newline="") if output else nullcontext(sys.stdout) as stream:
-        write(result_rows(results), stream)
+        write_json(rows, stream) if kind == "json" else write_csv(rows, stream, "\t" if kind == "tsv" else ",")
 
 
-@click.command()
-@_folder
+@click.command(epilog=example("soet run -L 32,64,128 -U 4 -o sizes", "soet converge sizes"))
+@folder_argument
 @json_flag
 def converge(folder: Path, as_json: bool) -> None:
     """Each quantity against L, and its limit."""
     from ..report.export import write_json
     from ..report.finite_size import extrapolate
+    from ..report.selection import converged
     from ..report.tables import convergence_table
 
-    series = extrapolate(_converged(folder))
+    series = extrapolate(results := converged(_results(folder), note))
     if as_json:
         write_json((entry.as_row() for entry in series), sys.stdout)
     else:
-        click.echo(convergence_table(series))
+        click.echo(convergence_table(series, min(result.tol * result.t for result in results)))
 
 
-@click.command()
-@_folder
+@click.command(
+    epilog=example(
+        "soet run -L 32 -N 16 -U 4 --boundary open --shape disorder --strength 2 --seed 0:99 -o dirty",
+        "soet average dirty",
+    )
+)
+@folder_argument
+@json_flag
+def average(folder: Path, as_json: bool) -> None:
+    """Means and standard errors over the seeds of a disorder."""
+    from ..report import averages, tables
+    from ..report.export import write_json
+
+    rows = averages.average(_results(folder))
+    write_json(rows, sys.stdout) if as_json else click.echo(tables.average_table(rows))
+    for line in tables.left_out(rows):
+        note(line)
+
+
+@click.command(epilog=example("soet plot results --where L=64 --where U=2,4 --quantity double_occupation -x filling"))
+@folder_argument
 @click.option("-o", "--output", metavar="DIR", type=click.Path(path_type=Path), help="[default: DIR/figures]")
-def plot(folder: Path, output: Path | None) -> None:
+@click.option(
+    "--where", "conditions", multiple=True, metavar="KEY=VALUES", help="Only these results. Repeat it for more keys."
+)
+@click.option(
+    "--quantity", "quantities", multiple=True, metavar="NAME", help="A field of the results or of `soet compare`."
+)
+@click.option("-x", "axis", metavar="KEY", help="The input along the x axis.  [default: what varies most]")
+@click.option(
+    "--format",
+    "formats",
+    multiple=True,
+    default=["png", "pdf"],
+    type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
+    help="[default: png and pdf]",
+)
+def plot(
+    folder: Path,
+    output: Path | None,
+    conditions: list[str],
+    quantities: list[str],
+    axis: str | None,
+    formats: list[str],
+) -> None:
     """Draw a campaign against whatever it varied."""
-    from ..report.plots import plot_campaign
+    from ..report import comparison, plots, selection, style
+    from ..results import Result
 
-    for path in plot_campaign(_converged(folder), output or folder / "figures"):
-        click.echo(path)
+    results = selection.converged(selection.where(_results(folder), conditions), note)
+    names = [plots.quantity_name(type(results[0]), name) for text in quantities for name in text.split(",")]
+    exact = []
+    if set(names) & set(comparison.ERRORS):
+        exact = exact_results(folder, results, Team())
+    elif isinstance(results[0], Result) and (folder / comparison.FOLDER).is_dir():
+        exact = comparison.stored(folder, comparison.exact_points(results), note)
+    for name, pages in plots.Plotter(results, exact).figures(axis, names):
+        for number, figure in enumerate(pages, start=1):
+            click.echo(
+                style.write(figure, (output or folder / "figures") / (name + f"_{number}" * (number > 1)), formats)
+            )
 
 
-COMMANDS = (status, export, converge, plot)
+COMMANDS = (status, export, converge, average, plot)
 
 
 def _store(folder: Path) -> "Store":
@@ -89,11 +139,7 @@ def _store(folder: Path) -> "Store":
     return Store(folder, note)
 
 
-def _converged(folder: Path) -> list["AnyResult"]:
-    results = _store(folder).table()
-    converged = results.take(results["converged"]).results()
-    if not converged:
+def _results(folder: Path) -> list["AnyResult"]:
+    if not (results := _store(folder).table().results()):
         raise InputError(f"{folder} holds no converged result")
-    if len(converged) < len(results):
-        note(f"left out {counted(len(results) - len(converged), 'point')} that did not converge")
-    return converged
+    return results

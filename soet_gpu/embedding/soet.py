@@ -8,7 +8,9 @@ import numpy as np
 
 from mps.backend import to_host
 
+from ..functionals import lieb_bethe
 from ..functionals.bath import BathFunctional
+from ..functionals.registry import DFAS
 from ..point import Point
 from .ladder import Ladder
 from .systems import Systems
@@ -31,14 +33,14 @@ def solve_soet(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
 
     # A shared solve is iBALDA's, for which g = 0 on the impurity. At n = 1 another DFA adds constants.
     U = np.array([point.U / point.t for point in points])
-    g = BathFunctional(xp.asarray(U), [point.dfa for point in points], 1)(xp.ones((len(points), 1)))
-    is_shared = np.array([point.dfa != point.solve.dfa for point in points])
-    energy, d_dU = to_host(xp.stack([g.energy[:, 0], g.d_dU[:, 0]])) * is_shared
+    kinds = [DFAS[point.dfa if point.dfa != point.solve.dfa else "ibalda"].impurity_correlation for point in points]
+    g = BathFunctional(xp.asarray(U), kinds, 1)(xp.ones((len(points), 1)))
+    energy, d_dU = to_host(xp.stack([g.energy[:, 0], g.d_dU[:, 0]]))
 
     results = []
     for row, point in enumerate(points):
         outcome = outcomes[point.solve]
-        values = {
+        values: dict[str, Any] = {
             name: value[: point.L].copy() if value.ndim else float(value) for name, value in outcome.values.items()
         }
         values |= outcome.diagnostics()
@@ -50,6 +52,8 @@ def solve_soet(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
         values["energy_per_site"] += float(U[row] * d_dU[row])
         values["total_energy"] += float(energy[row])
         values["energy_history"] += energy[row]
+        if point.dfa == lieb_bethe.NAME and outcome.converged:
+            values["message"] = lieb_bethe.warning(point.M, U[row], point.filling)
         results.append(values)
     return results
 

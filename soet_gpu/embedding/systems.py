@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from types import ModuleType
 from typing import NamedTuple, Self
 
@@ -10,8 +10,11 @@ import numpy as np
 
 from mps.backend import Array, namespace
 
+from ..functionals import lieb_bethe
 from ..functionals.bath import BathFunctional
 from ..functionals.dimer import dimer
+from ..functionals.registry import DFAS
+from ..functionals.user import UserCorrelation
 from ..impurity import lattice
 from ..impurity.folding import Folding, Geometry
 from ..impurity.reference import Reference
@@ -68,8 +71,15 @@ class Systems:
         return (2 * self.pairs / self.sizes)[:, None] * self.is_site
 
     @cached_property
-    def functional(self) -> BathFunctional:
-        return BathFunctional(self.U, [point.dfa for point in self.points], self.M)
+    def functional(self) -> BathFunctional | lieb_bethe.LiebBethe:
+        """Points with a `definition` share a batch only with their like."""
+        points, first = self.points, self.points[0]
+        if first.definition.steps:
+            return BathFunctional(self.U, [partial(UserCorrelation, first.definition.steps)] * len(points), self.M)
+        if first.dfa == lieb_bethe.NAME:
+            distances = [lieb_bethe.distances(p.L, p.M, p.first_impurity, p.boundary != "open") for p in points]
+            return lieb_bethe.LiebBethe(self.U, self.M, distances, self.external.shape[1])
+        return BathFunctional(self.U, [DFAS[point.dfa].impurity_correlation for point in points], self.M)
 
     @cached_property
     def kink(self) -> Kink:

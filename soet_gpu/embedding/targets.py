@@ -139,7 +139,7 @@ class LiebMaximisation:
 def per_site_observables(systems: Systems, n: Array, impurity_double: Array) -> Values:
     """Means over the impurities, or over all sites if there are none."""
     counted = systems.is_site[:, : systems.M or None]
-    n, count = n[:, : systems.M or None], counted.sum(axis=1)
-    double = (impurity_double.sum(axis=1) + (systems.functional(n).d_dU * counted).sum(axis=1)) / count
+    from_the_bath, n, count = systems.functional.bath_d_dU(n), n[:, : systems.M or None], counted.sum(axis=1)
+    double = (impurity_double.sum(axis=1) + from_the_bath + (systems.functional(n).d_dU * counted).sum(axis=1)) / count
     kinetic = (kinetic_energy(n) + systems.functional.per_site_correlation(n).d_dt) * counted
     return {"energy_per_site": kinetic.sum(axis=1) / count + systems.U * double, "double_occupation": double}

@@ -9,17 +9,16 @@ from mps.kernels import fused
 
 from .balda import balda
 from .correlation import Derivatives
-from .registry import DFAS
+from .registry import Functional
 
 
 class BathFunctional:
-    """g = U n²/4 + e_c on a bath site and e_c - E_imp on an impurity, for points with their own U and DFA."""
+    """g = U n²/4 + e_c on a bath site and e_c - E_imp on an impurity, for points with their own U and kind of E_imp."""
 
-    def __init__(self, U: Array, dfas: Sequence[str], M: int) -> None:
+    def __init__(self, U: Array, kinds: Sequence[Functional], M: int) -> None:
         xp = namespace(U)
         self._U, self._M = U[:, None], M
         self.per_site_correlation = balda(self._U)
-        kinds = [DFAS[name].impurity_correlation for name in dfas]
         self._impurity_terms = [
             (xp.asarray(np.array([[other is kind] for other in kinds])), kind(self._U))
             for kind in dict.fromkeys(kinds)
@@ -35,6 +34,10 @@ class BathFunctional:
         for whole, first, second in zip(g, own, impurity, strict=True):
             whole[:, :M] = first - second
         return Derivatives(*g)
+
+    def bath_d_dU(self, n: Array) -> Array:
+        """What the bath sites add to the impurities' double occupation."""
+        return 0
 
 
 @fused

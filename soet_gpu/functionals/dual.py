@@ -15,6 +15,7 @@ class Dual:
     value: Array
     d_dn: Any = 0
     d_dU: Any = 0
+    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the methods below
 
     def chain(self, value: Array, slope: Array) -> "Dual":
         """A function of this number, given its value and slope here."""

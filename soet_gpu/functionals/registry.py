@@ -1,26 +1,31 @@
 """The functionals and the density-functional approximations (DFAs), by the names that users type."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from mps.backend import Array
 
 from .balda import balda
-from .correlation import Correlation
+from .bethe import Bethe
+from .correlation import Derivatives
 from .dimer import dimer
 from .siam import siam
+
+Functional: TypeAlias = Callable[[Array], Callable[[Array], Derivatives]]
+"""Takes a column of U, and then occupations."""
 
 
 class Dfa(NamedTuple):
     label: str
-    impurity_correlation: Callable[[Array], Correlation]
+    impurity_correlation: Functional
     single_impurity_only: bool
 
 
-FUNCTIONALS: dict[str, Callable[[Array], Correlation]] = {"balda": balda, "siam": siam, "2l": dimer}
+FUNCTIONALS: dict[str, Functional] = {"balda": balda, "siam": siam, "2l": dimer, "bethe": Bethe}
 
 DFAS = {
     "ibalda": Dfa("iBALDA", balda, single_impurity_only=False),
     "siam-balda": Dfa("SIAM-BALDA", siam, single_impurity_only=True),
     "2l-balda": Dfa("2L-BALDA", dimer, single_impurity_only=True),
 }
+"""The paper's, which are all built on BALDA."""

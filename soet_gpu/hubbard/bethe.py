@@ -106,10 +106,10 @@ def _lieb_wu(roots: np.ndarray, numbers: np.ndarray, L: int, N: int, U: float) -
 def _chain(filling: float, U: float) -> Estimate:
     """Shiba's integral equation, with d = ∂e/∂U by differences. Coarser nodes and steps give the error."""
     nodes, step = int(40 + 24 * filling / U), 2e-3 * U
-    energies = [_chain_energy(filling, U + i * step, nodes) for i in range(-2, 3)]
+    energies = [chain_energy(filling, U + i * step, nodes) for i in range(-2, 3)]
     double = np.dot([1, -8, 0, 8, -1], energies) / (12 * step)
     coarse = (energies[3] - energies[1]) / (2 * step)
-    error = abs(_chain_energy(filling, U, 3 * nodes // 4) - energies[2]) * (1 + 1 / U) + 1e-3 * abs(double - coarse)
+    error = abs(chain_energy(filling, U, 3 * nodes // 4) - energies[2]) * (1 + 1 / U) + 1e-3 * abs(double - coarse)
     return Estimate(energies[2], float(double), float(error + 1e-13 / step))
 
 
@@ -121,7 +121,7 @@ def _kernel_table() -> CubicSpline:
     return CubicSpline(grid, (psi(1 + y) - psi(0.5 + y)).real / np.pi, bc_type="clamped")
 
 
-def _chain_energy(filling: float, U: float, nodes: int) -> float:
+def chain_energy(filling: float, U: float, nodes: int) -> float:
     """ρ(k) = 1/2π + cos k ∫ dk' R(sin k - sin k') ρ(k') on |k| < Q, with Q set by the filling."""
     unit, unit_weights = roots_legendre(nodes)
 

@@ -184,7 +184,8 @@ def _relax(
 ) -> mps.GroundState:
     """Sweep until the state settles, or until a sweep gains less than 1/`patience` of what truncation costs."""
     for _ in range(_MOST_SWEEPS_PER_STAGE):
-        found = sweep_to(hamiltonian, state, settings, *np.full((2, len(state)), settings.tolerance), stiffness)
+        tolerance = np.full(len(state), settings.tolerance)
+        found = sweep_to(hamiltonian, state, settings, tolerance, tolerance, stiffness)
         truncation_cost = _ENERGY_PER_WEIGHT * len(state.chain) * found.discarded_weight
         if not ((found.change > settings.tolerance) & (patience * found.change**2 > truncation_cost)).any():
             break

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError
+from .dfas import with_code_loaded
 from .grid import GRID_KEYS, Grid, expand
 from .landscapes import InFolder
 from .text import decode, plain, read_bytes, shown
@@ -22,6 +23,8 @@ class Request(NamedTuple):
 def request(command: str, file: Path | None, flags: Mapping[str, Any]) -> Request:
     """Flags override each [[grid]] table, which overrides the top of the file. A flag that is None was not given."""
     flags = {key: value for key, value in flags.items() if value is not None}
+    if "dfa" in flags:
+        flags["dfa"] = with_code_loaded(flags["dfa"])
     top, tables = _read(command, file) if file else ({}, [])
     settings = top | flags
     grid = expand(command, [_overridden(_overridden(top, table), flags) for table in tables or [{}]])

@@ -1,17 +1,15 @@
 """From the options of one or more grids to the points that exist."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from itertools import product
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..functionals.registry import DFAS
 from ..impurity.lattice import CLOSING_BOND, closed_shell_boundary
 from ..point import Definition, Point
-from . import limits
+from . import dfas, limits
 from .electrons import Electrons
 from .landscapes import Landscapes
 from .values import choice, choices, integers, items, numbers, single, within
@@ -24,6 +22,7 @@ GRID_KEYS = {
     "hubbard": (*_COMMON, "method", "sz", *_LANDSCAPE),
 }
 _DEFAULT_TOL = 1e-5
+_MOST_STATES_TO_DIAGONALISE = 70_000
 _NAMED_POSITIONS = ("centre", "center", "all")
 
 
@@ -71,8 +70,13 @@ def couplings(U: Any, t: Any, may_attract: bool = False) -> tuple[list[float], l
     return repulsions, hoppings
 
 
-def max_bond_for(tol: float) -> int:
-    return 256 * max(2, round(-math.log10(tol)) - 1)
+def accuracy(options: Mapping[str, Any]) -> tuple[float, int]:
+    """Checked values of tol and max_bond."""
+    tol = single(
+        "tol", within("tol", numbers("tol", options.get("tol", _DEFAULT_TOL)), limits.SMALLEST_TOL, limits.LARGEST_TOL)
+    )
+    bond = integers("max_bond", options.get("max_bond", 256 * max(2, round(-math.log10(tol)) - 1)))
+    return tol, single("max_bond", within("max_bond", bond, 1, limits.LARGEST_BOND))
 
 
 class _Method(NamedTuple):
@@ -94,14 +98,11 @@ class _Axes:
         self._U, self._t = couplings(options["U"], options.get("t", 1), may_attract=command == "hubbard")
         self._electrons = Electrons(options, self._sizes, any_spin=command == "hubbard")
         self._boundaries = choices("boundary", options.get("boundary", "auto"), ["auto", *CLOSING_BOND])
-        self._methods = _methods(command, options)
+        self._methods = _methods(command, options, [U / t for U in self._U for t in {min(self._t), max(self._t)}])
         self._positions = _positions(options.get("first_impurity", 0))
         self._landscapes = Landscapes(options, self._sizes, min(self._t))
 
-        tol = single("tol", numbers("tol", options.get("tol", _DEFAULT_TOL)))
-        self._tol = within("tol", [tol], limits.SMALLEST_TOL, limits.LARGEST_TOL)[0]
-        bond = integers("max_bond", options.get("max_bond", max_bond_for(tol)))
-        self._max_bond = single("max_bond", within("max_bond", bond, 1, limits.LARGEST_BOND))
+        self._tol, self._max_bond = accuracy(options)
 
         places = sum(self._sizes) if "all" in self._positions else len(self._sizes) * len(self._positions)
         axes: tuple[Sized, ...] = self._electrons, self._U, self._t, self._boundaries, self._methods, self._landscapes
@@ -126,6 +127,7 @@ class _Axes:
                 M, dfa, density, method, definition = how
                 for position in self._places(L, M, actual):
                     point = Point(*common, M, dfa, density, method, definition, potential, label, position, count.sz)
+                    point = with_best_method(point) if method == "auto" else point
                     yield _why_not(point) or point
 
     def _places(self, L: int, M: int, boundary: str) -> Iterable[int]:
@@ -152,24 +154,29 @@ def _sizes(value: Any) -> list[int]:
     return sizes + [0] * (len(finite) < len(entries))
 
 
-def _methods(command: str, options: Mapping[str, Any]) -> list[_Method]:
+def _methods(command: str, options: Mapping[str, Any], couplings: list[float]) -> list[_Method]:
     if command == "hubbard":
         if "method" not in options:
-            raise InputError("method is required: give --method bethe, dmrg or ed")
-        return [_Method(0, method=method) for method in choices("method", options["method"], ["bethe", "dmrg", "ed"])]
+            raise InputError("method is required: give --method bethe, dmrg, ed or auto")
+        return [
+            _Method(0, method=method)
+            for method in choices("method", options["method"], ["bethe", "dmrg", "ed", "auto"])
+        ]
     impurities = within("M", integers("M", options.get("M", 1)), 0, limits.LARGEST_L)
     if command == "lieb":
         return [_Method(M) for M in impurities]
 
-    pairs = [(M, "2l-balda" if M == 1 else "ibalda") for M in impurities if "dfa" not in options]
-    for item in dict.fromkeys(items("dfa", options["dfa"]) if "dfa" in options else ()):
-        spelled = re.fullmatch(r"(.*?)\((?:m ?= ?)? ?(\d{1,9}) ?\)", item, re.IGNORECASE)
-        dfa = choice("dfa", spelled[1] if spelled else item, DFAS)
-        if spelled and "M" in options and int(spelled[2]) not in impurities:
-            raise InputError(f"dfa {item} means M = {spelled[2]}, which conflicts with the M given")
-        pairs += [(int(spelled[2]), dfa)] if spelled else [(M, dfa) for M in impurities]
+    chosen = dfas.pair_with_impurities(options, impurities, couplings)
     densities = choices("density", options.get("density", "self-consistent"), ["self-consistent", "uniform"])
-    return [_Method(M, dfa, density) for M, dfa in dict.fromkeys(pairs) for density in densities]
+    return [_Method(M, dfa, density, definition=definition) for M, dfa, definition in chosen for density in densities]
+
+
+def with_best_method(point: Point) -> Point:
+    """The cheapest exact method that serves."""
+    if not point.L or not _why_not(point._replace(method="bethe")):
+        return point._replace(method="bethe")
+    states = math.prod(math.comb(point.L, count) for count in point.particles)
+    return point._replace(method="ed" if states <= _MOST_STATES_TO_DIAGONALISE else "dmrg")
 
 
 def _why_not(point: Point) -> str:
@@ -182,8 +189,8 @@ def _why_not(point: Point) -> str:
         return f"M = {point.M} impurities from site {point.first_impurity} do not fit on {lattice}"
     if point.method == "bethe" and (point.sz or point.U < 0):
         return "the Bethe ansatz takes only even N, sz = 0 and U ≥ 0; use --method ed or dmrg"
-    if point.dfa and DFAS[point.dfa].single_impurity_only and point.M != 1:
-        return f"{point.dfa} exists only for M = 1"
+    if point.dfa:
+        return dfas.why_not(point)
     if point.method == "bethe" and point.potential:
         return "the Bethe ansatz takes no potential"
     if point.method == "bethe" and point.L and point.boundary != closed_shell_boundary(point.N):

@@ -5,17 +5,16 @@ NumPy is not imported here, because its thread count must be set first.
 
 import math
 import os
+import resource
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from mps.devices import Device
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _BYTES_OF_A_PROCESS = 100e6
+_ADDRESSES_FOR_LIBRARIES = 250e6
+"""SciPy, HDF5 and the buffers of BLAS are mapped only when a point needs them."""
 
 
 def allowed_cores() -> set[int]:
@@ -30,14 +29,17 @@ def usable_cores(node: Sequence[set[int]] = ()) -> int:
     return max(1, min([*shares, *filter(None, map(_variable, THREAD_VARIABLES))]))
 
 
-def memory_per_worker(device: "Device", workers: int = 1) -> float:
-    """Bytes for the arrays of each of `workers` processes on this node. Each has a GPU to itself."""
-    if device.kind == "gpu":
-        return device.free_memory()
+def memory_per_worker(workers: int = 1) -> float:
+    """Bytes of host memory for the arrays of each of `workers` processes on this node."""
     import psutil
 
     granted = min([math.inf, *_memory_limits()])
-    return max(0, min(psutil.virtual_memory().available / workers, granted / workers - _BYTES_OF_A_PROCESS))
+    shares = [psutil.virtual_memory().available / workers, granted / workers - _BYTES_OF_A_PROCESS]
+    used = psutil.Process().memory_info()
+    for kind, size in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", used.rss))):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            shares.append(limit - size - _ADDRESSES_FOR_LIBRARIES)
+    return max(0, min(shares))
 
 
 def _core_quotas() -> Iterator[int]:

@@ -1,75 +1,99 @@
-"""Handing out tasks as workers become free, while the caller works too."""
+"""Handing out work as workers become free. Worker 0 is the caller, while a thread serves the crew."""
 
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future
-from typing import Generic, TypeVar
+from typing import Any, Protocol
 
+from .crew import Answer, Call, Crew
 from .stopping import Stop
 
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
+_SECONDS_BETWEEN_POLLS = 0.1
 
 
-class Dispatcher(Generic[Task, Outcome]):
-    """Takes tasks in order until none is left, one raises, or `stop` is requested. Each outcome goes to `receive`."""
+class Source(Protocol):
+    """Its methods never run at the same time."""
 
-    def __init__(self, tasks: Iterable[Task], receive: Callable[[Outcome], None], stop: Stop) -> None:
-        self._waiting, self._receive, self._stop = deque(tasks), receive, stop
+    def __bool__(self) -> bool:
+        """Whether any work waits."""
+
+    def next_call(self, worker: int) -> Call | None: ...
+
+    def finish(self, worker: int, outcome: Any) -> None: ...
+
+
+class Dispatcher:
+    """Runs until no worker has or gets a call, a call raises, or `stop` is requested."""
+
+    def __init__(self, source: Source, crew: Crew | None, stop: Stop) -> None:
+        self._source, self._crew, self._stop = source, crew, stop
         self._changed = threading.Condition()
-        self._away = 0
+        self._idle, self._away = list(range(1, crew.size + 1)) if crew else [], 0
+        self._is_open, self._has_offers = True, False
         self._error: BaseException | None = None
 
-    def run(
-        self, here: Callable[[Task], Outcome], there: Callable[[Task], Outcome], executor: Executor | None, slots: int
-    ) -> None:
-        """Work `here`, and keep the `slots` workers of `executor` busy with `there`."""
-        first = self._next()
+    def run(self) -> None:
+        call = self._next(0)
+        server = threading.Thread(target=self._serve, args=(self._assign(),), daemon=True)
+        if self._crew:
+            server.start()
         try:
-            for _ in range(slots):
-                assert executor is not None
-                self._send(executor, there)
-            task = first
-            while task is not None:
-                outcome = here(task)
+            while call := call or self._wait_for_a_call():
+                outcome, call = call(), None
                 with self._changed:
-                    self._receive(outcome)
-                task = self._next()
-            self._wait()
+                    self._source.finish(0, outcome)
+                    self._has_offers = server.is_alive() and bool(self._source)
         except BaseException as error:
             self._fail(error)
-            self._wait()
+        self._is_open = False
+        if server.is_alive():
+            server.join()
         if self._error:
             raise self._error
 
-    def _next(self) -> Task | None:
-        with self._changed:
-            return self._waiting.popleft() if self._waiting and not self._stop.reason else None
+    def _next(self, worker: int) -> Call | None:
+        return self._source.next_call(worker) if self._source and not self._stop.reason else None
 
-    def _send(self, executor: Executor, work: Callable[[Task], Outcome]) -> None:
-        def on_done(future: Future[Outcome]) -> None:
-            with self._changed:
-                try:
-                    self._receive(future.result())
-                    self._send(executor, work)
-                except BaseException as error:
-                    self._fail(error)
-                self._away -= 1
-                self._changed.notify()
-
+    def _wait_for_a_call(self) -> Call | None:
+        """While others work, they may yet hand something back."""
         with self._changed:
-            if (task := self._next()) is not None:
-                future = executor.submit(work, task)
-                self._away += 1
-                future.add_done_callback(on_done)
+            while not (call := self._next(0)) and (self._away or (self._has_offers and not self._error)):
+                self._changed.wait(_SECONDS_BETWEEN_POLLS)
+                self._stop.poll()
+            return call
+
+    def _assign(self) -> list[tuple[int, Call]]:
+        if not self._source:
+            return []
+        offers = [(worker, self._next(worker)) for worker in self._idle]
+        self._idle = [worker for worker, call in offers if not call]
+        self._away += len(offers) - len(self._idle)
+        return [(worker, call) for worker, call in offers if call]
+
+    def _serve(self, calls: list[tuple[int, Call]]) -> None:
+        assert self._crew
+        try:
+            while self._is_open or self._away:
+                for worker, call in calls:
+                    self._crew.send(worker, call)
+                answered = self._crew.receive(_SECONDS_BETWEEN_POLLS if self._away else 0.01)
+                self._stop.poll()
+                with self._changed:
+                    if answered:
+                        self._take_in(*answered)
+                    calls = self._assign() if self._is_open else []
+                    self._has_offers = False
+                    self._changed.notify()
+        except BaseException as error:  # the crew is broken, so nothing more will come
+            self._fail(error)
+            self._away, self._has_offers = 0, False
+
+    def _take_in(self, worker: int, answer: Answer) -> None:
+        self._away -= 1
+        self._idle.append(worker)
+        try:
+            self._source.finish(worker, answer.unwrapped())
+        except Exception as error:
+            self._fail(error)
 
     def _fail(self, error: BaseException) -> None:
         self._error = self._error or error
         self._stop.request("an error")
-
-    def _wait(self) -> None:
-        with self._changed:
-            while self._away:
-                self._changed.wait(0.1)
-                self._stop.poll()

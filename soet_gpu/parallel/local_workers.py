@@ -1,6 +1,6 @@
 """Child processes that put the other cores to work when there is no launcher.
 
-Threads gain next to nothing here, because each small block passes through the interpreter's lock and OpenBLAS's.
+Threads would gain little, because the tables of each step are asked for under the interpreter's lock.
 """
 
 import multiprocessing
@@ -8,39 +8,65 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
-from contextlib import contextmanager
-from multiprocessing.connection import Connection
+from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
+from multiprocessing.connection import Connection, wait
 
 from ..errors import InputError
 from .allotment import THREAD_VARIABLES
+from .crew import Answer, Call, Crew, answer
 from .stopping import STOP_SIGNALS, Stop
-from .team import preload, worker_team
+from .team import worker_team
+
+_KILLED = "a worker process was killed, perhaps for lack of memory; try --workers 1"
+
+
+class _Children:
+    def __init__(self, pipes: list[Connection]) -> None:
+        self.size, self._pipes = len(pipes), pipes
+
+    def send(self, worker: int, call: Call) -> None:
+        try:
+            self._pipes[worker - 1].send(call)
+        except OSError as error:
+            raise InputError(_KILLED) from error
+
+    def receive(self, seconds: float) -> tuple[int, Answer] | None:
+        ready = wait(self._pipes, seconds)
+        try:
+            return next(((worker, pipe.recv()) for worker, pipe in enumerate(self._pipes, 1) if pipe in ready), None)
+        except (EOFError, OSError) as error:
+            raise InputError(_KILLED) from error
 
 
 @contextmanager
-def local_workers(count: int, stop: Stop) -> Iterator[Executor]:
+def local_workers(count: int, stop: Stop) -> Iterator[Crew]:
     """`count` processes that stop when `stop` does, and end with this process even if it is killed."""
     context = multiprocessing.get_context("spawn")
     listening, telling = context.Pipe(duplex=False)
+    ours, theirs = zip(*(context.Pipe() for _ in range(count)), strict=True)
+    children = [context.Process(target=_serve, args=(pipe, listening), daemon=True) for pipe in theirs]
+    resource_tracker.ensure_running()  # which would otherwise unblock the signals as it starts
+    # A signal to the whole group must not kill a child that has yet to set its handlers.
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        for child, pipe in zip(children, theirs, strict=True):
+            child.start()
+            pipe.close()
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     stop.exchange = lambda stop: telling.close() if stop.reason else None
     try:
-        with listening, telling, ProcessPoolExecutor(count, context, _start_worker, (listening,)) as pool:
-            # A signal to the whole group must not kill a child that has yet to set its handlers.
-            signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
-            try:
-                for _ in range(count):
-                    pool.submit(preload)
-            finally:
-                signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-            yield pool
-    except BrokenExecutor as error:
-        raise InputError("a worker process was killed, perhaps for lack of memory; try --workers 1") from error
+        yield _Children(list(ours))
     finally:
         stop.exchange = None
+        for pipe in (*ours, telling, listening):
+            pipe.close()
+        for child in children:
+            child.join()
 
 
-def _start_worker(listening: Connection) -> None:
+def _serve(pipe: Connection, listening: Connection) -> None:
     def follow_parent() -> None:
         listening.poll(None)  # returns once the other end is closed
         stop.request("the main process")
@@ -53,3 +79,6 @@ def _start_worker(listening: Connection) -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     threading.Thread(target=follow_parent, daemon=True).start()
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    with suppress(EOFError, OSError):
+        while True:
+            pipe.send(answer(pipe.recv()))

@@ -4,36 +4,33 @@ NumPy is not imported here, because its thread count must be set first.
 """
 
 import os
-from collections.abc import Iterator
-from concurrent.futures import Executor
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from importlib import import_module
-from typing import Any, cast
+from typing import Any
 
 from ..errors import InputError
 from .allotment import THREAD_VARIABLES, allowed_cores, usable_cores
+from .crew import Answer, Call, Crew, answer
+from .launchers import Launch, launch
 from .stopping import Stop
 
-# mpirun inside a SLURM job sets its own variables beside SLURM's, so it comes first.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
-_DISPATCHER_PAUSE, _WORKER_PAUSE = 4e-3, 1e-4
-"""Seconds between polls. MPI may move only a few kB per poll of the sender, but rank 0's polls slow its own batch."""
+_DISPATCHER_PAUSE, _WORKER_PAUSE = 4e-3, 5e-4
+"""Seconds between polls, since a waiting `recv` takes a whole core. Rank 0's polls slow its own batch."""
 
 
 @dataclass
 class Team:
-    """This process's place in the job. `others` runs work on the other ranks, and only rank 0 has it."""
+    """This process's place in the job. Only rank 0 has the `others`, and none in a dry run."""
 
     size: int = 1
     local_rank: int = 0
     local_size: int = 1
     is_launched: bool = False
-    others: Executor | None = None
+    others: Crew | None = None
     stop: Stop = field(default_factory=Stop)
 
 
@@ -45,55 +42,91 @@ def worker_team() -> Team:
     return _worker_team
 
 
-def preload() -> None:
-    """Import the solver and the store while rank 0 is still planning."""
-    for module in ("..campaign.runner", "..store.records"):
-        import_module(module, __package__)
-
-
-def launcher() -> tuple[int | None, int]:
-    """The task count that a launcher announced, or None if it gave none, and this task's number."""
-    for size, rank in _LAUNCHERS:
-        if os.environ.get(size, "").isdigit():
-            return int(os.environ[size]), int(os.environ.get(rank, 0))
-    return (None, int(os.environ["PMIX_RANK"])) if "PMIX_RANK" in os.environ else (1, 0)
+def announced_team() -> Team:
+    """As the launcher describes it, without starting MPI."""
+    launched = launch()
+    return Team((launched.size or 1) if launched else 1, is_launched=launched is not None)
 
 
 @contextmanager
-def join() -> Iterator[Team | None]:
-    """Give rank 0 its team. The other ranks serve it until it leaves the block, and then get None."""
+def join(preload: Callable[[], object]) -> Iterator[Team | None]:
+    """Give rank 0 its team. The other ranks `preload`, serve it until it leaves the block, and then get None."""
     global _worker_team
-    tasks, _ = launcher()
-    if tasks == 1:
-        yield Team(is_launched=any(size in os.environ for size, _ in _LAUNCHERS))
+    if not (launched := launch()) or launched.size == 1:
+        yield announced_team()
         return
     stop = Stop()
     stop.on_signals()
-    MPI = _load_mpi(tasks)
-    from mpi4py.futures import MPICommExecutor
+    MPI = _load_mpi(launched)
+    if MPI.COMM_WORLD.size == 1:
+        yield Team(is_launched=True, stop=stop)
+        return
+    from .watch import Watch
 
     world, node = MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
     threads = usable_cores(node.allgather(allowed_cores()))
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
-    os.environ["MPI4PY_FUTURES_BACKOFF"] = str(_WORKER_PAUSE if world.rank else _DISPATCHER_PAUSE)
     team = _worker_team = Team(world.size, node.rank, node.size, is_launched=True, stop=stop)
-    stop.exchange = channel = _StopChannel(world)
+    stop.exchange = channel = _StopChannel(world.Dup())
+    watch, ranks = Watch(world), _Ranks(world, MPI.Status())
     try:
         if world.rank:
-            with suppress(Exception):  # the first task meets the error again, and reports it
+            with suppress(Exception):  # the first call meets the error again, and reports it
                 preload()
-        with MPICommExecutor(MPI.COMM_WORLD, root=0) as executor:
-            team.others = cast(Executor, executor)
-            try:
-                yield team if world.rank == 0 else None
-            finally:
-                stop.request("the end of the job")
-                channel(stop)
+            ranks.serve()
+            yield None
+        else:
+            team.others = ranks
+            yield team
     finally:
+        if world.rank == 0:
+            stop.request("the end of the job")
+            channel(stop)
+            ranks.dismiss()
+        elif not ranks.is_dismissed:
+            traceback.print_exc()
+            world.Abort(1)
         channel.close()
+        watch.end()
 
 
-def _load_mpi(tasks: int | None) -> Any:
+class _Ranks:
+    """The crew on rank 0, and on every other rank its own end of the line."""
+
+    def __init__(self, world: Any, status: Any) -> None:
+        self.size, self.is_dismissed, self._world, self._status = world.size - 1, False, world, status
+        self._unanswered = 0
+
+    def send(self, worker: int, call: Call) -> None:
+        self._world.send(call, worker)
+        self._unanswered += 1
+
+    def receive(self, seconds: float) -> tuple[int, Answer] | None:
+        deadline = time.monotonic() + seconds
+        while not (message := self._world.improbe(status=self._status)):
+            if time.monotonic() > deadline:
+                return None
+            time.sleep(_DISPATCHER_PAUSE)
+        self._unanswered -= 1
+        return self._status.source, message.recv()
+
+    def dismiss(self) -> None:
+        while self._unanswered:
+            self.receive(1.0)
+        for worker in range(1, self.size + 1):
+            self._world.send(None, worker)
+
+    def serve(self) -> None:
+        while not self.is_dismissed:
+            if not (message := self._world.improbe(source=0)):
+                time.sleep(_WORKER_PAUSE)
+            elif call := message.recv():
+                self._world.send(answer(call), 0)
+            else:
+                self.is_dismissed = True
+
+
+def _load_mpi(launched: Launch) -> Any:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -101,10 +134,13 @@ def _load_mpi(tasks: int | None) -> Any:
             "a launcher started this job, but mpi4py finds no MPI library; "
             f"load the cluster's MPI module or install the mpich extra ({str(error).splitlines()[0]})"
         ) from error
-    if tasks not in (None, MPI.COMM_WORLD.size):
+    size = MPI.COMM_WORLD.size
+    if launched.size not in (None, size) or launched.rank >= size:
+        tasks = launched.size or f"at least {launched.rank + 1}"
         raise InputError(
-            f"the launcher started {tasks} tasks, but the MPI world has {MPI.COMM_WORLD.size}: mpi4py has loaded "
-            f"another MPI than the launcher's ({MPI.get_vendor()[0]}); see docs/clusters.md, or try srun --mpi=pmi2"
+            f"the launcher started {tasks} tasks, but the MPI world has {size}: mpi4py has loaded another MPI than "
+            f"the launcher's ({MPI.get_vendor()[0]}); see docs/clusters.md, or try srun --mpi=pmi2. To run alone "
+            f"from inside a task, unset {launched.variable}"
         )
     if MPI.Query_thread() < MPI.THREAD_MULTIPLE:
         raise InputError("this MPI library lacks MPI_THREAD_MULTIPLE, which rank 0 needs to compute and dispatch")
@@ -117,10 +153,14 @@ class _StopChannel:
     def __init__(self, world: Any) -> None:
         self._world, self._passed = world, False
         self._sends: list[Any] = []
+        self._lock = threading.Lock()
 
     def __call__(self, stop: Stop) -> None:
-        if self._passed:
-            return
+        with self._lock:
+            if not self._passed:
+                self._exchange(stop)
+
+    def _exchange(self, stop: Stop) -> None:
         if self._world.rank == 0 and stop.reason:
             self._sends = [self._world.isend(stop.reason, rank) for rank in range(1, self._world.size)]
             self._passed = True

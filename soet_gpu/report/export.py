@@ -3,45 +3,58 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 import orjson
 
+from ..errors import InputError
 from ..table import Table
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
+_NEEDS_QUOTES = re.compile(r'[,"\t\r\n]')
+_BY_EXTENSION = {".csv": "csv", ".tsv": "tsv", ".json": "json", ".txt": "csv", ".dat": "csv", "": "csv"}
+_NOT_TEXT = re.compile(r"\.(xls.?|ods|h5|hdf5?|nc|np[yz]|mat|parquet|feather|pkl|pickle|sqlite|db|pdf|gz|bz2|xz|zip)")
+
+
+def format_for(path: Path | None, asked: str | None) -> str:
+    extension = path.suffix.lower() if path else ""
+    if extension not in _BY_EXTENSION and (not asked or _NOT_TEXT.fullmatch(extension)):
+        raise InputError(
+            f"{path}: export cannot write {extension} files; it writes .csv, .tsv and .json, and CSV as .txt or .dat"
+        )
+    return asked or _BY_EXTENSION[extension]
 
 
 def result_rows(results: Table) -> Iterator[dict[str, Any]]:
     return (row if row["L"] < math.inf else row | {"L": "inf"} for row in results.rows())
 
 
-def write_json(rows: Iterable[Mapping[str, Any]], stream: TextIO) -> None:
+def write_json(rows: Iterable[dict[str, Any]], stream: TextIO) -> None:
     """One array with an object per line. A number that is not finite becomes null."""
     separator = "["
     for row in rows:
-        stream.write(f"{separator}\n{_json(row)}")
+        stream.write(f"{separator}\n{_json(row | {'L': 'inf'} if row.get('L') == math.inf else row)}")
         separator = ","
     stream.write("[]\n" if separator == "[" else "\n]\n")
 
 
-def write_csv(rows: Iterable[Mapping[str, Any]], stream: TextIO) -> None:
+def write_csv(rows: Iterable[Mapping[str, Any]], stream: TextIO, separator: str = ",") -> None:
     """An array fills one cell, as a JSON list. Text that a spreadsheet would run as a formula gets an apostrophe."""
     for index, row in enumerate(rows):
         if not index:
-            stream.write(_line(row))
-        stream.write(_line(row.values()))
+            stream.write(_line(row, separator))
+        stream.write(_line(row.values(), separator))
 
 
 def _json(value: Any) -> str:
     return orjson.dumps(value, np.ndarray.tolist, orjson.OPT_SERIALIZE_NUMPY).decode()
 
 
-def _line(values: Iterable[Any]) -> str:
+def _line(values: Iterable[Any], separator: str) -> str:
     """As the csv module would write it, which is slow over the long cells that hold arrays."""
-    return ",".join(map(_cell, values)) + "\r\n"
+    return separator.join(map(_cell, values)) + "\r\n"
 
 
 def _cell(value: Any) -> str:

@@ -49,9 +49,9 @@ class Series(NamedTuple):
 
 def extrapolate(results: Sequence[AnyResult]) -> list[Series]:
     groups = defaultdict(list)
-    for result in sorted(results, key=lambda result: result.L):
-        if result.L < math.inf:
-            groups[tuple(item for item in inputs_of(result).items() if item[0] not in ("L", "N"))].append(result)
+    finite = sorted((result for result in results if result.L < math.inf), key=lambda result: result.L)
+    for result, given in zip(finite, inputs_of(finite), strict=True):
+        groups[tuple(item for item in given.items() if item[0] not in ("L", "N"))].append(result)
     series = []
     for inputs, group in groups.items():
         sizes = [int(result.L) for result in group]

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 from h5py import h5d, h5s
 
-from ..results import RESULT_TYPES, VECTOR_AXES
+from ..results import RESULT_TYPES, SINCE_FORMAT_2, VECTOR_AXES
 from ..table import Table, Vectors, dtypes
 
 _SLAB_ROWS = 512
@@ -50,13 +50,21 @@ def write_table(file: h5py.File, table: Table) -> None:
 
 
 def read_table(file: h5py.File, rows: int, only: Collection[str] = ()) -> Table:
-    """All fields, or `only` some."""
+    """All fields, or `only` some. Those that an older format lacks get their defaults."""
     kind = RESULT_TYPES[file.attrs["command"]]
-    columns = {
-        name: _read_vectors(file, name, rows) if name in VECTOR_AXES[kind] else read_column(file, name, dtype, rows)
-        for name, dtype in dtypes(kind).items()
-        if name in only or not only
-    }
+    absent = SINCE_FORMAT_2[kind] if file.attrs["format_version"] < 2 else ()
+    columns: dict[str, Any] = {}
+    for name, dtype in dtypes(kind).items():
+        if only and name not in only:
+            continue
+        if name in VECTOR_AXES[kind]:
+            columns[name] = (
+                Vectors.packed([], np.zeros(rows, int)) if name in absent else _read_vectors(file, name, rows)
+            )
+        elif name in absent:
+            columns[name] = np.array([getattr(kind, name)] * rows, dtype)
+        else:
+            columns[name] = read_column(file, name, dtype, rows)
     return Table(kind, columns)
 
 

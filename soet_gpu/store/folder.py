@@ -17,7 +17,7 @@ from ..results import RESULT_TYPES, Result
 from ..table import Table
 from .columns import read_column, write_column
 from .files import Unreadable, creating, reading, unique_name
-from .records import Part, Records, best_rows, read_records, sorted_by_inputs, write_records
+from .records import Part, Records, best_rows, read_generations, read_records, sorted_by_inputs, write_records
 
 MERGED = "results.h5"
 
@@ -28,33 +28,39 @@ class Status(NamedTuple):
     pending: int
 
 
+class Asked(NamedTuple):
+    tol: float
+    generation: int
+
+
 class Store:
     """Reads a folder at any moment, and each file once. One that cannot be used is named through `note`."""
 
     def __init__(self, folder: Path, note: Callable[[str], None]) -> None:
-        self._folder, self._note = folder, note
+        self.folder, self._note = folder, note
         self._command = ""
         self._skipped: set[Path] = set()
         self._tables: list[Table] = []
         self._parts: dict[str, Part] = {}
+        self._asked: dict[bytes, Asked] | None = None
         self._merged_parts: dict[str, Part] | None = None
 
-    def finished(self, command: str, keys: np.ndarray, tols: np.ndarray) -> np.ndarray:
-        """Which points have a converged result at their tolerance."""
-        rows = self._best()  # with every field: a damaged number must show now, while its point can still be redone
+    def rows_of(self, command: str) -> Table:
+        """The best row for each key, with every field: a damaged number must show while its point can be redone."""
+        self._best()
         if self._command not in ("", command):
-            raise InputError(f"{self._folder} holds results of `soet {self._command}`; choose another folder")
+            raise InputError(f"{self.folder} holds results of `soet {self._command}`; choose another folder")
         self._command = command
-        reached = np.append(np.where(rows["converged"], rows["tol"], np.inf), np.inf)
-        return reached[rows.find(keys)] <= tols
+        return self._best() if not self._tables else self._tables[0]
 
-    def announce(self, keys: np.ndarray, tols: np.ndarray) -> None:
+    def announce(self, keys: np.ndarray, tols: np.ndarray, generations: np.ndarray) -> None:
         """Record what is asked for, so that `status` can count the pending points."""
-        known = self._asked()
-        if any(known.get(key) != tol for key, tol in zip(keys.tolist(), tols.tolist(), strict=True)):
-            with creating(self._folder / "plans" / unique_name(), "plan", self._command) as file:
+        known, wanted = self.asked(), map(Asked, tols.tolist(), generations.tolist())
+        if any(known.get(key) != entry for key, entry in zip(keys.tolist(), wanted, strict=True)):
+            with creating(self.folder / "plans" / unique_name(), "plan", self._command) as file:
                 write_column(file, "key", keys, "S32")
                 write_column(file, "tol", tols, "f8")
+                write_column(file, "generation", generations, "i8")
 
     def add(self, records: Records) -> None:
         """Take in what a file of the folder holds."""
@@ -63,10 +69,12 @@ class Store:
 
     def status(self) -> Status:
         self._require_folder()
-        rows, asked = self._best(only=("converged", "tol")), self._asked()
-        tols = np.array(list(map(asked.pop, rows["key"].tolist(), rows["tol"].tolist())))
-        done = int(np.sum(rows["converged"] & (rows["tol"] <= tols)))
-        tried = int(np.sum(rows["attempted_tol"] <= tols))
+        rows, asked = self._best(only=("converged", "tol")), dict(self.asked())
+        own = map(Asked, rows["tol"].tolist(), rows["generation"].tolist())
+        tols, generations = np.array(list(map(asked.pop, rows["key"].tolist(), own))).reshape(-1, 2).T
+        is_current = rows["generation"] >= generations
+        done = int(np.sum(rows["converged"] & (rows["tol"] <= tols) & is_current))
+        tried = int(np.sum((rows["attempted_tol"] <= tols) & is_current))
         return Status(done, tried - done, len(rows) + len(asked) - tried)
 
     def table(self) -> Table:
@@ -76,7 +84,7 @@ class Store:
 
     def merge(self) -> Table:
         """Bring `results.h5` up to date, and return its rows."""
-        rows, path = self._best(), self._folder / MERGED
+        rows, path = self._best(), self.folder / MERGED
         if len(rows) and self._parts != self._merged_parts:
             if path in self._skipped and path.exists():
                 aside = path.with_name(f"{unique_name()}.unreadable")
@@ -89,28 +97,28 @@ class Store:
         return rows
 
     def _require_folder(self) -> None:
-        if not self._folder.is_dir():
+        if not self.folder.is_dir():
             raise InputError(
-                f"{self._folder} is not a campaign folder" + ("" if self._folder.exists() else ": it does not exist")
+                f"{self.folder} is not a campaign folder" + ("" if self.folder.exists() else ": it does not exist")
             )
 
     def _best(self, only: Collection[str] = ()) -> Table:
         """The best row for each key, after reading the files that are new."""
-        for path in self._files(self._folder, "*.h5"):
+        for path in self._files(self.folder, "*.h5"):
             if path.name != MERGED:
                 self._skip(path, "it is not part of the campaign")
             elif self._merged_parts is None and (records := self._read(path, only)):
                 self._merged_parts = records.parts
                 self.add(records)
-        for path in self._files(self._folder / "parts", "*"):
+        for path in self._files(self.folder / "parts", "*"):
             size, known = path.stat().st_size if path.exists() else 0, self._parts.get(path.name)
             if not (known and known.size == size) and (records := self._read(path, only)):
                 # A part cannot state its own size, and a copy may bear another name.
                 own = records.parts.get(path.name, Part(0, ""))
                 self.add(Records(records.rows, records.parts | {path.name: own._replace(size=size)}))
         if not self._tables:
-            nothing = np.zeros(0)
-            return Table.of(RESULT_TYPES.get(self._command, Result), [], key=nothing, attempted_tol=nothing)
+            empty = dict.fromkeys(("key", "physics", "generation", "attempted_tol"), np.zeros(0, int))
+            return Table.of(RESULT_TYPES.get(self._command, Result), [], **empty)
         self._tables = [best_rows(self._tables)]
         return self._tables[0]
 
@@ -123,18 +131,22 @@ class Store:
             self._skip(path, str(error))
             return None
 
-    def _asked(self) -> dict[bytes, float]:
-        """The tolerance at which each point was last asked for."""
-        asked: dict[bytes, float] = {}
-        for path in self._files(self._folder / "plans", "*"):
+    def asked(self) -> dict[bytes, Asked]:
+        """How each point was last asked for."""
+        if self._asked is None:
+            self._asked = dict(self._read_plans())
+        return self._asked
+
+    def _read_plans(self) -> Iterator[tuple[bytes, Asked]]:
+        for path in self._files(self.folder / "plans", "*"):
             try:
                 with reading(path, "plan") as file:
                     self._check_command(file)
                     keys = read_column(file, "key", "S32")
-                    asked |= zip(keys.tolist(), read_column(file, "tol", "f8", len(keys)).tolist(), strict=True)
+                    tols, generations = read_column(file, "tol", "f8", len(keys)), read_generations(file, len(keys))
+                yield from zip(keys.tolist(), map(Asked, tols.tolist(), generations.tolist()), strict=True)
             except Unreadable as error:
                 self._skip(path, str(error))
-        return asked
 
     def _check_command(self, file: h5py.File) -> None:
         command = file.attrs["command"]

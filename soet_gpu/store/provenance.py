@@ -4,6 +4,7 @@ import platform
 from functools import cache
 from importlib import metadata
 
+import h5py
 from threadpoolctl import threadpool_info
 
 from mps.devices import Device
@@ -35,3 +36,7 @@ def blas() -> str:
     found = [info for info in threadpool_info() if info["user_api"] == "blas"]
     names = (f"{info['internal_api']} {info['version']} {info.get('architecture', '')}".strip() for info in found)
     return ", ".join(dict.fromkeys(names)) or "unknown"
+
+
+def hdf5() -> str:
+    return h5py.version.hdf5_version

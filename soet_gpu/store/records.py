@@ -1,20 +1,17 @@
 """The content of one results file: rows, and the parts in which they were first saved."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 import numpy as np
 
-from mps.devices import Device
-
 from ..results import INPUTS
 from ..table import Table
 from .columns import read_column, read_table, write_column, write_table
 from .files import creating, unique_name
-from .provenance import computed_by
 
 
 class Part(NamedTuple):
@@ -23,16 +20,16 @@ class Part(NamedTuple):
 
 
 class Records(NamedTuple):
-    """Beside the results, `rows` has the columns `key`, `part` and `attempted_tol` of docs/format.md."""
+    """Beside the results, `rows` has the other columns of docs/format.md, with the name of its `part`."""
 
     rows: Table
     parts: dict[str, Part]
 
 
-def save_batch(folder: Path, command: str, rows: Table, device: Device) -> Records:
-    """Write a new part, given results with their `key`."""
+def save_batch(folder: Path, command: str, rows: Table, origin: Mapping[str, object]) -> Records:
+    """Write a new part, given results with their `key`, `physics` and `generation`."""
     path = folder / "parts" / unique_name()
-    provenance = json.dumps(computed_by(device))
+    provenance = json.dumps(origin)
     rows = rows.with_columns(attempted_tol=rows["tol"], part=np.array([path.name] * len(rows), dtype=object))
     write_records(path, command, Records(rows, {path.name: Part(0, provenance)}))
     return Records(rows, {path.name: Part(path.stat().st_size, provenance)})
@@ -43,6 +40,8 @@ def write_records(path: Path, command: str, records: Records) -> None:
     index = {name: i for i, name in enumerate(parts)}
     with creating(path, "results", command) as file:
         write_column(file, "key", rows["key"], "S32")
+        write_column(file, "physics", rows["physics"], "S32")
+        write_column(file, "generation", rows["generation"], "i8")
         write_column(file, "attempted_tol", rows["attempted_tol"], "f8")
         write_column(file, "part_index", [index[name] for name in rows["part"].tolist()], "i8")
         write_table(file, rows)
@@ -56,6 +55,8 @@ def read_records(file: h5py.File, only: Collection[str] = ()) -> Records:
     keys, names = read_column(file, "key", "S32"), read_column(file, "part_name", object)
     rows = read_table(file, len(keys), only).with_columns(
         key=keys,
+        physics=read_column(file, "physics", "S32", len(keys)) if file.attrs["format_version"] > 1 else keys,
+        generation=read_generations(file, len(keys)),
         attempted_tol=read_column(file, "attempted_tol", "f8", len(keys)),
         part=names[read_column(file, "part_index", "i8", len(keys))],
     )
@@ -63,13 +64,19 @@ def read_records(file: h5py.File, only: Collection[str] = ()) -> Records:
     return Records(rows, dict(zip(names, details, strict=True)))
 
 
-def best_rows(tables: Sequence[Table]) -> Table:
-    """One row for each key: converged if any is, then the tightest, then the newest."""
+def read_generations(file: h5py.File, count: int) -> np.ndarray:
+    return read_column(file, "generation", "i8", count) if file.attrs["format_version"] > 1 else np.zeros(count, int)
+
+
+def best_rows(tables: Sequence[Table], per: str = "key") -> Table:
+    """One row for each key, of its last generation: converged if any is, then the tightest, then the newest."""
     rows = Table.joined(tables)
-    order = np.lexsort((-_ranks(rows["part"]), rows["tol"], ~rows["converged"], rows["key"]))
-    keys = rows["key"][order]
-    firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-    attempted = np.minimum.reduceat(rows["attempted_tol"][order], firsts)
+    order = np.lexsort((-_ranks(rows["part"]), rows["tol"], ~rows["converged"], -rows["generation"], rows[per]))
+    keys, generations = rows[per][order], rows["generation"][order]
+    is_first = np.concatenate([[True], keys[1:] != keys[:-1]])
+    firsts = np.flatnonzero(is_first)
+    is_current = generations == generations[firsts][is_first.cumsum() - 1]
+    attempted = np.minimum.reduceat(np.where(is_current, rows["attempted_tol"][order], np.inf), firsts)
     return rows.take(order[firsts]).with_columns(attempted_tol=attempted)
 
 

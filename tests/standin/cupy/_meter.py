@@ -17,6 +17,8 @@ class Meter:
     capacity: float = math.inf
     device_calls: int = 0
     launches: int = 0
+    slow_jacobi_matrices: int = 0
+    solver_calls_to_live: float = field(default_factory=lambda: float(os.environ.get("STANDIN_LIFE", "inf")))
     hidden_copies: int = 0
     host_syncs: int = 0
     bytes_to_host: int = 0
@@ -25,6 +27,12 @@ class Meter:
     flops: int = 0
     used_bytes: int = 0
     peak_bytes: int = 0
+
+    def survive_one_call(self):
+        """A card that has failed stays so."""
+        self.solver_calls_to_live -= 1
+        if self.solver_calls_to_live < 0:
+            raise RuntimeError("cudaErrorECCUncorrectable")
 
     def reset(self, **settings):
         vars(self).update(vars(Meter(used_bytes=self.used_bytes, **settings)))

@@ -24,6 +24,10 @@ class runtime:
         return {"name": b"stand-in"}
 
     @staticmethod
+    def deviceGetPCIBusId(device):
+        return f"0000:{device:02x}:00.0"
+
+    @staticmethod
     def memGetInfo():
         total = min(_meter.capacity, 8 << 30)
         return total - _meter.used_bytes, total

@@ -1,9 +1,11 @@
-"""cuSOLVER as CuPy shows it: a failure raises nothing and leaves NaN."""
+"""cuSOLVER as CuPy shows it: a failure raises nothing and leaves finite garbage, and large stacks are slow."""
 
 import numpy as _np
 
 from . import _array
 from ._meter import meter as _meter
+
+_LARGEST_FAST_JACOBI, _LARGEST_BATCHED_SOLVE = 32, 256
 
 
 def _silently(function, shapes, *stacks):
@@ -11,7 +13,7 @@ def _silently(function, shapes, *stacks):
         return function(*stacks)
     except _np.linalg.LinAlgError:
         if stacks[0].ndim == 2:
-            return [_np.full(shape, _np.nan) for shape in shapes(*stacks)]
+            return [_np.full(shape, 0.5) for shape in shapes(*stacks)]
         return [
             _np.stack(part)
             for part in zip(*(_silently(function, shapes, *one) for one in zip(*stacks, strict=True)), strict=True)
@@ -19,6 +21,7 @@ def _silently(function, shapes, *stacks):
 
 
 def _call(function, shapes, flops_per_element, *arrays):
+    _meter.survive_one_call()
     stacks = [_array.matrix_operand(array) for array in arrays]
     _meter.flops += int(flops_per_element * stacks[0].size)
     with _np.errstate(all="ignore"):
@@ -26,6 +29,8 @@ def _call(function, shapes, flops_per_element, *arrays):
 
 
 def eigh(a):
+    if a.ndim > 2 and a.shape[-1] > _LARGEST_FAST_JACOBI:
+        _meter.slow_jacobi_matrices += a.size // a.shape[-1] ** 2
     return _call(_np.linalg.eigh, lambda one: [one.shape[:1], one.shape], 9 * a.shape[-1], a)
 
 
@@ -36,6 +41,8 @@ def cholesky(a):
 def solve(a, b):
     if a.shape[:-1] != b.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
+    if a.shape[-1] > _LARGEST_BATCHED_SOLVE:  # a loop in Python
+        _meter.device_calls += a.size // a.shape[-1] ** 2 - 1
     return _call(
         lambda x, y: [_np.linalg.solve(x, y)], lambda _, y: [y.shape], 2 * a.shape[-1] / 3 + 2 * b.shape[-1], a, b
     )[0]

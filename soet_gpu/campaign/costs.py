@@ -1,0 +1,109 @@
+"""Rough time and memory for one solve. A run corrects the times by what it measures, but must trust the memory."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+from ..embedding.soet import needs_iteration
+from ..impurity.solver import keeps_all_sites
+from ..point import Point
+
+
+class Cost(NamedTuple):
+    seconds: float
+    """On one core, as a member of a large batch."""
+    memory: float
+
+
+@dataclass(frozen=True)
+class _Model:
+    """Fitted to the runs of scripts/benchmark.py. Times hold to a factor of about three, and memory errs high."""
+
+    solves_to_iterate: int = 5
+    solves_otherwise: int = 2
+    seconds_per_solve: float = 1e-4
+    seconds_per_L2: float = 1e-7
+    seconds_per_L3: float = 5e-11
+    bytes_per_L2: float = 50.0
+    """These three are for orbitals, response and Newton step on a lattice that its mirror halves."""
+    time_without_mirror: float = 4.0
+    memory_without_mirror: float = 3.0
+    typical_bonds: tuple[int, ...] = (0, 18, 90, 190, 350, 600, 800)
+    """By M, at L = 32 and five digits."""
+    bond_growth: float = 1.5
+    """The power of the digits, and of log L, by which bonds widen."""
+    modes_per_impurity: float = 4.0
+    modes_per_digit: float = 3.0
+    """Times √M."""
+    seconds_per_element: float = 9e-8
+    bytes_per_element: float = 14.0
+    """Of χ² for each mode of the chain..."""
+    modes_of_workspace: int = 60
+    """...and for the work on one bond."""
+    bytes_per_member: float = 1e5
+    seconds_per_state: float = 3e-5
+    bytes_per_state: tuple[float, float] = (300.0, 800.0)
+    """In exact diagonalisation: with Lanczos, and with Davidson's method, which potentials and large U may need."""
+    mildest_stiff_U: float = 16.0
+    seconds_per_bethe: float = 0.05
+    bethe_seconds_per_L3: float = 2e-9
+    bethe_bytes_per_L2: float = 200.0
+    bytes_on_the_host: float = 5e7
+    typical_U: float = 6.0
+    U_that_doubles_the_time: float = 4.0
+    """Stronger coupling takes more iterations and wider bonds..."""
+    saturating_U: float = 100.0
+    """...up to this."""
+
+
+_MODEL = _Model()
+
+
+def cost(point: Point) -> Cost:
+    """At a typical U."""
+    if point.method == "bethe":
+        seconds = _MODEL.seconds_per_bethe + _MODEL.bethe_seconds_per_L3 * point.L**3
+        return Cost(
+            seconds,
+            _MODEL.bytes_on_the_host * (not point.L) + _MODEL.bethe_bytes_per_L2 * point.L**2 + _MODEL.bytes_per_member,
+        )
+    configurations = (
+        [float(min(math.comb(point.L, count), 10**100)) for count in point.particles]
+        if point.method or keeps_all_sites(point)
+        else []
+    )
+    if point.method == "ed":
+        is_stiff = point.potential is not None or abs(point.U) > _MODEL.mildest_stiff_U * point.t
+        states = math.prod(configurations)
+        return Cost(
+            _MODEL.seconds_per_state * states + _MODEL.seconds_per_solve,
+            _MODEL.bytes_per_state[is_stiff] * states + _MODEL.bytes_on_the_host,
+        )
+    solves = _MODEL.solves_to_iterate if not point.method and needs_iteration(point) else _MODEL.solves_otherwise
+    has_mirror = point.is_uniform and point.boundary != "open"
+    site_bond = min(point.max_bond, max(configurations)) if configurations else 0
+    return _of_sweeps(point.L, point.M, point.tol, point.max_bond, site_bond, has_mirror, solves)
+
+
+def effort(point: Point) -> float:
+    """The time for a point beside that at a typical U."""
+    U = min(point.U / point.t, _MODEL.saturating_U) if point.M else _MODEL.typical_U
+    return (_MODEL.U_that_doubles_the_time + U) / (_MODEL.U_that_doubles_the_time + _MODEL.typical_U)
+
+
+@lru_cache(maxsize=4096)
+def _of_sweeps(L: int, M: int, tol: float, max_bond: int, site_bond: float, has_mirror: bool, solves: int) -> Cost:
+    """`site_bond` is that of DMRG on the sites themselves, or 0 for a compressed bath."""
+    digits = max(2.0, -math.log10(tol))
+    if site_bond:
+        modes, bond = _MODEL.modes_per_impurity * L, site_bond
+    else:
+        modes = _MODEL.modes_per_impurity * M + _MODEL.modes_per_digit * digits * M**0.5
+        typical = _MODEL.typical_bonds[M] if M < len(_MODEL.typical_bonds) else max_bond
+        bond = min(max_bond, typical * (digits / 5 * max(1, math.log2(L) / 5)) ** _MODEL.bond_growth)
+    time_factor, memory_factor = (1, 1) if has_mirror else (_MODEL.time_without_mirror, _MODEL.memory_without_mirror)
+    seconds = time_factor * (_MODEL.seconds_per_L2 * L**2 + _MODEL.seconds_per_L3 * L**3)
+    seconds += _MODEL.seconds_per_solve + _MODEL.seconds_per_element * modes * bond**2
+    memory = _MODEL.bytes_per_member + memory_factor * _MODEL.bytes_per_L2 * L**2
+    return Cost(solves * seconds, memory + _MODEL.bytes_per_element * bond**2 * (modes + _MODEL.modes_of_workspace))

@@ -1,0 +1,133 @@
+"""How much each worker gets next, from the rate that it has shown. Nothing is assumed of any device."""
+
+import heapq
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .planner import Backlog, Batch
+
+
+@dataclass(frozen=True)
+class _Rule:
+    first_seconds: float = 1.5
+    """Short, so that results and a rate come early."""
+    share_of_elapsed: float = 0.5
+    longest_seconds: float = 10.0
+    """Batches lengthen as the job goes on, up to this. It is what a kill can lose, unless a point takes longer."""
+    times_the_shortest: float = 3.0
+    longest_for_overhead: float = 60.0
+    """The shortest batch so far may have been all overhead, as on a GPU, so later ones outlast it, within reason."""
+    share_of_time_limit: float = 0.25
+    share_of_the_rest: float = 0.7
+    """Of the time to the expected end, so that errors of the model can still be evened out."""
+    most_growth: float = 8.0
+    """From one batch of a worker to its next."""
+    largest_batch: dict[str, int] = field(default_factory=lambda: {"cpu": 1024, "gpu": 16384})
+    """A core gains nothing from more."""
+
+
+RULE = _Rule()
+
+
+class Worker(NamedTuple):
+    kind: str
+    memory: float
+
+
+@dataclass
+class _Pace:
+    rate: float = 1.0
+    """Modelled seconds of work for each second."""
+    last_work: float = math.inf
+    due: float = 0.0
+    batch: Batch | None = None
+
+
+class Pacer:
+    """A worker that is None gets no work. With a `batch_size`, time plays no part."""
+
+    def __init__(
+        self,
+        backlog: Backlog,
+        workers: Sequence[Worker | None],
+        batch_size: int | None = None,
+        time_limit: float = math.inf,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.backlog, self._workers, self._batch_size, self._clock = backlog, list(workers), batch_size, clock
+        self._longest, self._begun = RULE.share_of_time_limit * time_limit, clock()
+        self._paces = [_Pace() for _ in workers]
+        self._shortest: dict[tuple[str, int], float] = {}
+        # Sums over the workers, kept so that a batch costs the same however many there are.
+        self._total_rate, self._busy_rate, self._rate_times_due = float(sum(map(bool, workers))), 0.0, 0.0
+
+    def next_batch(self, number: int) -> Batch | None:
+        worker, pace, now = self._workers[number], self._paces[number], self._clock() - self._begun
+        if not worker or (group := self.backlog.first_within(worker.memory)) is None:
+            return None
+        seconds = self._duration(now, self._shortest.get((worker.kind, group), 0))
+        work = (
+            math.inf
+            if self._batch_size
+            else min(seconds * pace.rate, max(RULE.most_growth * pace.last_work, RULE.first_seconds))
+        )
+        pace.batch = self.backlog.cut(group, work, worker.memory, self._batch_size or RULE.largest_batch[worker.kind])
+        pace.due = now + pace.batch.seconds / pace.rate
+        self._busy_rate += pace.rate
+        self._rate_times_due += pace.rate * pace.due
+        return pace.batch
+
+    def _duration(self, now: float, shortest: float) -> float:
+        steady = min(max(RULE.first_seconds, RULE.share_of_elapsed * now), RULE.longest_seconds)
+        steady = max(steady, min(RULE.times_the_shortest * shortest, RULE.longest_for_overhead))
+        rest = (self.backlog.seconds + max(self._rate_times_due - self._busy_rate * now, 0)) / self._total_rate
+        fair = (
+            math.inf
+            if len(self._paces) == 1
+            else max(RULE.share_of_the_rest * rest, min(rest, RULE.first_seconds), RULE.first_seconds / 3)
+        )
+        return min(steady, fair, self._longest)
+
+    def finish(self, number: int, seconds: float) -> Batch:
+        """The worker's batch took `seconds`."""
+        pace, worker = self._paces[number], self._workers[number]
+        batch = self._release(pace)
+        if worker and batch.solves > 1:
+            key = worker.kind, batch.group
+            self._shortest[key] = min(self._shortest.get(key, math.inf), seconds)
+        if seconds > RULE.first_seconds / 3 or batch.seconds > seconds * pace.rate:  # a sliver shows only overhead
+            self._total_rate += (rate := batch.seconds / max(seconds, 1e-3)) - pace.rate
+            pace.rate, pace.last_work = rate, batch.seconds
+        return batch
+
+    def retire(self, number: int) -> None:
+        """The worker can do no more, and its points wait again."""
+        self.backlog.add(self._release(self._paces[number]).places)
+        self._workers[number] = None
+        self._total_rate -= self._paces[number].rate
+
+    def _release(self, pace: _Pace) -> Batch:
+        batch, pace.batch = pace.batch, None
+        assert batch
+        self._busy_rate -= pace.rate
+        self._rate_times_due -= pace.rate * pace.due
+        return batch
+
+
+def rehearse(
+    backlog: Backlog, workers: Sequence[Worker | None], batch_size: int | None = None, time_limit: float = math.inf
+) -> list[Batch]:
+    """The batches of a job in which every worker has the speed of the modelled core."""
+    now, batches, free = 0.0, [], [(0.0, number, 0.0) for number in range(len(workers))]
+    pacer = Pacer(backlog, workers, batch_size, time_limit, lambda: now)
+    while free:
+        now, number, seconds = heapq.heappop(free)
+        if seconds:
+            pacer.finish(number, seconds)
+        if batch := pacer.next_batch(number):
+            batches.append(batch)
+            heapq.heappush(free, (now + batch.seconds, number, batch.seconds))
+    return batches

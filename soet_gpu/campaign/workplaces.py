@@ -1,0 +1,90 @@
+"""The device and the memory of each process of a job."""
+
+import socket
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from mps.devices import CPU, Device, DeviceError, has_card, open_gpu
+from mps.kernels import are_wanted
+
+from ..errors import InputError
+from ..parallel.allotment import memory_per_worker
+from ..parallel.team import Team, worker_team
+from .pacing import Worker
+
+_MOST_RANKS_NAMED = 4
+
+
+class Workplace(NamedTuple):
+    description: str
+    host: str
+    card: str
+    """Empty on a CPU."""
+    memory: float
+    trouble: str
+    """Why there is no GPU, if one was asked for."""
+    has_card: bool
+
+
+def check_kernel_switch() -> None:
+    try:
+        are_wanted()
+    except ValueError as error:
+        raise InputError(str(error)) from error
+
+
+def open_workplace(name: str, team: Team) -> tuple[Device, Workplace]:
+    """For `auto`, `cpu` or `gpu`. Where no GPU works, it is the CPU."""
+    check_kernel_switch()
+    host, trouble = socket.gethostname(), ""
+    if name != "cpu":
+        try:
+            device = open_gpu(team.local_rank)
+            return device, Workplace(device.description, host, device.card(), device.free_memory(), "", True)
+        except DeviceError as error:
+            trouble = str(error)
+    return CPU, Workplace(
+        CPU.description, host, "", memory_per_worker(team.local_size), trouble, bool(trouble) and has_card()
+    )
+
+
+_device = CPU
+
+
+def open_worker(name: str) -> Workplace:
+    """On another rank. Its device serves all later calls."""
+    global _device
+    _device, workplace = open_workplace(name, worker_team())
+    return workplace
+
+
+def worker_device() -> Device:
+    return _device
+
+
+def workers_at(places: Sequence[Workplace], name: str, note: Callable[[str], None]) -> list[Worker | None]:
+    """Ranks on one card share its memory. A rank that lacks the GPU it was asked to use gets no work."""
+    sharing = Counter((place.host, place.card) for place in places if place.card)
+    if name == "gpu" and not sharing:
+        raise InputError(f"cannot use a GPU: {places[0].trouble}")
+    lacking = [(rank, place) for rank, place in enumerate(places) if place.trouble and (sharing or place.has_card)]
+    for trouble in dict.fromkeys(place.trouble for _, place in lacking):
+        ranks = [f"rank {rank} on {place.host}" for rank, place in lacking if place.trouble == trouble]
+        who = ", ".join(ranks[:_MOST_RANKS_NAMED]) + f" and {len(ranks) - _MOST_RANKS_NAMED} more" * (
+            len(ranks) > _MOST_RANKS_NAMED
+        )
+        fate = "it gets no work" if name == "gpu" else "it computes on the CPU"
+        note(
+            f"no GPU for {who}, so {fate}: {trouble}"
+            if len(places) > 1
+            else f"this machine's GPU goes unused: {trouble}"
+        )
+    return [
+        Worker("gpu", place.memory / sharing[place.host, place.card])
+        if place.card
+        else None
+        if name == "gpu"
+        else Worker("cpu", place.memory)
+        for place in places
+    ]

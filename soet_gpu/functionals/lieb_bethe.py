@@ -1,0 +1,90 @@
+"""The lieb-bethe DFA: the exact e_c in the bath, and an impurity functional from Lieb maximisation of a long ring.
+
+    E_imp = Σ_b ε_j(n_b) + (1/M) Σ_i [E(n_i) - Σ_b ε_j(n_i)]
+
+i runs over the impurities, and b over the bath sites within reach, j sites from the nearest. The slope of -ε_j is the
+exact potential on such a site. Without it the density would not stay uniform, and E alone would gain nothing.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mps.backend import Array, namespace
+
+from . import bethe, spline
+from .bath import with_hartree
+from .correlation import Derivatives, mirrored
+
+NAME = "lieb-bethe"
+MOST_IMPURITIES, LARGEST_U = 2, 20.0
+_LARGEST_u = LARGEST_U / (LARGEST_U + spline.SCALE_U)
+_UNRELIABLE_FROM = {0: np.inf, 1: 3.0, 2: 3.0}
+"""The U from which, by M, the fillings below may err by more than 2e-3 per site on a uniform ring."""
+_UNRELIABLE_DOPING = 0.125
+
+
+def table_name(M: int) -> str:
+    return f"lieb{M}"
+
+
+def digest(M: int) -> str:
+    return spline.digest(bethe.TABLE, *[table_name(M)] * bool(M))
+
+
+def couplings(count: int) -> np.ndarray:
+    """The values of U of a table."""
+    u = np.linspace(0, _LARGEST_u, count)
+    return spline.SCALE_U * u / (1 - u)
+
+
+def warning(M: int, U: float, filling: float) -> str:
+    if U >= _UNRELIABLE_FROM[M] and 0 < abs(filling - 1) < _UNRELIABLE_DOPING:
+        return "lieb-bethe is unreliable this close to half filling at strong coupling; see docs/functionals.md"
+    return ""
+
+
+def distances(L: int, M: int, first_impurity: int, is_ring: bool) -> np.ndarray:
+    """From each site, counted from the first impurity, to the nearest impurity."""
+    sites = np.arange(L)
+    onwards, back = np.maximum(sites - (M - 1), 0), L - sites
+    return np.minimum(onwards, back) if is_ring else np.where(sites < L - first_impurity, onwards, back)
+
+
+class LiebBethe:
+    """As `BathFunctional`, given the `distances` of each point, which are padded to `width`."""
+
+    def __init__(self, U: Array, M: int, distances: Sequence[np.ndarray], width: int) -> None:
+        xp, self._U, self._M = namespace(U), U[:, None], M
+        self.per_site_correlation = bethe.Bethe(self._U)
+        if not M:
+            return
+        u, du_dU = U / (U + spline.SCALE_U), spline.SCALE_U / (U + spline.SCALE_U) ** 2
+        curves = spline.at_couplings(table_name(M), u / _LARGEST_u, du_dU / _LARGEST_u, U)
+        beyond = curves.shape[1] - 1  # the last term is zero
+        terms = np.full((len(distances), width), beyond)
+        for row, own in zip(terms, distances, strict=True):
+            row[: len(own)] = np.minimum(own, beyond)
+        counts = xp.asarray((terms[:, :, None] == np.arange(1, beyond)).sum(axis=1) * 1.0)
+        curves[:, 0] = (curves[:, 0] - (counts[:, :, None, None] * curves[:, 1:beyond]).sum(axis=1)) / M
+        self._curves, self._terms = curves, xp.asarray(terms)
+
+    def __call__(self, n: Array) -> Derivatives:
+        correlation = self.per_site_correlation(n)
+        is_bath = namespace(n).arange(n.shape[1]) >= self._M
+        g = with_hartree(n, self._U, *correlation)
+        if not self._M:
+            return Derivatives(*g)
+        parts = zip(g, correlation, self._shares(n), strict=True)
+        return Derivatives(*(namespace(n).where(is_bath, whole, own) - share for whole, own, share in parts))
+
+    def bath_d_dU(self, n: Array) -> Array:
+        """What the bath sites add to the impurities' double occupation."""
+        return -self._shares(n).d_dU[:, self._M :].sum(axis=1) if self._M else 0
+
+    def _shares(self, n: Array) -> Derivatives:
+        """Each site's share of E_imp."""
+        terms = self._terms[:, : n.shape[1]]
+        return Derivatives(
+            *bethe.less_hartree(n, self._U, terms == 0, *spline.at_occupations(self._curves, terms, mirrored(n)))
+        )

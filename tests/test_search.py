@@ -1,0 +1,131 @@
+"""Lattices on which one start leads to an excited state. The right values are from dense diagonalisation."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mps
+import soet_gpu
+from helpers import check_references, exact_in_potential, references, script
+from mps import scouts, whole_space
+from soet_gpu.impurity import hardness
+from soet_gpu.impurity.lattice import hopping
+
+
+@pytest.fixture(params=["directly", "by sweeps"])
+def either_way(request, monkeypatch):
+    """The second treats these small lattices as large ones are treated."""
+    if request.param == "by sweeps":
+        monkeypatch.setattr(whole_space, "MOST_STATES", 0)
+        monkeypatch.setattr(hardness, "_LONGEST_SMALL_LATTICE", 0)
+
+
+def chain_in(v, U, particles, kind="paired"):
+    chain = getattr(mps.Chain, kind)(range(len(v)), particles)
+    return mps.hamiltonian(chain, [hopping(len(v), "open") + np.diag(v)], [[U] * len(v)])
+
+
+@pytest.mark.parametrize("row", references("ground_states"), ids=lambda row: str(row["input"]))
+def test_commands(either_way, row):
+    check_references([row], 1e-5, 1e-9)
+
+
+def test_no_double_occupation_is_lost_behind_a_barrier(either_way):
+    result = soet_gpu.solve(L=8, N=4, U=8, M=7, boundary="open", potential=[0, 0, 20, 20, 20, -1, -1, 20])
+    assert result.converged
+    assert_allclose(result.impurity_double_occupation[[0, 1, 5, 6]], 0.026, atol=1e-3)
+    assert_allclose(
+        result.impurity_double_occupation,
+        exact_in_potential(result, result.embedding_potential).double_occupation[:7],
+        atol=1e-5,
+    )
+
+
+def test_the_estimate_covers_a_near_degeneracy(either_way):
+    (result,) = soet_gpu.exact(
+        L=8, N=2, U=8, boundary="open", potential=[-9, 10, 3, -5.3, -1.3, 9.5, 8, 6.9], method="dmrg"
+    )
+    assert result.converged
+    assert abs(result.total_energy + 14.70266447) < 8 * result.error_estimate + 1e-8
+
+
+@pytest.mark.parametrize(
+    ("problem", "energy"),
+    [
+        (([0, 0, 50, 50, 50, 50, -3, -3], 0, (2, 2)), -12.0377493),
+        (([0] * 4, 100, (2, 2), "split"), -0.0946037),
+        (([0] * 6, 50, (3, 3), "split"), -0.2990169),
+    ],
+)
+def test_the_engine(either_way, problem, energy):
+    found = mps.ground_state(chain_in(*problem))
+    assert found.converged[0]
+    assert found.energy[0] == pytest.approx(energy, abs=3e-7)
+
+
+def test_a_warm_start_across_a_level_crossing(either_way):
+    def square(diagonal):
+        one_body = hopping(4, "periodic") - diagonal * (np.eye(4, k=2) + np.eye(4, k=-2))
+        return mps.hamiltonian(mps.Chain.paired(range(4), (2, 2)), [one_body], [[4] * 4])
+
+    found = mps.ground_state(square(1.1), mps.ground_state(square(0.9)).state)
+    assert found.energy[0] == pytest.approx(-2.3301861, abs=1e-7)
+
+
+def test_wells_too_large_to_solve_directly():
+    """Two wells behind a high barrier hold whichever charges cost least, and the wells alone are small."""
+    v = [0] * 5 + [400] * 4 + [-0.7] * 5
+    (whole,) = soet_gpu.exact(L=14, N=6, U=5, boundary="open", potential=v, method="dmrg")
+    left, right = (
+        [
+            result.total_energy
+            for result in soet_gpu.exact(L=7, N="0:6", U=5, boundary="open", potential=half, method="ed")
+        ]
+        for half in (v[:7], v[7:])
+    )
+    assert whole.converged
+    assert whole.total_energy == pytest.approx(min(np.add(left, right[::-1])), abs=1e-5)
+
+
+def test_doubt_is_not_convergence(monkeypatch):
+    """Every scout is sent to the same wrong well, and only the determinant's bound can tell."""
+    monkeypatch.setattr(whole_space, "MOST_STATES", 0)
+    H = chain_in([0, 0, 500, 500, 500, 500, -3, -3], 0, (1, 1))
+    wrong, settled = (
+        mps.ground_state(chain_in([-3, -3, 500, 500, 500, 500, 0, 0], 0, (1, 1))).state,
+        scouts.Scouts.settled,
+    )
+    monkeypatch.setattr(scouts.Scouts, "settled", lambda self, start: settled(self, wrong))
+    found = mps.ground_state(H)
+    assert found.energy[0] > -7
+    assert not found.converged[0]
+    assert "a lower one may exist" in found.message[0]
+
+
+def test_crossing_levels_are_named_early():
+    result = soet_gpu.solve(L=6, N=8, U=20, M=2, boundary="periodic", potential=[0.4, -0.1, 15, 15, 15, -2])
+    assert not result.converged
+    assert "cross" in result.message
+    assert result.iterations < 50
+
+
+def test_a_pin_that_is_still_far_off_does_not_stall_the_descent():
+    result = soet_gpu.solve(L=4, N=2, U=71.8, dfa="ibalda", boundary="open", potential=[7.023, 2.764, 140.402, 165.49])
+    assert result.converged
+    assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
+
+
+def test_diagonalisation_gets_past_a_high_barrier():
+    survey, v = script("ground_state_survey"), np.array([0, 0, 712.2, 0, 0, 0, 52.1, 0])
+    (result,) = soet_gpu.exact(L=8, N=4, U=4.9, boundary="open", potential=v, method="ed")
+    assert result.total_energy == pytest.approx(
+        survey.dense(hopping(8, "open") + np.diag(v), np.full(8, 4.9), (2, 2)).energy, abs=1e-9
+    )
+
+
+@pytest.mark.parametrize(("lattices", "chains"), [(25, 0), (0, 1)])
+def test_a_slice_of_the_survey(lattices, chains):
+    survey = script("ground_state_survey")
+    outcomes = [survey.outcome(verdict) for *_, verdict in survey.survey(5, lattices, chains)]
+    assert "wrong" not in outcomes
+    assert outcomes.count("right") >= 0.98 * len(outcomes) > 0
