@@ -20,7 +20,8 @@ WEAKEST_U_PER_N = 0.12
 """Below it the integral equation needs too many nodes, and the energy is continued to U = 0 as a polynomial."""
 RING = 136
 """Few of its fillings are those of a ring whose length is a power of two, so such rings test the interpolation."""
-LIEB_COUPLINGS, REACH, TOL = 13, {1: 12, 2: 10}, {1: 1e-7, 2: 2e-5}
+LIEB_COUPLINGS, REACH, TOL = {1: 21, 2: 13}, {1: 12, 2: 10}, {1: 2e-7, 2: 1e-4}
+"""The tolerance is for weak coupling. It grows with U², as the cost does, and as the nodes move apart."""
 
 
 def coefficients(values: np.ndarray, axis: int) -> np.ndarray:
@@ -57,9 +58,10 @@ def bethe_table(_: Path | None) -> np.ndarray:
 
 
 def lieb_table(M: int, folder: Path | None) -> np.ndarray:
-    U, reach, n = lieb_bethe.couplings(LIEB_COUPLINGS), REACH[M], np.arange(0, 2 * RING + 1, 2) / RING
+    U, reach, n = lieb_bethe.couplings(LIEB_COUPLINGS[M]), REACH[M], np.arange(0, 2 * RING + 1, 2) / RING
     output = folder and folder / f"M{M}"
-    results = soet_gpu.lieb(L=RING, N=f"2:{RING}:2", U=U[1:], M=M, tol=TOL[M], output=output)
+    grid = {"L": RING, "N": f"2:{RING}:2", "M": M, "output": output}
+    results = [result for each in U[1:] for result in soet_gpu.lieb(**grid, U=each, tol=TOL[M] * (1 + (each / 4) ** 2))]
     assert all(result.converged for result in results), {result.message for result in results}
 
     distances, j = lieb_bethe.distances(RING, M, 0, is_ring=True), np.arange(1, reach + 1)

@@ -111,7 +111,7 @@ def lieb(
     """The exact impurity correlation energy of the uniform density, as `soet lieb` gives it.
 
     >>> [round(result.impurity_correlation_energy, 4) for result in soet_gpu.lieb(L=32, U=4)]
-    [-0.205]
+    [-0.2033]
     """
     return _run(_request("lieb", locals()), recompute)
 
@@ -148,7 +148,7 @@ def functional(name: _Dfa, *, U: _Numbers, n: _Numbers, t: _Numbers = 1.0) -> De
     """A correlation energy as `energy`, `d_dn`, `d_dU` and `d_dt`, each an array of the broadcast shape.
 
     >>> soet_gpu.functional("bethe", U=4, n=[0.5, 1]).energy.round(4).tolist()
-    [-0.1076, -0.3005]
+    [-0.1077, -0.3005]
     """
     return evaluate(name, U, n, t)
 

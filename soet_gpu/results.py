@@ -62,7 +62,7 @@ class Result(_Labelled):
 
     >>> result = soet_gpu.solve(L=8, N=6, U=4)
     >>> result.converged, len(result.occupations), round(result.double_occupation, 3)
-    (True, 8, 0.064)
+    (True, 8, 0.062)
     """
 
     L: int

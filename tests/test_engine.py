@@ -150,8 +150,8 @@ def test_a_lapack_failure_falls_back_to_another_driver(monkeypatch):
     real, calls = np.linalg.eigh, []
 
     def failing_once(matrices):
-        calls.append(1)
-        if len(calls) == 40:
+        calls.extend([1] * (matrices.ndim == 3))
+        if len(calls) == 40 and matrices.ndim == 3:
             raise np.linalg.LinAlgError("Eigenvalues did not converge")
         return real(matrices)
 

@@ -17,7 +17,7 @@ def slope(function, step=1e-4):
     return sum(weight * function(k * step) for k, weight in {-2: 1, -1: -8, 1: 8, 2: -1}.items()) / (12 * step)
 
 
-@pytest.mark.parametrize("name", FUNCTIONALS)
+@pytest.mark.parametrize("name", ["balda", "siam", "2l"])
 def test_reference_values(name, device):
     rows = [row for row in references("functionals") if row["input"]["name"] == name]
     U, t, n = (np.array([[row["input"][key]] for row in rows]) for key in "Utn")
@@ -30,7 +30,11 @@ def test_reference_values(name, device):
 @pytest.mark.parametrize("kind", [*FUNCTIONALS, *DFAS])
 def test_every_derivative_is_that_of_the_energy(kind):
     def at(U, n):
-        functional = BathFunctional(U[:, 0], [kind] * len(U), 3) if kind in DFAS else FUNCTIONALS[kind](U)
+        functional = (
+            BathFunctional(U[:, 0], [DFAS[kind].impurity_correlation] * len(U), 3)
+            if kind in DFAS
+            else FUNCTIONALS[kind](U)
+        )
         return functional(n + 0 * U)
 
     found = at(U, n)

@@ -136,3 +136,10 @@ def test_a_pinned_impurity_pins_no_padding_of_a_shorter_lattice():
     assert short.converged
     assert short.occupations[0] == 1
     assert short.iterations < 40
+
+
+def test_a_loose_tolerance_does_not_lose_a_dilute_impurity():
+    """With two electrons on a long ring, all states with an electron on an impurity are faint."""
+    (result,) = soet_gpu.lieb(L=136, N=2, U=20, M=2, tol=2.6e-3)
+    assert result.converged
+    assert -20 * 2 * result.filling**2 / 4 - 1e-3 < result.impurity_correlation_energy < 0

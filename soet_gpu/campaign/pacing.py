@@ -23,6 +23,8 @@ class _Rule:
     share_of_time_limit: float = 0.25
     share_of_the_rest: float = 0.7
     """Of the time to the expected end, so that errors of the model can still be evened out."""
+    fewest_solves: int = 16
+    """Fewer fill no SIMD lanes and share no pilots, so a batch may last up to the longest time to hold this many."""
     most_growth: float = 8.0
     """From one batch of a worker to its next."""
     largest_batch: dict[str, int] = field(default_factory=lambda: {"cpu": 1024, "gpu": 16384})
@@ -68,7 +70,11 @@ class Pacer:
         worker, pace, now = self._workers[number], self._paces[number], self._clock() - self._begun
         if not worker or (group := self.backlog.first_within(worker.memory)) is None:
             return None
-        seconds = self._duration(now, self._shortest.get((worker.kind, group), 0))
+        seconds = self._duration(
+            now,
+            self._shortest.get((worker.kind, group), 0),
+            RULE.fewest_solves * self.backlog.seconds_per_solve(group) / pace.rate,
+        )
         work = (
             math.inf
             if self._batch_size
@@ -80,8 +86,8 @@ class Pacer:
         self._rate_times_due += pace.rate * pace.due
         return pace.batch
 
-    def _duration(self, now: float, shortest: float) -> float:
-        steady = min(max(RULE.first_seconds, RULE.share_of_elapsed * now), RULE.longest_seconds)
+    def _duration(self, now: float, shortest: float, worthwhile: float) -> float:
+        steady = min(max(RULE.first_seconds, RULE.share_of_elapsed * now, worthwhile), RULE.longest_seconds)
         steady = max(steady, min(RULE.times_the_shortest * shortest, RULE.longest_for_overhead))
         rest = (self.backlog.seconds + max(self._rate_times_due - self._busy_rate * now, 0)) / self._total_rate
         fair = (

@@ -80,6 +80,9 @@ class Backlog:
         """The next group whose points fit."""
         return next((index for index in self._waiting if self._groups[index].cost.memory <= memory), None)
 
+    def seconds_per_solve(self, index: int) -> float:
+        return self._groups[index].cost.seconds
+
     def cut(self, index: int, seconds: float, memory: float, most: int) -> Batch:
         """From one group, about `seconds` of work, in at most `memory` and `most` solves."""
         group = self._groups[index]

@@ -16,8 +16,8 @@ _SECANTS = 6
 _LONGEST_DENSITY_STEP = 0.2
 _SHRINK, _GROW = 0.3, 2.5
 _FIRST_REACH = 4.0
-_SHORTEST_SHARE = 1e-3
-"""If even this share of a step fails, the base itself is at fault, and the search goes on from here."""
+_SHORTEST_SHARE, _SHORTEST_STEP = 1e-3, 1e-4
+"""If a step below both of these fails, the base itself is at fault, and the search goes on from here."""
 
 
 class Noise(NamedTuple):
@@ -84,9 +84,9 @@ class Descent(NamedTuple):
         xp, w, n = namespace(self.potential), self.potential, solution.occupations
         merit, relief = target.merit(systems, w, solution, self.pinned)
         is_downhill = merit - xp.maximum(relief - self.base_relief, 0) <= self.base_merit + noise.energy
-        accepted = is_downhill | (self.length < _SHORTEST_SHARE)
         moved, answered = w - self.base_potential, n - self.base_density
         distance = abs(systems.centred(moved)).max(axis=1)
+        accepted = is_downhill | ((self.length < _SHORTEST_SHARE) & (distance < _SHORTEST_STEP))
         reach = xp.where(accepted, xp.maximum(self.reach, _GROW * distance), _SHRINK * distance)
 
         # An answer that fails to come teaches as much as one that stands out from the noise.

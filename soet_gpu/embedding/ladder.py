@@ -53,7 +53,7 @@ class Ladder:
         self._outcomes = [Outcome() for _ in range(batch)]
 
     def climb(self) -> list[Outcome]:
-        climbing, schedule = np.arange(len(self._outcomes)), rungs(self._systems.points[0], self._iterates)
+        climbing, schedule = np.arange(len(self._outcomes)), rungs(self._systems.points, self._iterates)
         below: Values = {}
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
             for rung in schedule:
@@ -72,20 +72,21 @@ class Ladder:
         while len(members):
             if len(members) < len(systems.points):
                 systems = self._systems.take(members)
-            standing = self._step(members, systems, rung)
+            standing = self._step(members, systems, rung, is_new=not progress.steps.any())
             latest = take(progress, members).after(standing, rung, self._tol, is_first)
             put(progress, members, latest)
             members = members[~latest.has_arrived & ~latest.is_stuck & self._iterates]
         return progress
 
-    def _step(self, members: np.ndarray, systems: Systems, rung: Rung) -> Standing:
+    def _step(self, members: np.ndarray, systems: Systems, rung: Rung, is_new: bool) -> Standing:
         """Solve in the current potential, record the results, and choose the next potential."""
         xp, U, last = namespace(systems.U), self._U[members], take(self._standing, members)
         index = xp.asarray(members) if len(members) < len(self._outcomes) else slice(None)
         descent = take(self._descent, index)
+        ahead = np.maximum(last.remaining, stopping.RULE.first_step_per_error * rung.error * is_new)
         w, sweep_error = (
             descent.potential,
-            stopping.allowed_sweep_error(rung, U, last.remaining if self._iterates else 0),
+            stopping.allowed_sweep_error(rung, U, ahead if self._iterates else 0),
         )
 
         reference = systems.reference(w, descent.shift)

@@ -1,5 +1,6 @@
 """The precisions at which a point is solved, one after the other."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,12 @@ class Rung(NamedTuple):
 class _Schedule:
     first_error_per_tol: float = 2.5
     """The first rung may miss `tol`, since it serves only to judge the second."""
+    roughest_error: float = 4e-3
+    """A rougher state misleads the steps of self-consistency, and saves no more time."""
+    roughest_error_if_dilute: float = 2e-4
+    """An impurity that is nearly empty or full lives in faint states, without which the sweeps lose it for good..."""
+    dilute_filling: float = 0.4
+    """...so below this the roughest error falls as the filling squared. A potential can empty any site."""
     ratio: float = 12.0
     """From one rung's error to the next: enough for their difference to stand for the error of the first."""
     most_rungs: int = 6
@@ -40,11 +47,14 @@ class _Schedule:
 
 
 _SCHEDULE = _Schedule()
-LOOSEST_EFFECTIVE_TOL = 4e-5
 
 
-def rungs(point: Point, iterates: bool) -> list[Rung]:
-    first = _SCHEDULE.first_error_per_tol * min(point.tol, LOOSEST_EFFECTIVE_TOL)
+def rungs(points: Sequence[Point], iterates: bool) -> list[Rung]:
+    point, scarcest = points[0], min(min(each.filling, 2 - each.filling) * each.is_uniform for each in points)
+    roughest = max(
+        _SCHEDULE.roughest_error * min(1, scarcest / _SCHEDULE.dilute_filling) ** 2, _SCHEDULE.roughest_error_if_dilute
+    )
+    first = min(_SCHEDULE.first_error_per_tol * point.tol, roughest)
     errors = [first / _SCHEDULE.ratio**k for k in range(_SCHEDULE.most_rungs)]
     if iterates and first < 2 * _SCHEDULE.run_up_error / _SCHEDULE.ratio:
         errors.insert(0, _SCHEDULE.run_up_error)

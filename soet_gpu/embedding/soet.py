@@ -52,8 +52,8 @@ def solve_soet(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
         values["energy_per_site"] += float(U[row] * d_dU[row])
         values["total_energy"] += float(energy[row])
         values["energy_history"] += energy[row]
-        if point.dfa == lieb_bethe.NAME and outcome.converged:
-            values["message"] = lieb_bethe.warning(point.M, U[row], point.filling)
+        if point.dfa == lieb_bethe.NAME and point.density != "uniform" and outcome.converged:
+            values["message"] = lieb_bethe.warning(U[row], point.filling)
         results.append(values)
     return results
 

@@ -31,6 +31,8 @@ class _Rule:
     """Far from self-consistency, sweeps need only keep ahead of the steps..."""
     longest_step: float = 0.03
     """...up to this size."""
+    first_step_per_error: float = 1000.0
+    """A new rung moves the answer, so its first solve is seldom its last, and need not be finished."""
     goal_per_error: float = 0.7
     goal_per_tol: float = 0.4
     """A step below either of these is not worth a solve."""
@@ -47,7 +49,7 @@ class _Rule:
     most_setbacks: int = 30
     most_jumps: int = 8
     """Steps that went uphill since the last progress, and those of them over which the density jumped."""
-    most_stalls_in_open_shell: int = 10
+    most_stalls_in_open_shell: int = 7
     """There each solve takes many sweeps, and steps that stop shrinking seldom start again."""
     jump: float = 10.0
     """Density per potential. A metal answers with less than 1."""
@@ -92,7 +94,7 @@ class Progress(NamedTuple):
         is_stuck = (setbacks >= RULE.most_setbacks) | (jumps >= RULE.most_jumps)
         is_stuck |= standing.has_small_gap & standing.quality.is_slow & (stalls >= RULE.most_stalls_in_open_shell)
         is_stuck |= steps >= (RULE.most_steps_at_first if is_first else RULE.most_steps_later)
-        shortest = np.where(is_stalled, self.shortest, remaining)
+        shortest = np.where(standing.setback > 0, self.shortest, np.minimum(self.shortest, remaining))
         return Progress(steps, shortest, stalls, setbacks, jumps, has_arrived, is_stuck & ~has_arrived)
 
 

@@ -19,9 +19,8 @@ from .correlation import Derivatives, mirrored
 NAME = "lieb-bethe"
 MOST_IMPURITIES, LARGEST_U = 2, 20.0
 _LARGEST_u = LARGEST_U / (LARGEST_U + spline.SCALE_U)
-_UNRELIABLE_FROM = {0: np.inf, 1: 3.0, 2: 3.0}
-"""The U from which, by M, the fillings below may err by more than 2e-3 per site on a uniform ring."""
-_UNRELIABLE_DOPING = 0.125
+_UNRELIABLE_DOPING = (2.0, 3.0, 4.6, 6.0, 8.0, 12.0, 20.0), (0.0, 0.03, 0.045, 0.06, 0.085, 0.115, 0.15)
+"""At these U, the distance from half filling within which a uniform ring errs by more than 1e-3 per site."""
 
 
 def table_name(M: int) -> str:
@@ -38,8 +37,8 @@ def couplings(count: int) -> np.ndarray:
     return spline.SCALE_U * u / (1 - u)
 
 
-def warning(M: int, U: float, filling: float) -> str:
-    if U >= _UNRELIABLE_FROM[M] and 0 < abs(filling - 1) < _UNRELIABLE_DOPING:
+def warning(U: float, filling: float) -> str:
+    if 0 < abs(filling - 1) < np.interp(U, *_UNRELIABLE_DOPING):
         return "lieb-bethe is unreliable this close to half filling at strong coupling; see docs/functionals.md"
     return ""
 

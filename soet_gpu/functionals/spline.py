@@ -43,7 +43,7 @@ def digest(*names: str) -> str:
 def weights(x: Array, coefficients: int) -> tuple[Array, Array]:
     """For 0 ≤ x ≤ 1: which coefficients count, and (..., 2, place) their weights in the value and the slope."""
     xp, cells = namespace(x), coefficients - DEGREE
-    cell = xp.clip(xp.where(xp.isfinite(x), x * cells, 0), 0, cells - 1).astype(int)
+    cell = xp.clip(xp.where(xp.isfinite(x), x * cells, 0), 0, cells - 1).astype(np.int64)
     within = x * cells - cell
     square = within * within
     powers = xp.stack(

@@ -182,10 +182,13 @@ def _stages(tol: float, max_bond: int, stiffness: float) -> Iterator[mps.Setting
 def _relax(
     hamiltonian: mps.MPO, state: mps.MPS, settings: mps.Settings, stiffness: float, patience: float
 ) -> mps.GroundState:
-    """Sweep until the state settles, or until a sweep gains less than 1/`patience` of what truncation costs."""
-    for _ in range(_MOST_SWEEPS_PER_STAGE):
+    """Sweep until the state settles, or until a sweep gains less than 1/`patience` of what truncation costs.
+
+    Sweeps that are slow to settle show a stiffness that the Hamiltonian's numbers did not.
+    """
+    for sweep in range(_MOST_SWEEPS_PER_STAGE):
         tolerance = np.full(len(state), settings.tolerance)
-        found = sweep_to(hamiltonian, state, settings, tolerance, tolerance, stiffness)
+        found = sweep_to(hamiltonian, state, settings, tolerance, tolerance, stiffness * 2 ** max(0, sweep - 3))
         truncation_cost = _ENERGY_PER_WEIGHT * len(state.chain) * found.discarded_weight
         if not ((found.change > settings.tolerance) & (patience * found.change**2 > truncation_cost)).any():
             break

@@ -21,7 +21,10 @@ from .hardness import is_hard_and_small, needs_a_search
 from .pilots import start_from_pilots, worth_pilots
 from .reference import Reference, with_diagonal
 
-_MOST_IMPURITIES_FOR_SPLIT_CHAIN = 4
+_FEWEST_IMPURITIES_FOR_ALL_SITES, _SITES_PER_IMPURITY = 5, 3
+"""With that many impurities on a shorter lattice than this, compression would freeze next to nothing."""
+_MOST_IMPURITIES_FOR_SPLIT_CHAIN = 8
+"""Measured: the split chain is four times as fast as the paired one at M = 5. Its bonds double with each impurity."""
 _MOST_SWEEPS = 12
 _OPEN_SHELL_STIFFNESS = 16
 """The gap of an open shell is as small beside the band as that of a stiff problem."""
@@ -98,7 +101,7 @@ def bond_limit_message(max_bond: int) -> str:
 def keeps_all_sites(point: Point) -> bool:
     """Whether compression would freeze too little to pay, or could mislead. Such a batch must share L and N."""
     L, M = point.L, point.M
-    return M == L or (M > _MOST_IMPURITIES_FOR_SPLIT_CHAIN and 3 * M > L) or is_hard_and_small(point)
+    return M == L or (M >= _FEWEST_IMPURITIES_FOR_ALL_SITES and _SITES_PER_IMPURITY * M > L) or is_hard_and_small(point)
 
 
 class ImpuritySolver:

@@ -135,6 +135,9 @@ class ndarray:
         meter.device_calls += 1
         operand(self)[_index(key)[0]] = operand(value)
 
+    def astype(self, dtype):
+        return launch(self._data.astype, dtype)
+
     def reshape(self, *shape):
         data = self._data.reshape(*shape)
         if not data.size or np.may_share_memory(data, self._data):
