@@ -20,7 +20,7 @@ WEAKEST_U_PER_N = 0.12
 """Below it the integral equation needs too many nodes, and the energy is continued to U = 0 as a polynomial."""
 RING = 136
 """Few of its fillings are those of a ring whose length is a power of two, so such rings test the interpolation."""
-LIEB_COUPLINGS, REACH, TOL = {1: 21, 2: 13}, {1: 12, 2: 10}, {1: 2e-7, 2: 1e-4}
+LIEB_COUPLINGS, REACH, TOL = {1: 21, 2: 13}, {1: 12, 2: 10}, {1: 1e-6, 2: 1e-4}
 """The tolerance is for weak coupling. It grows with U², as the cost does, and as the nodes move apart."""
 
 

@@ -43,7 +43,8 @@ class Ladder:
     def __init__(self, systems: Systems, target: Target, iterates: bool) -> None:
         first, batch = systems.points[0], len(systems.points)
         self._systems, self._target, self._iterates, self._tol = systems, target, iterates, first.tol
-        self._U, self._L = np.array([(point.U / point.t, point.L) for point in systems.points]).T
+        self._U, L, filling = np.array([(point.U / point.t, point.L, point.filling) for point in systems.points]).T
+        self._small_gap = stopping.small_gap(L, filling)
         self._solver = ImpuritySolver(systems.U, first.M, systems.hopping() if keeps_all_sites(first) else None)
         self._descent = Descent.start(systems, target)
         self._standing = Standing(
@@ -104,9 +105,7 @@ class Ladder:
         size = estimate.size_of(step, systems, self._target, w, solution, values) if self._iterates else 0
         energy, size, gap, setback = to_host(xp.stack([energy, size + 0 * energy, reference.gap, descent.setback]))
         remaining = np.maximum(size, estimate.left_by_sweeps(solution.quality, U))
-        standing = Standing(
-            remaining, gap * self._L[members] < stopping.RULE.small_gap_times_L, setback, solution.quality
-        )
+        standing = Standing(remaining, gap < self._small_gap[members], setback, solution.quality)
 
         put(self._descent, index, descent)
         put(self._standing, members, standing)

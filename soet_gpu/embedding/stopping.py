@@ -53,11 +53,15 @@ class _Rule:
     """There each solve takes many sweeps, and steps that stop shrinking seldom start again."""
     jump: float = 10.0
     """Density per potential. A metal answers with less than 1."""
-    small_gap_times_L: float = 0.5
-    """A tenth of the level spacing of a free ring."""
+    small_gap_per_spacing: float = 0.05
+    """Of the levels of a free ring at that filling."""
 
 
 RULE = _Rule()
+
+
+def small_gap(L: np.ndarray, filling: np.ndarray) -> np.ndarray:
+    return RULE.small_gap_per_spacing * 4 * np.pi / L * np.sin(np.pi * filling / 2)
 
 
 def allowed_sweep_error(rung: Rung, U: np.ndarray, remaining: np.ndarray | float) -> np.ndarray:
@@ -92,7 +96,7 @@ class Progress(NamedTuple):
             ~(remaining > max(RULE.goal_per_error * rung.error, RULE.goal_per_tol * tol)) | in_noise | is_capped
         )
         is_stuck = (setbacks >= RULE.most_setbacks) | (jumps >= RULE.most_jumps)
-        is_stuck |= standing.has_small_gap & standing.quality.is_slow & (stalls >= RULE.most_stalls_in_open_shell)
+        is_stuck |= standing.has_small_gap & (stalls >= RULE.most_stalls_in_open_shell)
         is_stuck |= steps >= (RULE.most_steps_at_first if is_first else RULE.most_steps_later)
         shortest = np.where(standing.setback > 0, self.shortest, np.minimum(self.shortest, remaining))
         return Progress(steps, shortest, stalls, setbacks, jumps, has_arrived, is_stuck & ~has_arrived)

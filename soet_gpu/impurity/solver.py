@@ -30,6 +30,8 @@ _OPEN_SHELL_STIFFNESS = 16
 """The gap of an open shell is as small beside the band as that of a stiff problem."""
 _PERTURBATION_ON_TIGHTENING, _PERTURBATION_AFTER_PILOTS = 3e4, 1e3
 """In units of the cutoff."""
+_LEAST_PERTURBATION = 1e-12
+"""A weaker one is lost in rounding, and without one no electron reaches the new orbitals."""
 
 FAILURE = "the linear algebra failed or gave numbers that are not finite"
 
@@ -73,12 +75,10 @@ class Quality(NamedTuple):
     active_orbitals: np.ndarray
     is_in_doubt: np.ndarray
     """Whether the last search may have missed a lower state."""
-    is_slow: np.ndarray
-    """Whether it took more sweeps than an ordinary solve."""
 
     @classmethod
     def exact(cls, batch: int) -> "Quality":
-        return cls(*(np.zeros(batch, kind) for kind in (float, float, float, int, int, bool, bool)))
+        return cls(*(np.zeros(batch, kind) for kind in (float, float, float, int, int, bool)))
 
     @classmethod
     def unknown(cls, batch: int) -> "Quality":
@@ -174,7 +174,6 @@ class ImpuritySolver:
                 bond,
                 orbitals,
                 self._is_in_doubt[members],
-                found.sweeps > 1,
             ),
         )
 
@@ -194,7 +193,10 @@ class ImpuritySolver:
         is_hard |= self._hopping is not None
         is_quick, is_tightening = ~is_hard, is_tighter and start is not None
         if start is not None:
-            settings = replace(settings, perturbation=_PERTURBATION_ON_TIGHTENING * settings.cutoff * is_tighter)
+            settings = replace(
+                settings,
+                perturbation=max(_PERTURBATION_ON_TIGHTENING * settings.cutoff, _LEAST_PERTURBATION) * is_tighter,
+            )
         elif worth_pilots(is_hard, self._M):
             start = start_from_pilots(hamiltonian, guess, settings)
             settings = replace(settings, perturbation=_PERTURBATION_AFTER_PILOTS * settings.cutoff)

@@ -20,7 +20,7 @@ from .style import AXIS_LABELS, METHOD_COLOURS, SPARE_COLOURS
 
 MOST_PANELS_ON_A_PAGE = 20
 _MOST_COLUMNS, _MOST_IN_A_LEGEND, _MOST_MARKERS = 4, 8, 40
-_SCALE = ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 256)))
+_SCALE = ListedColormap(colormaps["viridis"](np.linspace(0, 0.82, 256)))
 _MARKERS = "os^Dv<>p"
 
 
@@ -87,7 +87,7 @@ class _Palette:
             self._colours = dict(zip(self._values, map(tuple, _SCALE(np.linspace(0, 1, len(values)))), strict=True))
 
     def look(self, value: Any, points: int) -> dict[str, Any]:
-        """Open markers of unlike shape and size keep curves visible where they coincide."""
+        """Unlike widths and open markers keep curves visible where they coincide."""
         place = self._values.index(value) if self._key and not self._norm else 0
         marker = _MARKERS[place % len(_MARKERS)] if points <= _MOST_MARKERS and not (self._norm and points > 1) else ""
         size = max(3.0, 6 - place * 0.9) if points < _MOST_MARKERS / 3 else max(2.0, 4 - place * 0.6)
@@ -96,7 +96,7 @@ class _Palette:
             "marker": marker,
             "markersize": size,
             "fillstyle": "none",
-            "linewidth": 1.2,
+            "linewidth": 1.2 if self._norm or len(self._values) < 2 else 0.8 + 1.8 * 0.55**place,
         }
 
     def of(self, curve: Curve) -> dict[str, Any]:
@@ -140,6 +140,8 @@ def _page(
         panel.set_xlabel(x_label if place + columns >= len(panels) else "")
         panel.set_ylabel("" if place % columns and "quantity" not in dict(inputs) else f"{quantity}{y_label}")
         panel.grid(alpha=0.25)
+        if not isinstance(curves[0].x[0], str):
+            panel.locator_params(axis="x", nbins=5, integer=all(float(x).is_integer() for x in curves[0].x))
         panel.tick_params(labelsize=8)
         panel.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True, useOffset=False)
     every = [curve for _, curves in panels for curve in curves]
