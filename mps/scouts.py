@@ -19,8 +19,8 @@ from .state import MPS, concatenate
 @dataclass(frozen=True)
 class _Scouting:
     max_bond: int = 64
-    cutoff: float = 1e-11
-    """Low, so that the faint part of a state that has crossed the bridge lives until it can take over."""
+    cutoffs: tuple[float, float] = (1e-11, 1e-9)
+    """The limits, around a tenth of the final one. Low, so that what has crossed the bridge lives on."""
     perturbation: float = 1e-4
     tolerance: float = 1e-3
     most_sweeps: int = 6
@@ -41,7 +41,7 @@ _SCOUTING = _Scouting()
 class Scouts:
     """Every method ends with sweeps on the true `hamiltonian`, on narrow bonds."""
 
-    def __init__(self, hamiltonian: MPO, max_bond: int) -> None:
+    def __init__(self, hamiltonian: MPO, final: Settings) -> None:
         self._hamiltonian, self._xp = hamiltonian, namespace(hamiltonian.values)
         self._one_body, self._repulsion = (np.nan_to_num(to_host(x), posinf=0, neginf=0) for x in hamiltonian.terms)
         self._levels, self._identity = diagonal(self._one_body), np.eye(hamiltonian.chain.orbitals)
@@ -49,8 +49,8 @@ class Scouts:
         hop = abs(self._hopping).max(axis=(1, 2))
         self._hop = np.where(hop > 0, hop, np.ptp(self._levels, axis=1) + abs(self._repulsion).max(axis=1) + 1e-100)
         self._settings = Settings(
-            cutoff=_SCOUTING.cutoff,
-            max_bond=min(max_bond, _SCOUTING.max_bond),
+            cutoff=float(np.clip(final.cutoff / 10, *_SCOUTING.cutoffs)),
+            max_bond=min(final.max_bond, _SCOUTING.max_bond),
             perturbation=_SCOUTING.perturbation,
             max_sweeps=1,
         )

@@ -53,7 +53,7 @@ def search(hamiltonian: MPO, start: MPS | None, settings: Settings) -> GroundSta
 
 
 def from_scouts(hamiltonian: MPO, start: MPS | None, settings: Settings, stiffness: float) -> GroundState:
-    candidates = scout(hamiltonian, start, settings.max_bond)
+    candidates = scout(hamiltonian, start, settings)
     tolerance = np.broadcast_to(settings.tolerance, len(hamiltonian))[candidates.owners]
     warm = replace(settings, perturbation=min(settings.perturbation, _WARM_PERTURBATION))
     found = sweep_to(hamiltonian.take(candidates.owners), candidates.states, warm, tolerance, tolerance, stiffness)
@@ -92,9 +92,9 @@ class Candidates(NamedTuple):
         return ~self.is_confirmed | (found.energy - slack > self.bound)
 
 
-def scout(hamiltonian: MPO, start: MPS | None, max_bond: int) -> Candidates:
+def scout(hamiltonian: MPO, start: MPS | None, settings: Settings) -> Candidates:
     """Send out scouts, and more of them for each member until two agree on the lowest energy."""
-    scouts, everyone = Scouts(hamiltonian, max_bond), np.arange(len(hamiltonian))
+    scouts, everyone = Scouts(hamiltonian, settings), np.arange(len(hamiltonian))
     from_determinant, bound = scouts.from_mean_field(0)
     reports = [from_determinant, scouts.by_hardening(0), *([] if start is None else [scouts.settled(start)])]
     found, owners = GroundState.joined(reports), np.tile(everyone, len(reports))
@@ -105,7 +105,7 @@ def scout(hamiltonian: MPO, start: MPS | None, max_bond: int) -> Candidates:
         if is_confirmed.all() or seed == _MOST_ROUNDS:
             break
         doubtful = everyone[~is_confirmed]
-        scouts = Scouts(hamiltonian.take(doubtful), max_bond)
+        scouts = Scouts(hamiltonian.take(doubtful), settings)
         more = scouts.over_a_bridge(found.state.take(best[doubtful]), seed), scouts.by_hardening(seed)
         found, owners = GroundState.joined([found, *more]), np.concatenate([owners, doubtful, doubtful])
 

@@ -86,9 +86,9 @@ class Ledger:
         renamed = rows.with_columns(**columns, **self.entries.take(self._copies)._asdict())
         self.store.add(save_batch(self.store.folder, self._points[0].command, renamed, origin))
 
-    def close(self) -> Table:
-        """Merge the folder. Returns the rows of the points that were done already, each with its `place`."""
-        stored, places = self.store.merge(), np.flatnonzero(self.is_done)
+    def close(self, also: Sequence[int]) -> Table:
+        """Merge the folder. Returns the rows of the points done before or `also` now, each with its `place`."""
+        stored, places = self.store.merge(), np.append(np.flatnonzero(self.is_done), np.array(also, int))
         return stored.take(stored.find(self.entries.key[places])).with_columns(place=places)
 
 

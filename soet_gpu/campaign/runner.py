@@ -125,8 +125,7 @@ class Campaign:
             Dispatcher(work, crew, team.stop).run()
         if self._backlog:
             team.stop.request("the loss of the GPUs that could hold the rest")
-        # A refinement that failed is reported, although the store prefers the earlier result.
-        tables = [table for table in (*work.tables, *([ledger.close()] if ledger else ())) if len(table)]
+        tables = [table for table in (*work.tables, *([ledger.close(work.stored)] if ledger else ())) if len(table)]
         found = Table.joined(tables or [Table.of(RESULT_TYPES[self.points[0].command], [], place=np.zeros(0, int))])
         return found.take(np.argsort(found["place"]))
 
@@ -140,6 +139,8 @@ class _Work:
         self._pacer, self._ledger, self._device = pacer, ledger, device
         self._stop, self._progress, self._note = stop, progress, note
         self.tables: list[Table] = []
+        self.stored: list[int] = []
+        """The places of the points whose results the folder will give."""
 
     def __bool__(self) -> bool:
         return bool(self._pacer.backlog)
@@ -161,9 +162,13 @@ class _Work:
             self._note(f"the card of rank {worker} has failed, and its points stay pending: {outcome}")
         else:
             batch = self._pacer.finish(worker, outcome.seconds)
-            self.tables.append(outcome.rows.with_columns(place=np.array(batch.places)))
+            rows = outcome.rows.with_columns(place=np.array(batch.places))
             if self._ledger and outcome.saved:
                 self._ledger.store.add(outcome.saved)
+                self.stored += rows["place"][rows["converged"]].tolist()
+                # A refinement that failed is reported, although the store prefers the earlier result.
+                rows = rows.take(~rows["converged"])
+            self.tables += [rows] if len(rows) else []
             self._progress.advance(len(batch.places), batch.seconds)
 
 

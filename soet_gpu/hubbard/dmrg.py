@@ -44,7 +44,7 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[Fields]:
         start = independent_modes(chain, xp.full(U.shape, min(max(first.filling / 2, 0.05), 0.95)))
         return _in_stages(points, hamiltonian, start, band)[0]
 
-    candidates = scout(hamiltonian, None, first.max_bond)
+    candidates = scout(hamiltonian, None, mps.Settings(max_bond=first.max_bond))
     owners = candidates.owners
     rivals, found = _in_stages([points[i] for i in owners], hamiltonian.take(owners), candidates.states, band)
     best = lowest_of_each(owners, found.energy)

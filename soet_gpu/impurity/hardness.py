@@ -12,8 +12,10 @@ _STRONG_U = 30.0
 """Spins on neighbouring impurities then barely exchange. Sweeps have been seen to fail from about U = 100."""
 _LONGEST_SMALL_LATTICE = 10
 _BANDWIDTH = 4.0
-_BARRIER_SHARE = 0.02
+_BARRIER_SHARE = 0.005
 """Of the mean number of particles, or of holes. A site with less lets few electrons pass."""
+_DEGENERATE_SHARE = 0.25
+"""Of the gap at which a shell counts as open. Above it, sweeps are slow but no other state comes close."""
 
 
 def is_hard_and_small(point: Point) -> bool:
@@ -39,4 +41,5 @@ def keeps_the_frontier(reference: Reference, U: Array) -> Array:
 
 
 def needs_a_search(reference: Reference, U: Array) -> Array:
-    return keeps_the_frontier(reference, U) | (U * (reference.amplitudes.shape[2] > 1) > _STRONG_U)
+    is_degenerate = reference.is_open_shell(U, _DEGENERATE_SHARE)
+    return is_degenerate | (has_barrier(reference) & (U > 0)) | (U * (reference.amplitudes.shape[2] > 1) > _STRONG_U)

@@ -109,9 +109,9 @@ class Reference:
         frontier = xp.clip(self.pairs[:, None] + xp.arange(-1, 1), 0, self.energies.shape[1] - 1)
         return self.gap / ((self.amplitudes[self._rows, frontier] ** 2).sum(axis=(1, 2)) + 1e-100)
 
-    def is_open_shell(self, U: Array) -> Array:
-        """Whether a repulsion `U` on the impurities could move an electron across the gap."""
-        return self.closing_shift < namespace(U).minimum(U, 2) / (4 * self.amplitudes.shape[2])
+    def is_open_shell(self, U: Array, share: float = 1) -> Array:
+        """Whether a `share` of the repulsion `U` on the impurities could move an electron across the gap."""
+        return self.closing_shift < share * namespace(U).minimum(U, 2) / (4 * self.amplitudes.shape[2])
 
     @cached_property
     def density(self) -> Array:

@@ -187,11 +187,11 @@ class ImpuritySolver:
         sweep_error: np.ndarray,
         is_tighter: bool,
     ) -> tuple[mps.GroundState, np.ndarray]:
-        """The ground states, and the error that the sweeps leave. Hard members are searched at each new precision."""
+        """The ground states, and the error that the sweeps leave. Hard members are searched at each tightening."""
         start, U = self._recall(members, hamiltonian.chain), hamiltonian.terms[1][:, 0]
         is_hard, is_open = to_host(namespace(U).stack([needs_a_search(reference, U), reference.is_open_shell(U)]))
         is_hard |= self._hopping is not None
-        is_quick, is_tightening = ~is_hard, is_tighter and start is not None
+        is_quick, is_tightening = ~is_hard & ~is_open, is_tighter and start is not None
         if start is not None:
             settings = replace(
                 settings,
@@ -212,8 +212,8 @@ class ImpuritySolver:
                 (hamiltonian, start) if len(group) == len(members) else (hamiltonian.take(group), start.take(group))
             )
             first, then = (sweep_error / at_first)[group], (sweep_error / later)[group]
-            stiffness = max(stiffness_of(problem[0]), _OPEN_SHELL_STIFFNESS * is_open.any()) if are_hard else 1
-            if are_hard and is_tighter:
+            stiffness = max(stiffness_of(problem[0]), _OPEN_SHELL_STIFFNESS * is_open[group].any()) if are_hard else 1
+            if are_hard and (is_tightening or (is_tighter and self._hopping is not None)):
                 parts.append(from_scouts(*problem, replace(settings, tolerance=then), stiffness))
                 self._is_in_doubt[members[group]] = parts[-1].message == DOUBT
             else:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from functools import cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -112,6 +113,7 @@ class _Axes:
         """Each point, or the reason why it does not exist."""
         for L in self._sizes:
             axes = self._U, self._t, self._boundaries, self._methods, self._landscapes.at(L)
+            places = cache(partial(self._places, L))
             for count, U, t, boundary, how, (potential, label) in product(self._electrons.at(L), *axes):
                 if isinstance(count, str):
                     yield count
@@ -125,7 +127,7 @@ class _Axes:
                 )
                 common = self._command, L, count.N, count.filling, U, t, actual, self._tol, self._max_bond
                 M, dfa, density, method, definition = how
-                for position in self._places(L, M, actual):
+                for position in places(M, actual):
                     point = Point(*common, M, dfa, density, method, definition, potential, label, position, count.sz)
                     point = with_best_method(point) if method == "auto" else point
                     yield _why_not(point) or point
