@@ -12,7 +12,7 @@ from .dmrg import NOT_FINITE, GroundState, Settings, stiffness_of, sweep_to
 from .measure import banded_densities, expectation
 from .mpo import MPO
 from .scouts import Scouts
-from .state import MPS, as_state
+from .state import MPS, as_state, concatenate
 
 DOUBT = "searches from several starts ended in different states, so a lower one may exist"
 _MOST_ROUNDS = 4
@@ -112,7 +112,12 @@ def scout(hamiltonian: MPO, start: MPS | None, settings: Settings) -> Candidates
     occupations = _occupations(found.state)
     is_another = abs(occupations - occupations[best][owners]).max(axis=1) > _SAME_OCCUPATION
     kept = np.union1d(best, np.flatnonzero(is_close & is_another))
-    return Candidates(found.state.take(kept), owners[kept], is_confirmed, bound)
+    places, states = kept, found.state
+    if start is not None:  # where it proves right it goes on as it came, since it may be far finer than a scout
+        has_proved_right = (is_close & ~is_another)[(len(reports) - 1) * len(everyone) + owners[kept]]
+        places = np.where(has_proved_right & np.isin(kept, best), len(owners) + owners[kept], kept)
+        states = concatenate([states, start])
+    return Candidates(states.take(places), owners[kept], is_confirmed, bound)
 
 
 def lowest_of_each(owners: np.ndarray, energy: np.ndarray) -> np.ndarray:

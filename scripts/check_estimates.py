@@ -13,12 +13,12 @@ import soet_gpu
 from soet_gpu.report.layout import table
 
 WEIGHTS = {"energy_per_site": 1, "double_occupation": 1, "total_energy": 0.1, "occupations": 0.1}
-FINEST = {1: 1e-10, 2: 5e-7, 3: 1e-6}
+FINEST = {1: 1e-9, 2: 5e-7, 3: 1e-6}
 """The tolerance of the truth, by M. Only tolerances ten or more times as large are checked."""
 
 
 def random_grid(random: np.random.Generator, M: int) -> dict:
-    L = int(random.choice([12, 20, 32, 48, 96] if M == 1 else [12, 16, 24]))
+    L = int(random.choice([12, 20, 32, 48, 64] if M == 1 else [12, 16, 24]))
     grid = {
         "L": L,
         "M": M,

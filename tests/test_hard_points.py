@@ -150,3 +150,15 @@ def test_the_last_orbitals_are_filled_at_the_finest_tolerance():
     alone = soet_gpu.solve(L=32, N=30, U=7.45, dfa="ibalda", tol=1e-9)
     together = soet_gpu.sweep(L=32, N=[30, 6, 10], U=[7.45, 12.1], dfa="ibalda", tol=1e-10)[0]
     assert_allclose(together.occupations, alone.occupations, atol=1e-8)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-5, 1e-7])
+def test_the_estimate_covers_a_dilute_gas_at_weak_coupling(tol):
+    """Its gap is so small beside the band that a sweep with few eigensolver steps changes little, and seems done."""
+    for result in soet_gpu.sweep(L=48, N=2, U=[0.857, 1.485], dfa="ibalda", tol=tol):
+        exact = exact_in_potential(result, result.embedding_potential)
+        assert result.converged
+        assert_allclose(result.occupations, exact.occupations, atol=10 * result.error_estimate)
+    assert result.energy_per_site == pytest.approx(
+        soet_gpu.solve(L=48, N=2, U=1.485, dfa="ibalda", tol=1e-9).energy_per_site, abs=result.error_estimate
+    )

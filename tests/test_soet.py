@@ -9,7 +9,7 @@ from helpers import assert_on_the_graph, check_references, exact_in_potential, r
 from mps.devices import CPU
 from soet_gpu.embedding.ladder import Ladder
 from soet_gpu.functionals.balda import balda, kinetic_energy
-from soet_gpu.impurity import solver
+from soet_gpu.impurity import sweeping
 
 
 def test_small_lattices(device):
@@ -75,8 +75,8 @@ def test_the_dfas_share_one_solve_at_half_filling(monkeypatch):
 
 
 def test_a_large_batch_starts_from_pilots_and_agrees_with_points_alone(monkeypatch, device):
-    calls, real = [], solver.start_from_pilots
-    monkeypatch.setattr(solver, "start_from_pilots", lambda *arguments: calls.append(1) or real(*arguments))
+    calls, real = [], sweeping.start_from_pilots
+    monkeypatch.setattr(sweeping, "start_from_pilots", lambda *arguments: calls.append(1) or real(*arguments))
     results = solve_all("run", [{"L": [8, 12], "N": [4, 6, 10], "U": "1:11"}], device, density="uniform")
     assert calls == [1]
     for result in results[::13]:

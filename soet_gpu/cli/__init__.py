@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from importlib import import_module
 from typing import NoReturn
 
@@ -14,6 +15,8 @@ from ..version import __version__
 from . import campaigns, doctor, functional, reports
 from .output import BAD_INPUT, STOPPED, example
 
+_SECONDS_FOR_RANKS_TO_LEAVE = 2
+"""Else `srun --kill-on-bad-exit` would kill them on our status, and give theirs in its place."""
 _COMPLETION = """\b
 Shell completion, in ~/.bashrc (or with zsh_source, in ~/.zshrc):
   eval "$(_SOET_COMPLETE=bash_source soet)"
@@ -45,6 +48,8 @@ def main() -> NoReturn:
     try:
         with join(lambda: import_module("soet_gpu.campaign.runner")) as team:
             status = invoke(arguments, team) if team else 0
+        if status and team and team.size > 1 and "SLURM_JOB_ID" in os.environ:
+            time.sleep(_SECONDS_FOR_RANKS_TO_LEAVE)
     except InputError as error:
         # If no size is announced, rank 0 cannot tell that it is alone by mistake, so rank 1 speaks.
         launched = launch()

@@ -1,8 +1,10 @@
 """Which points may hide their ground state from plain sweeps. The others do not pay for a search."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.backend import Array, namespace, to_host
 
 from ..point import Point
 from .lattice import closed_shell_boundary
@@ -14,6 +16,8 @@ _LONGEST_SMALL_LATTICE = 10
 _BANDWIDTH = 4.0
 _BARRIER_SHARE = 0.005
 """Of the mean number of particles, or of holes. A site with less lets few electrons pass."""
+_DILUTE = 0.27
+"""Below this filling the Fermi energy is under a tenth of the band, and a sweep's change understates its error."""
 _DEGENERATE_SHARE = 0.25
 """Of the gap at which a shell counts as open. Above it, sweeps are slow but no other state comes close."""
 
@@ -30,8 +34,7 @@ def is_hard_and_small(point: Point) -> bool:
 def has_barrier(reference: Reference) -> Array:
     """Whether a site is nearly empty or full. Wells on its two sides then barely exchange electrons."""
     xp, n, is_site = namespace(reference.pairs), reference.density, reference.folding.share > 0
-    filling = 2 * reference.pairs / is_site.sum(axis=1)
-    least = _BARRIER_SHARE * xp.minimum(filling, 2 - filling)
+    least = _BARRIER_SHARE * _carriers(reference)
     return ((xp.minimum(n, 2 - n) < least[:, None]) & is_site).any(axis=1)
 
 
@@ -40,6 +43,21 @@ def keeps_the_frontier(reference: Reference, U: Array) -> Array:
     return reference.is_open_shell(U) | (has_barrier(reference) & (U > 0))
 
 
-def needs_a_search(reference: Reference, U: Array) -> Array:
-    is_degenerate = reference.is_open_shell(U, _DEGENERATE_SHARE)
-    return is_degenerate | (has_barrier(reference) & (U > 0)) | (U * (reference.amplitudes.shape[2] > 1) > _STRONG_U)
+class Hardness(NamedTuple):
+    """Per member, on the host."""
+
+    needs_a_search: np.ndarray
+    is_open_shell: np.ndarray
+    is_dilute: np.ndarray
+
+    @classmethod
+    def of(cls, reference: Reference, U: Array) -> "Hardness":
+        is_degenerate, M = reference.is_open_shell(U, _DEGENERATE_SHARE), reference.amplitudes.shape[2]
+        is_hard = is_degenerate | (has_barrier(reference) & (U > 0)) | (U * (M > 1) > _STRONG_U)
+        return cls(*to_host(namespace(U).stack([is_hard, reference.is_open_shell(U), _carriers(reference) < _DILUTE])))
+
+
+def _carriers(reference: Reference) -> Array:
+    """Particles or holes per site, whichever are fewer."""
+    filling = 2 * reference.pairs / (reference.folding.share > 0).sum(axis=1)
+    return namespace(filling).minimum(filling, 2 - filling)

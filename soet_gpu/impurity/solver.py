@@ -1,6 +1,6 @@
 """The interacting ground state of a batch of lattices, by DMRG on the compressed bath."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,30 +8,21 @@ import numpy as np
 import mps
 from mps import whole_space
 from mps.backend import Array, diagonal, dot, namespace, to_host
-from mps.dmrg import stiffness_of, sweep_to
-from mps.guess import independent_modes
 from mps.hubbard import assembled
 from mps.measure import banded_densities
-from mps.search import DOUBT, from_scouts, solve_directly
-from mps.state import concatenate, extend
+from mps.search import solve_directly
 
 from ..point import Point
 from .compression import compress
-from .hardness import is_hard_and_small, needs_a_search
-from .pilots import start_from_pilots, worth_pilots
+from .hardness import Hardness, is_hard_and_small
 from .reference import Reference, with_diagonal
+from .sweeping import ERROR_PER_CHANGE, Problem, Sweeping
 
 _FEWEST_IMPURITIES_FOR_ALL_SITES, _SITES_PER_IMPURITY = 5, 3
 """With that many impurities on a shorter lattice than this, compression would freeze next to nothing."""
 _MOST_IMPURITIES_FOR_SPLIT_CHAIN = 8
-"""Measured: the split chain is four times as fast as the paired one at M = 5. Its bonds double with each impurity."""
+"""At M = 5 and 6 the split chain is several times as fast as the paired one. But its bonds grow faster with M."""
 _MOST_SWEEPS = 12
-_OPEN_SHELL_STIFFNESS = 16
-"""The gap of an open shell is as small beside the band as that of a stiff problem."""
-_PERTURBATION_ON_TIGHTENING, _PERTURBATION_AFTER_PILOTS = 3e4, 1e3
-"""In units of the cutoff."""
-_LEAST_PERTURBATION = 1e-12
-"""A weaker one is lost in rounding, and without one no electron reaches the new orbitals."""
 
 FAILURE = "the linear algebra failed or gave numbers that are not finite"
 
@@ -44,24 +35,6 @@ class Precision(NamedTuple):
     max_bond: int
     is_first_order: bool
     """Bath occupations feel what is neglected to first order. Where they are known or exact, all is second order."""
-
-
-@dataclass(frozen=True)
-class _ErrorPerChange:
-    """The error in the results that a sweep leaves, over the change between its two passes.
-
-    Each is at least the largest ratio seen on rings and chains of 12 to 128 sites, with M up to 3 and U up to 30.
-    """
-
-    slow: float = 1 / 3
-    """From a rough guess, in an open shell, or on the sites themselves."""
-    warm: float = 1 / 30
-    """From the state of a nearby potential, on a compressed bath."""
-    tightening: float = 1 / 150
-    """In the first sweep over new orbitals, the change is mostly theirs, and the pass back completes it."""
-
-
-_ERROR_PER_CHANGE = _ErrorPerChange()
 
 
 class Quality(NamedTuple):
@@ -115,8 +88,7 @@ class ImpuritySolver:
         self._U, self._M, self._hopping = U, M, hopping
         self._extras: tuple[bool, ...] = ()
         self._precision: Precision | None = None
-        self._states: list[tuple[np.ndarray, mps.MPS]] = []
-        self._is_in_doubt = np.zeros(len(U), dtype=bool)
+        self._sweeping = Sweeping(len(U), M, on_sites=hopping is not None)
 
     def solve(
         self, members: np.ndarray, reference: Reference, shift: Array, precision: Precision, sweep_error: np.ndarray
@@ -147,11 +119,11 @@ class ImpuritySolver:
         settings = mps.Settings(cutoff=precision.cutoff, max_bond=precision.max_bond, max_sweeps=_MOST_SWEEPS)
         is_small = self._hopping is not None and whole_space.is_small(chain)
         if is_small and (direct := solve_directly(hamiltonian, replace(settings, tolerance=sweep_error))):
-            found, left_by_sweeps = direct[0], direct[0].change * _ERROR_PER_CHANGE.slow
+            found, left_by_sweeps = direct[0], direct[0].change * ERROR_PER_CHANGE.slow
         else:
-            found, left_by_sweeps = self._sweep(
-                members, hamiltonian, reference, guess, settings, sweep_error, is_tighter
-            )
+            filled = [2 * M + i for i, is_filled in enumerate(self._extras) if is_filled]
+            problem = Problem(members, hamiltonian, Hardness.of(reference, U), guess, filled)
+            found, left_by_sweeps = self._sweeping.run(problem, settings, sweep_error, is_tighter)
 
         energy, density_matrix, double = measure(found, hamiltonian, band, M)
         if self._hopping is not None:
@@ -173,54 +145,9 @@ class ImpuritySolver:
                 left_by_sweeps,
                 bond,
                 orbitals,
-                self._is_in_doubt[members],
+                self._sweeping.is_in_doubt[members],
             ),
         )
-
-    def _sweep(
-        self,
-        members: np.ndarray,
-        hamiltonian: mps.MPO,
-        reference: Reference,
-        guess: Array,
-        settings: mps.Settings,
-        sweep_error: np.ndarray,
-        is_tighter: bool,
-    ) -> tuple[mps.GroundState, np.ndarray]:
-        """The ground states, and the error that the sweeps leave. Hard members are searched at each tightening."""
-        start, U = self._recall(members, hamiltonian.chain), hamiltonian.terms[1][:, 0]
-        is_hard, is_open = to_host(namespace(U).stack([needs_a_search(reference, U), reference.is_open_shell(U)]))
-        is_hard |= self._hopping is not None
-        is_quick, is_tightening = ~is_hard & ~is_open, is_tighter and start is not None
-        if start is not None:
-            settings = replace(
-                settings,
-                perturbation=max(_PERTURBATION_ON_TIGHTENING * settings.cutoff, _LEAST_PERTURBATION) * is_tighter,
-            )
-        elif worth_pilots(is_hard, self._M):
-            start = start_from_pilots(hamiltonian, guess, settings)
-            settings = replace(settings, perturbation=_PERTURBATION_AFTER_PILOTS * settings.cutoff)
-        else:
-            start, is_quick = independent_modes(hamiltonian.chain, guess), np.zeros_like(is_quick)
-        at_first, later = _errors_per_change(is_quick, is_tightening)
-
-        groups, parts = [np.flatnonzero(~is_hard), np.flatnonzero(is_hard)], []
-        for are_hard, group in enumerate(groups):
-            if not len(group):
-                continue
-            problem = (
-                (hamiltonian, start) if len(group) == len(members) else (hamiltonian.take(group), start.take(group))
-            )
-            first, then = (sweep_error / at_first)[group], (sweep_error / later)[group]
-            stiffness = max(stiffness_of(problem[0]), _OPEN_SHELL_STIFFNESS * is_open[group].any()) if are_hard else 1
-            if are_hard and (is_tightening or (is_tighter and self._hopping is not None)):
-                parts.append(from_scouts(*problem, replace(settings, tolerance=then), stiffness))
-                self._is_in_doubt[members[group]] = parts[-1].message == DOUBT
-            else:
-                parts.append(sweep_to(*problem, settings, first, then, stiffness))
-        found = parts[0] if len(parts) == 1 else mps.GroundState.joined(parts).take(np.argsort(np.concatenate(groups)))
-        self._states.append((members, found.state))
-        return found, found.change * np.where(found.sweeps == 1, at_first, later)
 
     def _compressed_chain(self) -> mps.Chain:
         """The weakest orbitals lie furthest from the impurities, and new ones join at that end."""
@@ -230,30 +157,6 @@ class ImpuritySolver:
         if M <= _MOST_IMPURITIES_FOR_SPLIT_CHAIN:
             return mps.Chain.split(order, (pairs, pairs))
         return mps.Chain.paired(reversed(order), (pairs, pairs))
-
-    def _recall(self, members: np.ndarray, chain: mps.Chain) -> mps.MPS | None:
-        """Hand over the last states of `members`, carried to `chain`."""
-        filled = [2 * self._M + i for i, is_filled in enumerate(self._extras) if is_filled]
-        owners, states, remaining = [], [], []
-        for held, state in self._states:
-            wanted = np.isin(held, members)
-            if not wanted.all():
-                remaining.append((held[~wanted], state.take(np.flatnonzero(~wanted))))
-            if wanted.any():
-                taken = state if wanted.all() else state.take(np.flatnonzero(wanted))
-                states.append(taken if taken.chain == chain else extend(taken, chain, filled))
-                owners.append(held[wanted])
-        self._states = remaining
-        if len(states) <= 1:
-            return states[0] if states else None
-        return concatenate(states).take(np.argsort(np.concatenate(owners)))
-
-
-def _errors_per_change(is_quick: np.ndarray, is_tightening: bool) -> tuple[np.ndarray, np.ndarray]:
-    """In the first sweep, and in later ones."""
-    ratios = _ERROR_PER_CHANGE
-    first = ratios.tightening if is_tightening else ratios.warm
-    return np.where(is_quick, first, ratios.slow), np.where(is_quick, ratios.warm, ratios.slow)
 
 
 def site_chain(one_body: Array, particles: tuple[int, int]) -> tuple[mps.Chain, int]:

@@ -88,6 +88,7 @@ def join(preload: Callable[[], object]) -> Iterator[Team | None]:
             world.Abort(1)
         channel.close()
         watch.end()
+        MPI.Finalize()
 
 
 class _Ranks:
