@@ -17,8 +17,11 @@ CAMPAIGN = Path(__file__).resolve().parent.parent / "campaigns" / "survey.toml"
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
-    folder = parser.parse_args().folder
-    status = subprocess.run([sys.executable, "-m", "soet_gpu", "run", CAMPAIGN, "-o", folder], check=False).returncode
+    parser.add_argument("flags", nargs=argparse.REMAINDER, help="for soet run, such as -M 1 --dfa lieb-bethe")
+    folder, flags = (options := parser.parse_args()).folder, options.flags
+    status = subprocess.run(
+        [sys.executable, "-m", "soet_gpu", "run", CAMPAIGN, "-o", folder, *flags], check=False
+    ).returncode
     rows = []
     for (M, L), group in groupby(sorted(soet_gpu.load(folder), key=lambda r: (r.M, r.L)), lambda r: (r.M, r.L)):
         results = list(group)

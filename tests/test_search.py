@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import mps
 import soet_gpu
-from helpers import check_references, exact_in_potential, references, script
+from helpers import check_references, exact_in_potential, references, script, solve_all
 from mps import scouts, whole_space
 from soet_gpu.impurity import hardness
 from soet_gpu.impurity.lattice import hopping
@@ -27,8 +27,12 @@ def chain_in(v, U, particles, kind="paired"):
 
 @pytest.mark.parametrize("row", references("ground_states"), ids=lambda row: str(row["input"]))
 def test_commands(either_way, row):
-    # Sweeps part the singlet and the triplet of the five-site ring, 0.002 apart, only slowly.
-    check_references([row], 1e-3 if row["input"]["L"] == 5 and not whole_space.MOST_STATES else 1e-5, 1e-9)
+    if row["input"]["L"] == 5 and not whole_space.MOST_STATES:
+        # Sweeps part this ring's singlet and triplet, 0.002 apart, too slowly. They must say so.
+        (result,) = solve_all("hubbard", [row["input"]])
+        assert result.message or abs(result.total_energy - row["expected"]["total_energy"]) < 5 * result.error_estimate
+    else:
+        check_references([row], 1e-5, 1e-9)
 
 
 def test_no_double_occupation_is_lost_behind_a_barrier(either_way):
@@ -130,3 +134,14 @@ def test_a_slice_of_the_survey(lattices, chains):
     outcomes = [survey.outcome(verdict) for *_, verdict in survey.survey(5, lattices, chains)]
     assert "wrong" not in outcomes
     assert outcomes.count("right") >= 0.98 * len(outcomes) > 0
+
+
+@pytest.mark.parametrize("M", [4, 5, 6])
+def test_a_potential_that_would_fill_an_empty_well_is_not_reported_untried(M):
+    v = [0.034, 10.318, 10.365, 10.268, 10.27, -0.055, -0.01, 2.295]
+    result = soet_gpu.solve(L=8, N=2, U=5.315, M=M, first_impurity=8 - M, boundary="open", potential=v)
+    exact = exact_in_potential(result, result.embedding_potential)
+    assert result.converged
+    assert result.occupations[0] == pytest.approx(0.131, abs=1e-3)
+    # The solution lies on an avoided crossing, which magnifies the last digits of the potential a thousand times.
+    assert_allclose(result.occupations, exact.occupations, atol=0.02)

@@ -35,6 +35,9 @@ class _ErrorModel:
     double_per_own_density: float = 0.5
     double_per_other_density: float = 0.03
     """How ⟨n↑n↓⟩ on an impurity follows its own occupation, and any other."""
+    unresponsive_density: float = 0.05
+    longest_blind_step: float = 1e-3
+    """The potential on a site this empty or full changes no result, until a level crosses. So it must be tried."""
     rounding: float = 1e-12
     density_noise_per_error: float = 3.0
     energy_noise_per_weight: float = 100.0
@@ -88,7 +91,11 @@ def size_of(step: Step, systems: Systems, target: Target, w: Array, solution: So
     unmoved.pop("total_energy", None)  # which includes the near misses of the pins
     double = _MODEL.double_per_own_density * density[:, : systems.M].sum(axis=1)
     double += _MODEL.double_per_other_density * density.max(axis=1)
-    return distance(unmoved, moved) + xp.maximum(systems.U, 1) * double
+    n = solution.occupations
+    blind = (abs(systems.centred(step.potential)) * (xp.minimum(n, 2 - n) < _MODEL.unresponsive_density)).max(axis=1)
+    return (
+        distance(unmoved, moved) + xp.maximum(systems.U, 1) * double + xp.maximum(blind - _MODEL.longest_blind_step, 0)
+    )
 
 
 def distance(first: Values, second: Values) -> Array:

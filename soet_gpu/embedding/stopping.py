@@ -96,7 +96,9 @@ class Progress(NamedTuple):
             ~(remaining > max(RULE.goal_per_error * rung.error, RULE.goal_per_tol * tol)) | in_noise | is_capped
         )
         is_stuck = (setbacks >= RULE.most_setbacks) | (jumps >= RULE.most_jumps)
-        is_stuck |= standing.has_small_gap & (stalls >= RULE.most_stalls_in_open_shell)
+        is_stuck |= (
+            standing.has_small_gap & (standing.quality.sweep_error > 0) & (stalls >= RULE.most_stalls_in_open_shell)
+        )
         is_stuck |= steps >= (RULE.most_steps_at_first if is_first else RULE.most_steps_later)
         shortest = np.where(standing.setback > 0, self.shortest, np.minimum(self.shortest, remaining))
         return Progress(steps, shortest, stalls, setbacks, jumps, has_arrived, is_stuck & ~has_arrived)
