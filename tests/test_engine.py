@@ -210,3 +210,14 @@ def test_a_band_of_the_density_matrix_is_that_of_the_whole(seed, band):
     whole, banded = mps.densities(state), banded_densities(state, band, range(6))
     assert_allclose(banded.one_body, whole.one_body * (abs(position[:, None] - position) <= band), atol=1e-14)
     assert_allclose(banded.double_occupation, whole.double_occupation, atol=1e-14)
+
+
+def test_wide_bonds_in_a_batch_give_no_nan():
+    """Their density matrices have over 60 rows, graded over twenty orders, which is the worst case for QL steps."""
+    chain = mps.Chain.paired(range(12), (5, 4))
+    hamiltonian = mps.hamiltonian(chain, [hopping(12, "open")] * 2, [[0] * 12, [2] * 12])
+    settings = mps.Settings(cutoff=1e-9, max_bond=200, tolerance=1e-5, perturbation=1e-3)
+    found = mps.ground_state(hamiltonian, mps.first_guess(chain, np.full((2, 12), 0.4), seed=3), settings)
+    levels = np.linalg.eigvalsh(hopping(12, "open"))
+    assert found.converged.all()
+    assert found.energy[0] == pytest.approx(levels[:5].sum() + levels[:4].sum(), abs=1e-6)

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mps
+from mps import linalg
 from mps.backend import namespace, to_host
 from mps.devices import open_gpu
 from mps.kernels import SPIN_CHARGE, Product, cpu, fused, recorded, selection, table
@@ -274,3 +275,13 @@ def test_a_program_that_could_leave_its_buffers_is_refused(slip, cause):
 
     with pytest.raises(ValueError, match=cause):
         program()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_eigh_of_a_large_matrix_that_is_graded_over_many_orders(packing_of, order):
+    """As density matrices are. From the wrong end, QL takes a step for each row before it finds any eigenvalue."""
+    random, size = np.random.default_rng(0), 120
+    scales = np.logspace(0, -19, size)[::order] * random.uniform(0.3, 1, (5, size))
+    matrices = linalg.tridiagonal(scales, 0.3 * scales[:, 1:])
+    values, _ = run(packing_of(5), linalg._eigh(), [], [size], [matrices])
+    assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-14)

@@ -4,7 +4,7 @@
 #pragma once
 #include "vectors.h"
 
-constexpr int MOST_QL_STEPS = 60;
+constexpr Index SPARE_QL_STEPS = 60;  // beyond two for each row, which a badly graded matrix can take
 constexpr double ROUNDING = 1.1e-16;
 // These three hold for a matrix whose largest element is 1.
 constexpr double NEGLIGIBLE_COUPLING = 1e-20, NEGLIGIBLE_SQUARE = 1e-200, UNDERFLOWING_SQUARE = 1e-290;
@@ -47,6 +47,26 @@ DEVICE void tridiagonalise(Index n, Vector<V> a, Vector<V> z, Vector<V> d, Vecto
             const Vector<V> row = z + (i * n + k + 1);
             add_multiple(row, -strengths[k] * dot(row, v, m), v, m);
         }
+    }
+}
+
+template <class V, class Mask>
+DEVICE void swap_where(Mask chosen, V& first, V& second) {
+    const V x = first, y = second;
+    first = chosen ? y : x;
+    second = chosen ? x : y;
+}
+
+// A density matrix comes out graded downwards over many orders. QL would spend a step for each row on turning it over.
+template <class V>
+DEVICE void put_heavy_end_last(Index n, Vector<V> z, Vector<V> d, Vector<V> e) {
+    V excess = V{};
+    for (Index i = 0; i < n / 2; ++i) excess += magnitude(d[i]) - magnitude(d[n - 1 - i]);
+    const auto turns = excess > 0.0;
+    for (Index i = 0; i < n / 2 && any(turns); ++i) {
+        swap_where(turns, d[i], d[n - 1 - i]);
+        swap_where(turns, e[i], e[n - 2 - i]);
+        for (Index j = 0; j < n; ++j) swap_where(turns, z[i * n + j], z[(n - 1 - i) * n + j]);
     }
 }
 
@@ -113,9 +133,10 @@ DEVICE void diagonalise(Index n, Vector<V> a, Vector<V> values, Vector<V> worksp
         for (Index j = i; j < n; ++j) a[i * n + j] = poison == 0.0 ? a[i * n + j] * inverse : V{};
     }
     tridiagonalise(n, a, z, d, e, spare);
+    put_heavy_end_last(n, z, d, e);
     for (Index first = 0; first + 1 < n; ++first) {
-        for (int step = 0; any(is_coupled(d, e, first)); ++step) {
-            if (step == MOST_QL_STEPS) {
+        for (Index step = 0; any(is_coupled(d, e, first)); ++step) {
+            if (step == SPARE_QL_STEPS + 2 * n) {
                 poison += is_coupled(d, e, first) ? splat<V>(not_a_number()) : V{};
                 break;
             }
