@@ -114,7 +114,8 @@ def scout(hamiltonian: MPO, start: MPS | None, settings: Settings) -> Candidates
     kept = np.union1d(best, np.flatnonzero(is_close & is_another))
     places, states = kept, found.state
     if start is not None:  # where it proves right it goes on as it came, since it may be far finer than a scout
-        has_proved_right = (is_close & ~is_another)[(len(reports) - 1) * len(everyone) + owners[kept]]
+        is_alike = abs(_occupations(start) - occupations[best]).max(axis=1) <= _SAME_OCCUPATION
+        has_proved_right = (is_alike & is_close[(len(reports) - 1) * len(everyone) + everyone])[owners[kept]]
         places = np.where(has_proved_right & np.isin(kept, best), len(owners) + owners[kept], kept)
         states = concatenate([states, start])
     return Candidates(states.take(places), owners[kept], is_confirmed, bound)

@@ -145,3 +145,16 @@ def test_a_potential_that_would_fill_an_empty_well_is_not_reported_untried(M):
     assert result.occupations[0] == pytest.approx(0.131, abs=1e-3)
     # The solution lies on an avoided crossing, which magnifies the last digits of the potential a thousand times.
     assert_allclose(result.occupations, exact.occupations, atol=0.02)
+
+
+@pytest.mark.parametrize("kind", ["a start that only a scout relaxes", "a slow motion between wells"])
+def test_long_chains_of_free_fermions(kind):
+    survey = script("ground_state_survey")
+    wells = np.repeat([0, 53.588, -0.678, 17.277, -1.096], [2, 4, 13, 2, 10])
+    if kind.startswith("a slow"):
+        lattice = survey.Lattice(wells, "open", 0.0, (7, 7))
+        verdicts = survey.through_hubbard(lattice, survey.dense(lattice.one_body, 0 * wells, (7, 7)))
+    else:
+        lattice = survey.long_chain(random := np.random.default_rng([4242, 19]))
+        verdicts = survey.through_mps(lattice, survey.dense(lattice.one_body, 0 * lattice.v, lattice.particles), random)
+    assert set(map(survey.outcome, verdicts)) == {"right"}

@@ -25,6 +25,8 @@ _MOST_SWEEPS_PER_STAGE = 20
 _ENERGY_PER_WEIGHT = 4.0
 """Roughly what discarding unit weight at one bond costs."""
 _SAFETY = 2.0
+_MOST_GAIN_PER_STAGE = 100.0
+"""A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
 _CHEAP_BOND = 128
 _STRONGEST_PLAIN_U = 16.0
 _ROUNDING = 1e-14
@@ -111,7 +113,7 @@ def _in_stages(
     L, tol, max_bond = points[0].L, points[0].tol, points[0].max_bond
     results: list[Fields] = [{"energy_history": [], "error_history": []} for _ in points]
     active, last, finished = np.arange(len(points)), np.full((3 + 2 * L, len(points)), np.nan), []
-    stiffness = stiffness_of(whole)
+    stiffness, last_error = stiffness_of(whole), np.full(len(points), np.nan)
     for settings in (stages := list(_stages(tol, max_bond, stiffness))):
         hamiltonian = whole.take(active)
         found = _relax(hamiltonian, state, settings, stiffness, patience=max(1, _CHEAP_BOND / max_bond) ** 2)
@@ -128,7 +130,8 @@ def _in_stages(
         unsettled = np.where(found.change**2 > truncation_cost, found.change / 3, found.change**2 / 10) * stiffness
         error = np.max([energy_error, double_error, np.max(profile_errors, axis=0) / profiles.ERROR_PER_TOL], axis=0)
         error += unsettled + _ROUNDING * (abs(energy) + 1)
-        last[:, active] = now
+        error = np.fmax(error, last_error[active] / _MOST_GAIN_PER_STAGE)
+        last[:, active], last_error[active] = now, error
 
         is_limited = (found.state.bond_dimension >= max_bond) & (weight > 2 * settings.cutoff)
         if max_bond <= LARGEST_STIFLING_BOND:  # such a state shows no trend to follow
