@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure the main job, what a second rank gains, and how the bookkeeping grows with the number of points."""
+"""Measure the main job, what a second rank gains, what saving costs, and how the bookkeeping grows."""
 
 import dataclasses
 import os
@@ -20,7 +20,7 @@ from soet_gpu.store.records import save_batch
 from soet_gpu.table import Table
 
 BIN = Path(sys.executable).parent
-ROUNDS = 9
+ROUNDS = 3
 # The child reports its own peak, since the figure from `wait4` includes this process's.
 SOET = """
 import atexit, sys
@@ -66,13 +66,24 @@ def main_job() -> Iterator[dict]:
 
 def ranks() -> Iterator[dict]:
     """A machine's speed drifts, so each ratio is taken within a round, and the median over the rounds is shown."""
-    sweep = "run -L 32 -N 16:28:4 -U 0.1:10:0.1 --dfa ibalda,siam-balda,2l-balda --device cpu -o"
+    sweep = "run -L 32 -N 16:28:4 -U 0.008:10:0.008 --dfa ibalda,siam-balda,2l-balda --device cpu -o"
     rounds = []
     for turn in range(ROUNDS):
-        ranked = soet("1,200 points, two ranks", f"{sweep} ranks{turn}", ranks=2)
-        alone = soet("1,200 points, one core", f"{sweep} one{turn}", environment=ONE_THREAD)
-        local = soet("1,200 points, two workers without MPI", f"{sweep} workers{turn} --workers 2")
+        ranked = soet("15,000 points, two ranks", f"{sweep} ranks{turn}", ranks=2)
+        alone = soet("15,000 points, one core", f"{sweep} one{turn}", environment=ONE_THREAD)
+        local = soet("15,000 points, two workers without MPI", f"{sweep} workers{turn} --workers 2")
         rounds.append(with_ratios([alone, ranked, local]))
+    yield from map(median_of, zip(*rounds, strict=True))
+
+
+def saving() -> Iterator[dict]:
+    """What it costs to save as the job goes, against the largest batches and no folder."""
+    sweep = "run -L 32 -N 16:28:4 -U 0.025:10:0.025 --dfa ibalda,siam-balda,2l-balda --device cpu --workers 1"
+    rounds = []
+    for turn in range(ROUNDS):
+        whole = soet("4,800 points in batches of 1,024", f"{sweep} --batch-size 1024 --json", environment=ONE_THREAD)
+        paced = soet("the same, paced and saved", f"{sweep} --json -o saved{turn}", environment=ONE_THREAD)
+        rounds.append(with_ratios([whole, paced]))
     yield from map(median_of, zip(*rounds, strict=True))
 
 
@@ -105,4 +116,4 @@ def bookkeeping() -> Iterator[dict]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        run_parts(__doc__, main_job, ranks, bookkeeping)
+        run_parts(__doc__, main_job, ranks, saving, bookkeeping)
