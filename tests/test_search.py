@@ -147,14 +147,22 @@ def test_a_potential_that_would_fill_an_empty_well_is_not_reported_untried(M):
     assert_allclose(result.occupations, exact.occupations, atol=0.02)
 
 
-@pytest.mark.parametrize("kind", ["a start that only a scout relaxes", "a slow motion between wells"])
-def test_long_chains_of_free_fermions(kind):
+def test_a_start_that_only_a_scout_relaxes_is_not_kept():
     survey = script("ground_state_survey")
-    wells = np.repeat([0, 53.588, -0.678, 17.277, -1.096], [2, 4, 13, 2, 10])
-    if kind.startswith("a slow"):
-        lattice = survey.Lattice(wells, "open", 0.0, (7, 7))
-        verdicts = survey.through_hubbard(lattice, survey.dense(lattice.one_body, 0 * wells, (7, 7)))
-    else:
-        lattice = survey.long_chain(random := np.random.default_rng([4242, 19]))
-        verdicts = survey.through_mps(lattice, survey.dense(lattice.one_body, 0 * lattice.v, lattice.particles), random)
+    lattice = survey.long_chain(random := np.random.default_rng([4242, 19]))
+    verdicts = survey.through_mps(lattice, survey.dense(lattice.one_body, 0 * lattice.v, lattice.particles), random)
     assert set(map(survey.outcome, verdicts)) == {"right"}
+
+
+@pytest.mark.parametrize(
+    ("levels", "widths", "pairs"),
+    [
+        ([0, 53.588, -0.678, 17.277, -1.096], [2, 4, 13, 2, 10], 7),
+        ([0, 13.683, 0.558, 7.438, 0.95], [9, 2, 7, 2, 7], 3),
+    ],
+)
+def test_the_estimate_covers_the_tunnelling_between_wells(levels, widths, pairs):
+    survey = script("ground_state_survey")
+    lattice = survey.Lattice(np.repeat(levels, widths), "open", 0.0, (pairs, pairs))
+    (verdict,) = survey.through_hubbard(lattice, survey.dense(lattice.one_body, 0 * lattice.v, lattice.particles))
+    assert survey.outcome(verdict) == "right"

@@ -25,6 +25,8 @@ _MOST_SWEEPS_PER_STAGE = 20
 _ENERGY_PER_WEIGHT = 4.0
 """Roughly what discarding unit weight at one bond costs."""
 _SAFETY = 2.0
+_ERROR_PER_AMPLITUDE = 0.01
+"""Tunnelling between wells lives in faint states, whose loss moves the profiles by more than their weight."""
 _MOST_GAIN_PER_STAGE = 100.0
 """A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
 _CHEAP_BOND = 128
@@ -130,6 +132,7 @@ def _in_stages(
         unsettled = np.where(found.change**2 > truncation_cost, found.change / 3, found.change**2 / 10) * stiffness
         error = np.max([energy_error, double_error, np.max(profile_errors, axis=0) / profiles.ERROR_PER_TOL], axis=0)
         error += unsettled + _ROUNDING * (abs(energy) + 1)
+        error += _ERROR_PER_AMPLITUDE * np.sqrt(weight) * [not points[i].is_uniform for i in active.tolist()]
         error = np.fmax(error, last_error[active] / _MOST_GAIN_PER_STAGE)
         last[:, active], last_error[active] = now, error
 
