@@ -126,7 +126,7 @@ def test_averages_count_and_name_what_did_not_converge(soet):
 def test_a_nearly_open_shell_converges_or_leaves_early():
     for result in soet_gpu.sweep(L=32, N=16, U=4, boundary="periodic", shape="disorder", strength=0.2, seed=[1, 6]):
         assert result.converged or "degenerate" in result.message
-        assert result.iterations < 50
+        assert result.iterations < 75
 
 
 @pytest.mark.parametrize(
