@@ -8,7 +8,7 @@ from mps.backend import Array, namespace
 
 from ..impurity.reference import Reference
 from ..impurity.solver import Solution
-from .response import FreeResponse, interacting_response, matching_shift, regularised, with_secants
+from .response import FreeResponse, interacting_response, matching_shift, with_secants
 from .systems import Systems
 from .targets import Step, Target
 
@@ -100,10 +100,10 @@ class Descent(NamedTuple):
         base_potential = xp.where(accepted[:, None], w, self.base_potential)
         base_density = xp.where(accepted[:, None], n, self.base_density)
 
-        free = self.free.refreshed(reference)
-        response = interacting_response(systems, free.matrix, base_density)
+        free, kept = self.free.of(reference)
+        response = interacting_response(systems, free, base_density)
         response = with_secants(response, potential_secants, density_secants)
-        step = target.step(systems, regularised(response), base_potential, base_density, self.pinned)
+        step = target.step(systems, response.regularised(), base_potential, base_density, self.pinned)
         overshoot = xp.maximum(
             abs(systems.centred(step.potential)).max(axis=1) / (reach + 1e-100),
             abs(step.density).max(axis=1) / _LONGEST_DENSITY_STEP,
@@ -113,7 +113,7 @@ class Descent(NamedTuple):
 
         following = Descent(
             potential=potential,
-            shift=matching_shift(systems, reference, free.matrix, self.shift, potential - w, expected),
+            shift=matching_shift(systems, reference, free, self.shift, potential - w, expected),
             pinned=step.pinned & (self.pinned | (length == 1)),
             expected_change=abs(length * step.density).max(axis=1),
             base_potential=base_potential,
@@ -123,7 +123,7 @@ class Descent(NamedTuple):
             reach=reach,
             potential_secants=potential_secants,
             density_secants=density_secants,
-            free=free,
+            free=kept,
             length=length[:, 0],
             setback=xp.where(is_downhill, 0, abs(answered).max(axis=1) / (distance + 1e-100)),
         )
@@ -135,6 +135,6 @@ class Descent(NamedTuple):
         step = Step(still, still, self.pinned)
         if systems.points[0].is_particle_hole_symmetric:
             return self, step
-        free = self.free.refreshed(reference)
-        shift = matching_shift(systems, reference, free.matrix, self.shift, still, solution.occupations)
-        return self._replace(shift=shift, free=free), step
+        free, kept = self.free.of(reference)
+        shift = matching_shift(systems, reference, free, self.shift, still, solution.occupations)
+        return self._replace(shift=shift, free=kept), step

@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, apply, cholesky, diagonal, dot, namespace, solve, to_host, transposed
+from mps.backend import Array, dot, namespace, to_host
 from mps.interrupt import checkpoint
-from mps.linalg import lowest_eigenvalue
+
+from .matrices import Response, Screened, times_one
 
 _FLATTEST = 1e-3
 _PIN_STIFFNESS = 30.0
 _MOST_ACTIVE_SET_STEPS = 60
-_STEP_LENGTHS = 3.0 ** -np.arange(28)
+_LENGTHS = np.array(sorted([(3.0**-k, 0) for k in range(28)] + [(0, 3.0**-k) for k in range(4)], key=sum)[::-1])
+"""Of a trial, along Newton's direction and along the gradient's, longest first."""
+_ROUNDING, _GRADIENT_PER_ACCURACY = 1e-13, 100
 
 
 class LocalModel(NamedTuple):
@@ -23,7 +26,7 @@ class LocalModel(NamedTuple):
 
 
 def newton_step(
-    response: Array, w: Array, excess: Array, g: LocalModel, was_pinned: Array
+    response: Response, w: Array, excess: Array, g: LocalModel, was_pinned: Array
 ) -> tuple[Array, Array, Array]:
     """Minimise Δ·χ⁻¹·Δ/2 - w·Δ + g(n + Δ) from n = 1 + `excess`. Returns the changes in w and n, and the pins.
 
@@ -35,36 +38,45 @@ def newton_step(
     curvature, force = g.curvature + spring, g.slope + spring * excess - w
     curvature = xp.where(xp.isfinite(curvature), curvature, 0)
 
-    root = cholesky(response)
-    softest = 1 + lowest_eigenvalue(transposed(root) @ (curvature[:, :, None] * root))
+    softest = 1 + response.softest(curvature)
     damping = 1 + xp.maximum(abs(softest), _FLATTEST) - softest
-    damped = response / damping[:, None, None]
-    screened = solve(xp.eye(w.shape[1]) + damped * curvature[:, None], damped)
 
     start = xp.where(was_pinned, xp.minimum(xp.maximum(w - g.slope, -g.jump), g.jump), xp.sign(excess) * g.jump)
-    on_jump = _minimise_in_box(screened, excess - apply(screened, force), g.jump, start)
-    density_step = -apply(screened, force + on_jump)
+    on_jump, density_step = _minimise_in_box(response.screened(curvature, damping), force, excess, g.jump, start)
     potential_step = (force + on_jump + curvature * density_step) / damping[:, None]
     return potential_step, density_step, abs(on_jump) < g.jump
 
 
-def _minimise_in_box(matrix: Array, target: Array, bound: Array, x: Array) -> Array:
-    """Minimise x·matrix·x/2 - target·x over |x| ≤ bound, by projected Newton steps."""
-    xp = namespace(x)
-    lengths, identity = xp.asarray(_STEP_LENGTHS)[:, None], xp.eye(x.shape[1])
+def _minimise_in_box(matrix: Screened, force: Array, excess: Array, bound: Array, x: Array) -> tuple[Array, Array]:
+    """Minimise (x + force)·matrix·(x + force)/2 - excess·x over |x| ≤ bound, by projected Newton steps.
+
+    Returns x, and the step in the density, which is -matrix·(x + force).
+    """
+    step = -times_one(matrix, x + force)
     for _ in range(_MOST_ACTIVE_SET_STEPS):
         checkpoint()
-        gradient = apply(matrix, x) - target
-        free = (abs(x) < bound) | (gradient * x > 0)
-        if not to_host((abs(gradient * free) > 1e-13).any()):
+        gradient = -step - excess
+        is_free = (abs(x) < bound) | (gradient * x > 0)
+        noise = _ROUNDING + _GRADIENT_PER_ACCURACY * matrix.accuracy * abs(step).max(axis=1, keepdims=True)
+        is_open = (abs(gradient * is_free) > noise).any(axis=1)
+        if not to_host(is_open.any()):
             break
-        restricted = xp.where(free[:, :, None] & free[:, None], matrix, identity)
-        newton = solve(restricted, (gradient * free)[:, :, None])[:, None, :, 0]
-        # Newton's direction can be blocked by the box at once; the gradient's cannot.
-        descent = (gradient * free / diagonal(restricted))[:, None]
-        trials = x[:, None] - xp.concatenate([lengths * newton, lengths[:4] * descent], axis=1)
-        trials = xp.minimum(xp.maximum(trials, -bound[:, None]), bound[:, None])
-        moves = trials - x[:, None]
-        best = dot(moves, moves @ matrix / 2 + gradient[:, None]).argmin(axis=1)
-        x = trials[xp.arange(len(x)), best]
-    return x
+        x = _best_trial(matrix, gradient, is_free & is_open[:, None], bound, x)
+        step = -times_one(matrix, x + force)
+    return x, step
+
+
+def _best_trial(matrix: Screened, gradient: Array, is_free: Array, bound: Array, x: Array) -> Array:
+    """Shorter steps are tried only while some member has found none that goes downhill."""
+    xp, members = namespace(x), namespace(x).arange(len(x))
+    # Newton's direction can be blocked by the box at once; the gradient's cannot.
+    directions = xp.stack([matrix.solve_within(is_free, gradient), gradient * is_free / matrix.diagonal], axis=1)
+    trials = x[:, None] - xp.asarray(_LENGTHS) @ directions
+    trials = xp.minimum(xp.maximum(trials, -bound[:, None]), bound[:, None])
+    gains, count = xp.full(trials.shape[:2], np.inf), matrix.rows_at_once
+    for first in range(0, len(_LENGTHS), count):
+        if first and not to_host(((gains.min(axis=1) >= 0) & is_free.any(axis=1)).any()):
+            break
+        moves = trials[:, first : first + count] - x[:, None]
+        gains[:, first : first + count] = dot(moves, matrix.times(moves) / 2 + gradient[:, None])
+    return trials[members, gains.argmin(axis=1)]

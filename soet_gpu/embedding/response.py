@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, apply, diagonal, dot, namespace, solve, to_host, transposed
+from mps.backend import Array, apply, dot, namespace, solve, to_host, transposed
 from mps.kernels import fused
 
-from ..impurity.reference import Reference, with_diagonal
+from ..impurity.long_lattice import is_long
+from ..impurity.reference import Reference
+from .implicit import Implicit
+from .matrices import Dense, Response, times_one
 from .members import put
 from .systems import Systems
 
@@ -17,14 +20,13 @@ _STALE_SHARE = 0.1
 _NEGLIGIBLE_DENSITY = 1e-5
 _LEAST_PLAUSIBLE_RATIO = 0.01
 """Between the response that a step shows and the one that was expected. Beyond it, the step was noise."""
-_RELATIVE_FLOOR = 1e-10
 _LEAST_IMPURITY_RESPONSE = 1e-3
 """Keeps the shift finite on an impurity that is empty or full."""
 _SHIFT_ACROSS_A_CLOSED_GAP = 0.005
 
 
 class FreeResponse(NamedTuple):
-    """The response of a reference, and the density and gap of that reference."""
+    """The response of a reference, and the density and gap of that reference. A long lattice keeps none."""
 
     matrix: Array
     density: Array
@@ -33,9 +35,17 @@ class FreeResponse(NamedTuple):
     @classmethod
     def unknown(cls, systems: Systems) -> "FreeResponse":
         xp, (batch, size) = namespace(systems.U), systems.folding.weight.shape
+        size *= not is_long(systems.folding)
         return cls(xp.zeros((batch, size, size)), xp.zeros_like(systems.external), xp.full(batch, -1.0))
 
-    def refreshed(self, reference: Reference) -> "FreeResponse":
+    def of(self, reference: Reference) -> tuple[Response, "FreeResponse"]:
+        """The response of `reference`, and what to keep for the next."""
+        if reference.resolvent:
+            return Implicit.of(reference.resolvent.response(reference.folding.pick(reference.folding.share))), self
+        kept = self._refreshed(reference)
+        return Dense(kept.matrix), kept
+
+    def _refreshed(self, reference: Reference) -> "FreeResponse":
         """Rebuilt in place for the members whose `reference` has moved too far. Secants correct the others."""
         drifted = _has_drifted(self.density, reference.density, self.gap[:, None], reference.gap[:, None])
         stale = np.flatnonzero(to_host(drifted.any(axis=1)))
@@ -57,37 +67,32 @@ def _has_drifted(old: Array, new: Array, old_gap: Array, gap: Array) -> Array:
     return (abs(new - old) > allowed) | (abs(gap - old_gap) > _STALE_SHARE * old_gap)
 
 
-def interacting_response(systems: Systems, free: Array, n: Array) -> Array:
+def interacting_response(systems: Systems, free: Response, n: Array) -> Response:
     """Screen the `free` response with the dimer's kernel on the impurities."""
-    xp, M = namespace(free), systems.M
+    xp, M = namespace(n), systems.M
     if not M:
         return free
     centre = xp.clip(n[:, :M], _DIFFERENCE_STEP, 2 - _DIFFERENCE_STEP)
     shifts = systems.model_shift(xp.concatenate([centre - _DIFFERENCE_STEP, centre + _DIFFERENCE_STEP], axis=1))
     kernel = xp.maximum((shifts[:, M:] - shifts[:, :M]) / (2 * _DIFFERENCE_STEP), 0)[:, :, None]
     rows, block = _on_impurities(systems, free)
-    return free - transposed(rows) @ solve(xp.eye(M) + kernel * block, kernel * rows)
+    return free.plus(-rows, solve(xp.eye(M) + kernel * block, kernel * rows))
 
 
-def _on_impurities(systems: Systems, response: Array) -> tuple[Array, Array]:
+def _on_impurities(systems: Systems, response: Response) -> tuple[Array, Array]:
     """The rows of a folded `response` for the impurity sites, and their columns for those sites."""
     impurities = systems.folding.impurities[:, 0]
-    rows = transposed(impurities) @ response
+    rows = response.times(transposed(impurities))
     return rows, rows @ impurities
 
 
-def with_secants(response: Array, potential_steps: Array, density_steps: Array) -> Array:
+def with_secants(response: Response, potential_steps: Array, density_steps: Array) -> Response:
     """BFGS updates by the observed steps, oldest first. Steps that are zero or implausible are skipped."""
     for index in np.flatnonzero(to_host(potential_steps.any(axis=(0, 2)))).tolist():
         cause, effect = potential_steps[:, index], density_steps[:, index]
-        modelled = apply(response, cause)
-        weights = _secant_weights(-dot(cause, effect), dot(cause, modelled))
-        response = _with_two_dyads(
-            response,
-            *(weight[:, None, None] for weight in weights),
-            *(vector[:, :, None] for vector in (effect, modelled)),
-            *(vector[:, None] for vector in (effect, modelled)),
-        )
+        modelled = times_one(response, cause)
+        seen, expected = _secant_weights(-dot(cause, effect), dot(cause, modelled))
+        response = response.plus_dyads(seen, effect, expected, modelled)
     return response
 
 
@@ -98,22 +103,11 @@ def _secant_weights(seen: Array, expected: Array) -> tuple[Array, Array]:
     return xp.where(usable, 1 / seen, 0), xp.where(usable, -1 / expected, 0)
 
 
-@fused
-def _with_two_dyads(matrix: Array, a: Array, b: Array, x_column: Array, y_column: Array, x: Array, y: Array) -> Array:
-    return matrix + a * (x_column * x) + b * (y_column * y)
-
-
-def regularised(response: Array) -> Array:
-    """Make χ positive definite: it vanishes for a constant potential and on empty sites."""
-    xp = namespace(response)
-    response = xp.where(xp.isfinite(response).all(axis=(1, 2))[:, None, None], response + transposed(response), 0) / 2
-    floor = _RELATIVE_FLOOR * (1 + diagonal(response).max(axis=1))
-    return with_diagonal(response, floor[:, None] * xp.ones(response.shape[1]))
-
-
-def matching_shift(systems: Systems, reference: Reference, free: Array, shift: Array, step: Array, n: Array) -> Array:
+def matching_shift(
+    systems: Systems, reference: Reference, free: Response, shift: Array, step: Array, n: Array
+) -> Array:
     """The shift that gives the reference the impurity occupations `n` once the potential has moved by `step`."""
-    xp, M = namespace(free), systems.M
+    xp, M = namespace(n), systems.M
     if not M:
         return shift
     rows, block = _on_impurities(systems, free)

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple, Protocol, TypeAlias
 
-from mps.backend import Array, dot, namespace, solve
+from mps.backend import Array, dot, namespace
 from mps.kernels import fused
 
 from ..functionals.balda import kinetic_energy
 from ..impurity.solver import Solution
 from .kink import LocalModel, newton_step
+from .matrices import Response
 from .systems import Systems
 
 _DIFFERENCE_STEP = 1e-6
@@ -33,7 +34,7 @@ class Target(Protocol):
     def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
         """What the iteration must lower, and the part of it that is only due to missing the pins."""
 
-    def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
+    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array) -> Step:
         """The step from `w` and `n`, given the folded `response`."""
 
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
@@ -52,7 +53,7 @@ class SelfConsistency:
         missed = _cost_of_missing_the_pin(g - systems.kink.energy, w, n, systems.U[:, None], is_impurity, pinned)
         return solution.energy - dot(w, n) + g.sum(axis=1), missed.sum(axis=1)
 
-    def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
+    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array) -> Step:
         g, folding, nudged = systems.functional, systems.folding, _nudged(n)
         slope, curvature, jump = _local_model(
             n, nudged, g(n).d_dn, g(nudged).d_dn, systems.kink.jump, systems.U[:, None]
@@ -120,9 +121,9 @@ class LiebMaximisation:
     def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
         return dot(w, systems.uniform_density) - solution.energy, namespace(w).zeros(len(w))
 
-    def step(self, systems: Systems, response: Array, w: Array, n: Array, pinned: Array) -> Step:
+    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array) -> Step:
         excess = systems.centred(n - systems.uniform_density)
-        potential = solve(response, systems.folding.fold(excess)[:, :, None])[:, :, 0]
+        potential = response.solve(systems.folding.fold(excess))
         return Step(systems.centred(systems.folding.unfold(potential)), -excess, pinned)
 
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:

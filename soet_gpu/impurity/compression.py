@@ -45,7 +45,7 @@ class ActiveSpace:
     def occupations(self, density_matrix: Array) -> Array:
         """Symmetrised site occupations, given the spin-summed density matrix of the active orbitals."""
         reference, change = self.reference, density_matrix - 2 * self.reference_density_matrix
-        orbitals = transposed(reference.vectors) @ reference.by_strip(self.coefficients)
+        orbitals = transposed(reference.orbitals.vectors) @ reference.by_strip(self.coefficients)
         moved = reference.folding.per_site(_on_coordinates(orbitals, change, orbitals))
         return reference.density_of(reference.occupied) + moved
 
@@ -59,7 +59,7 @@ def compress(
     with `kept`, and `at_least` more follow unless the bath is exhausted. Orbitals vary smoothly
     with the reference, signs included, so an earlier state in the `kept` orbitals is a good guess.
     """
-    xp, (batch, M), L = namespace(U), shift.shape, reference.energies.shape[1]
+    xp, (batch, M), count = namespace(U), shift.shape, reference.energies.shape[1]
     with_frontier = keeps_the_frontier(reference, U)
     empty, full = sides = [_Side(reference, U, with_frontier, filled, kept.count(filled)) for filled in (False, True)]
     extras = list(kept)
@@ -79,7 +79,7 @@ def compress(
     impurities = transposed(basis[:, :, : 2 * M]) @ xp.concatenate([full.amplitudes, empty.amplitudes], axis=1)
     basis[:, :, : 2 * M] = basis[:, :, : 2 * M] @ xp.concatenate([impurities, _partners(impurities)], axis=2)
 
-    filled_part, below = basis[:, : full.size], reference.pairs[:, None] - 1 - xp.arange(L)
+    filled_part, below = basis[:, : full.size], reference.orbitals.filled[:, None] - 1 - xp.arange(count)
     row_of_orbital = xp.where(below >= 0, below, full.size - 1 - below)
     active_energy = dot(full.energies, dot(filled_part, filled_part))
     return ActiveSpace(
@@ -88,7 +88,7 @@ def compress(
         one_body=with_diagonal(_rotate(basis, levels, basis), -shift),
         coefficients=basis[xp.arange(batch)[:, None], row_of_orbital],
         reference_density_matrix=transposed(filled_part) @ filled_part,
-        frozen_energy=2 * (dot(reference.energies, reference.occupied * 1.0) - active_energy),
+        frozen_energy=reference.energy_of(reference.occupied) - 2 * active_energy,
         neglected=neglected.max(axis=0),
     )
 
@@ -101,19 +101,19 @@ class _Side:
     """
 
     def __init__(self, reference: Reference, U: Array, with_frontier: Array, filled: bool, extras: int) -> None:
-        xp, (batch, L, M) = namespace(U), reference.amplitudes.shape
-        counts = reference.pairs if filled else L - reference.pairs
+        xp, (batch, count, M), below = namespace(U), reference.amplitudes.shape, reference.orbitals.filled
+        counts = below if filled else count - below
         self.size = max(int(to_host(counts).max()), M + extras) + _SPARE_LEVELS
         rank = xp.arange(self.size)
         is_real = rank < counts[:, None]
-        index = xp.arange(batch)[:, None], xp.clip(reference.pairs[:, None] + (-1 - rank if filled else rank), 0, L - 1)
+        index = xp.arange(batch)[:, None], xp.clip(below[:, None] + (-1 - rank if filled else rank), 0, count - 1)
 
         reach = (reference.width + U + 1)[:, None]
         distances = xp.where(is_real, reference.distances[index], reach)
         self.energies = reference.fermi_level[:, None] + (-distances if filled else distances)
         self.amplitudes = reference.amplitudes[index] * is_real[:, :, None]
 
-        lowest = xp.maximum(reference.gap / 2, 0.1 / L**2)[:, None]
+        lowest = xp.maximum(reference.gap / 2, 0.1 / reference.potential.shape[1] ** 2)[:, None]
         s = lowest * (1 + reach / lowest) ** xp.linspace(0, 1, _EXCITATION_ENERGIES)
         weights = _weights(distances[:, :, None], s[:, None], U[:, None, None])
         wanted = (self.amplitudes[:, :, :, None] * weights[:, :, None]).reshape(batch, self.size, -1)

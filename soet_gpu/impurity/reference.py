@@ -4,68 +4,62 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
-from mps.backend import Array, diagonal, namespace, to_host, transposed
+from mps.backend import Array, diagonal, dot, namespace, to_host, transposed
 from mps.interrupt import checkpoint
 from mps.kernels import fused
-from mps.linalg import eigh, eigh_tridiagonal, tridiagonal
 
 from .folding import Folding
+from .long_lattice import few_orbitals, is_long
+from .orbitals import BANDWIDTH, Orbitals, Strips, all_orbitals, frontier
+from .resolvent import Resolvent
 
 _DEGENERATE = 1e-10
 _SMALLEST_GAP = 1e-5
 _RESPONSE_NODES = 10
-_BANDWIDTH = 4
 
 
 @dataclass(frozen=True)
 class Reference:
-    """The orbitals of a lattice, with the lowest `pairs` doubly occupied. Unless stated, they come in ascending order.
+    """A lattice whose lowest `pairs` levels are doubly occupied. Unless stated, orbitals come in ascending order.
 
-    Those that padding adds lie above all others, and couple to nothing.
+    Those that padding adds lie above all others, and couple to nothing. A long lattice has only a few, and a resolvent.
     """
 
     folding: Folding
     potential: Array
     pairs: Array
-    energies: Array
-    places: Array
-    """Where each orbital lies among the rows of `vectors`."""
-    vectors: Array
-    """(batch, strip, orbital, coordinate)."""
+    orbitals: Orbitals
+    resolvent: Resolvent | None = None
 
     @classmethod
     def of(cls, folding: Folding, potential: Array, pairs: Array, headroom: Array) -> Self:
         """The levels that padding adds lie at least `headroom` above the band."""
         checkpoint()
-        xp, (batch, strips, size) = namespace(potential), folding.exists.shape
-        on_site = folding.pick(potential)
-        above_all = xp.where(folding.weight > 0, on_site, -np.inf).max(axis=1) + headroom + _BANDWIDTH
-        levels = xp.where(folding.exists, on_site[:, None] + folding.levels, above_all[:, None, None])
-        bands = levels.reshape(batch * strips, size), folding.hops.reshape(batch * strips, size - 1)
-        if to_host(folding.closing.any()):
-            matrices = tridiagonal(*bands)
-            matrices[::strips, 0] += folding.closing
-            matrices[::strips, :, 0] += folding.closing
-            values, vectors = eigh(matrices)
-        else:
-            values, vectors = eigh_tridiagonal(*bands)
-        values = values.reshape(batch, -1)
-        values = values + 0 * values.sum(axis=1, keepdims=True)  # a failed strip fails its member
-        places = xp.argsort(values, axis=1)[:, : potential.shape[1]]
-        energies = xp.take_along_axis(values, places, 1)
-        return cls(folding, potential, pairs, energies, places, vectors.reshape(batch, strips, size, size))
+        strips = Strips.of(folding, potential, headroom)
+        if is_long(folding):
+            return cls(folding, potential, pairs, *few_orbitals(folding, strips, pairs))
+        return cls(folding, potential, pairs, all_orbitals(folding, strips, pairs))
 
     def take(self, index: Array) -> "Reference":
-        arrays = self.potential, self.pairs, self.energies, self.places, self.vectors
-        return Reference(self.folding.take(index), *(array[index] for array in arrays))
+        orbitals = Orbitals(*(array[index] for array in self.orbitals))
+        resolvent = self.resolvent and Resolvent(*(array[index] for array in self.resolvent))
+        return Reference(self.folding.take(index), self.potential[index], self.pairs[index], orbitals, resolvent)
+
+    @cached_property
+    def _places(self) -> Array:
+        """Where each orbital lies among those of all strips."""
+        unsorted = self.orbitals.energies.reshape(len(self.pairs), -1)
+        return namespace(unsorted).argsort(unsorted, axis=1)[:, : self.potential.shape[1]]
+
+    @cached_property
+    def energies(self) -> Array:
+        unsorted = self.orbitals.energies.reshape(len(self.pairs), -1)
+        failure = 0 * unsorted.sum(axis=1, keepdims=True)  # a failed strip fails its member
+        return namespace(unsorted).take_along_axis(unsorted, self._places, 1) + failure
 
     @cached_property
     def _frontier(self) -> Array:
-        xp, energies = namespace(self.pairs), self.energies
-        bounded = xp.concatenate([energies[:, :1] - 1, energies, energies[:, -1:] + 1], axis=1)
-        return xp.take_along_axis(bounded, self.pairs[:, None] + xp.arange(2), 1)
+        return frontier(self.energies, self.orbitals.filled)
 
     @cached_property
     def fermi_level(self) -> Array:
@@ -77,6 +71,8 @@ class Reference:
 
     @cached_property
     def width(self) -> Array:
+        if self.resolvent:  # whose outer Ritz values are partly rounding, and so do not vary smoothly
+            return self.potential.max(axis=1) - self.potential.min(axis=1) + BANDWIDTH
         return self.energies[:, -1] - self.energies[:, 0]
 
     @cached_property
@@ -86,7 +82,7 @@ class Reference:
 
     @cached_property
     def occupied(self) -> Array:
-        return namespace(self.pairs).arange(self.energies.shape[1]) < self.pairs[:, None]
+        return namespace(self.pairs).arange(self.energies.shape[1]) < self.orbitals.filled[:, None]
 
     @cached_property
     def filling(self) -> Array:
@@ -99,15 +95,16 @@ class Reference:
     @cached_property
     def amplitudes(self) -> Array:
         """(batch, orbital, M): each orbital on the impurities."""
-        batch, strips, size, M = self.folding.impurities.shape
-        return (self.vectors @ self.folding.impurities).reshape(batch, strips * size, M)[self._rows, self.places]
+        by_strip = self.orbitals.vectors @ self.folding.impurities
+        batch, strips, count, M = by_strip.shape
+        return by_strip.reshape(batch, strips * count, M)[self._rows, self._places]
 
     @cached_property
     def closing_shift(self) -> Array:
         """The potential on the impurities that would move the frontier levels by their gap."""
         xp = namespace(self.pairs)
-        frontier = xp.clip(self.pairs[:, None] + xp.arange(-1, 1), 0, self.energies.shape[1] - 1)
-        return self.gap / ((self.amplitudes[self._rows, frontier] ** 2).sum(axis=(1, 2)) + 1e-100)
+        levels = xp.clip(self.orbitals.filled[:, None] + xp.arange(-1, 1), 0, self.energies.shape[1] - 1)
+        return self.gap / ((self.amplitudes[self._rows, levels] ** 2).sum(axis=(1, 2)) + 1e-100)
 
     def is_open_shell(self, U: Array, share: float = 1) -> Array:
         """Whether a `share` of the repulsion `U` on the impurities could move an electron across the gap."""
@@ -119,17 +116,21 @@ class Reference:
 
     def density_of(self, filling: Array) -> Array:
         weights = self.by_strip(2.0 * filling[:, :, None])
-        return self.folding.per_site((transposed(weights) @ self.vectors**2).sum(axis=(1, 2)))
+        totals = (transposed(weights) @ self.orbitals.vectors**2).sum(axis=(1, 2))
+        return self.folding.per_site(abs(totals + self.orbitals.frozen_density))  # rounding may leave less than none
+
+    def energy_of(self, filling: Array) -> Array:
+        return 2 * dot(self.energies, filling * 1.0) + self.orbitals.frozen_energy
 
     def by_strip(self, values: Array) -> Array:
         """Rearrange (batch, orbital, any) as (batch, strip, orbital of the strip, any)."""
-        batch, strips, size, _ = self.vectors.shape
-        spread = namespace(values).zeros((batch, strips * size, values.shape[2]))
-        spread[self._rows, self.places] = values
-        return spread.reshape(batch, strips, size, values.shape[2])
+        batch, strips, count = self.orbitals.energies.shape
+        spread = namespace(values).zeros((batch, strips * count, values.shape[2]))
+        spread[self._rows, self._places] = values
+        return spread.reshape(batch, strips, count, values.shape[2])
 
     def response(self) -> Array:
-        """χ = -∂n/∂v in folded coordinates, to about a percent.
+        """χ = -∂n/∂v in folded coordinates, to about a percent. It takes all the orbitals.
 
         1/(ε_v - ε_o) = ∫ dτ exp(-τ(ε_v - ε_o)) turns the sum over L²/4 pairs into a few matrix products.
         """
@@ -139,11 +140,12 @@ class Reference:
         counts = to_host(full.sum(axis=(2, 3)))
         lowest, highest, decays = int(counts.min()), int(counts.max()), self.by_strip(decays)
         of_holes, of_particles = (decays * full)[:, :, :highest], (decays * (1 - full))[:, :, lowest:]
-        response = xp.zeros_like(self.vectors)
+        vectors = self.orbitals.vectors
+        response = xp.zeros_like(vectors)
         for node in range(_RESPONSE_NODES):
             checkpoint()
-            holes = self.vectors[:, :, :highest] * of_holes[..., node : node + 1]
-            particles = self.vectors[:, :, lowest:] * of_particles[..., node : node + 1]
+            holes = vectors[:, :, :highest] * of_holes[..., node : node + 1]
+            particles = vectors[:, :, lowest:] * of_particles[..., node : node + 1]
             term = transposed(holes) @ holes
             term *= transposed(particles) @ particles
             response += term

@@ -96,7 +96,7 @@ class ImpuritySolver:
         """The one-body matrix is that of `reference`, less `shift` on the impurities. Sweeps stop at `sweep_error`."""
         xp, M = namespace(shift), self._M
         if M == 0:
-            energy = 2 * dot(reference.energies, reference.filling)
+            energy = reference.energy_of(reference.filling)
             return Solution(energy, reference.density, shift, Quality.exact(len(members)))
 
         U = self._U[xp.asarray(members)]

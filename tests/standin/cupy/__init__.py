@@ -19,7 +19,7 @@ def asarray(a, dtype=None):
     if isinstance(a, ndarray):
         return a if dtype in (None, a.dtype) else _array.launch(_np.array, _array.operand(a), dtype=dtype)
     result = _array.launch(_np.array, a, dtype=dtype)
-    if result.dtype.kind not in "biuf":
+    if result.dtype.kind not in "biufc":
         raise ValueError(f"Unsupported dtype {result.dtype}")
     _meter.bytes_to_device += result._data.nbytes
     return result
@@ -106,6 +106,10 @@ def argsort(a, axis=-1):
 
 def cumsum(a, axis=None):
     return _array.launch(_np.cumsum, _array.matrix_operand(a), axis)
+
+
+def cumprod(a, axis=None):
+    return _array.launch(_np.cumprod, _array.matrix_operand(a), axis)
 
 
 def take_along_axis(a, indices, axis):

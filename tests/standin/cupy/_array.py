@@ -100,6 +100,8 @@ class ndarray:
     dtype = property(lambda self: self._data.dtype)
     strides = property(lambda self: self._data.strides)
     data = property(lambda self: SimpleNamespace(ptr=self._data.ctypes.data))
+    real = property(lambda self: ndarray(self._data.real, self._memory))
+    imag = property(lambda self: ndarray(self._data.imag, self._memory))
     device = property(lambda self: SimpleNamespace(id=self._memory.device))
 
     def __array__(self, dtype=None, copy=None):

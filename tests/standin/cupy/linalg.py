@@ -38,6 +38,10 @@ def cholesky(a):
     return _call(lambda x: [_np.linalg.cholesky(x)], lambda one: [one.shape], a.shape[-1] / 3, a)[0]
 
 
+def qr(a):
+    return _call(_np.linalg.qr, None, 4 * a.shape[-1], a)
+
+
 def solve(a, b):
     if a.shape[:-1] != b.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
