@@ -58,7 +58,7 @@ class Folding(NamedTuple):
     hops: Array
     """(strip, coordinate), to the next coordinate."""
     closing: Array
-    """Per coordinate, the hopping to the first one that `hops` leaves out."""
+    """(strip, coordinate): the hopping to the first coordinate that `hops` leaves out."""
     impurities: Array
     """(strip, coordinate, M): the amplitudes on the impurities."""
 
@@ -112,11 +112,7 @@ def _folded(geometry: Geometry) -> Folding:
     coordinate[sites] = coordinate[images] = np.arange(count)
 
     parities = np.array([1, -1] if has_mirror else [1])
-    exists, levels, closing = (
-        np.ones((len(parities), count), dtype=bool),
-        np.zeros((len(parities), count)),
-        np.zeros(count),
-    )
+    exists, (levels, closing) = np.ones((len(parities), count), dtype=bool), np.zeros((2, len(parities), count))
     if has_mirror:
         # The closing bond is put on the far side of the ring, which changes only the signs of amplitudes.
         bonds = (1, CLOSING_BOND[boundary]) if M or boundary != "open" else (0, 1)
@@ -126,7 +122,7 @@ def _folded(geometry: Geometry) -> Folding:
             else:
                 levels[:, end] -= parities * bond
     else:
-        closing[-1] = -CLOSING_BOND[boundary]
+        closing[0, -1] = -CLOSING_BOND[boundary]
     hops = -((weight[:-1] * weight[1:]) ** -1) * (1 + has_mirror) * (exists[:, :-1] & exists[:, 1:])
 
     impurities = np.zeros((len(parities), count, M))

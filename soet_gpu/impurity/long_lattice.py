@@ -23,8 +23,7 @@ _BEYOND_THE_FRONTIER = 1e-9
 
 
 def is_long(folding: Folding) -> bool:
-    """And tridiagonal, which a ring without a mirror is not."""
-    return folding.weight.shape[1] >= FEWEST_COORDINATES and not to_host(folding.closing.any())
+    return folding.weight.shape[1] >= FEWEST_COORDINATES
 
 
 def few_orbitals(folding: Folding, strips: Strips, pairs: Array) -> tuple[Orbitals, Resolvent]:
@@ -51,22 +50,23 @@ def few_orbitals(folding: Folding, strips: Strips, pairs: Array) -> tuple[Orbita
         energies, vectors = xp.concatenate([energies, values], 2), xp.concatenate([vectors, rows], 2)
         filling, filled = xp.concatenate([filling, is_filled * 1.0], 2), filled + is_filled.sum(axis=(1, 2))
 
-    diagonal, beside = resolvent.density_matrix()
-    density = (diagonal - (filling[:, :, None] @ vectors**2)[:, :, 0]).sum(axis=1)
+    matrix = resolvent.density_matrix()
+    density = (matrix.levels - (filling[:, :, None] @ vectors**2)[:, :, 0]).sum(axis=1)
     # Counted from the Fermi level, since the filling of a level next to it is the least precise.
-    energy = (diagonal * (strips.levels - fermi_level)).sum(axis=(1, 2)) + 2 * (beside * strips.hops).sum(axis=(1, 2))
+    energy = (matrix.levels * (strips.levels - fermi_level) + 2 * matrix.closing * strips.closing).sum(axis=(1, 2))
+    energy += 2 * (matrix.hops * strips.hops).sum(axis=(1, 2))
     energy += fermi_level[:, 0, 0] * (pairs - filled) - (filling * (energies - fermi_level)).sum(axis=(1, 2))
     return Orbitals(energies, vectors, filled, 2 * density, 2 * energy), resolvent
 
 
 def _span(folding: Folding, resolvent: Resolvent) -> Array:
     """Columns that span the rows of the resolvent for the impurities: those sites, and a tail on either side."""
-    xp, is_impurity = namespace(folding.weight), (folding.impurities != 0).any(axis=(1, 3))
-    reached = xp.cumsum(is_impurity, axis=1)
-    is_before, is_after = reached == 0, (reached == reached[:, -1:]) & ~is_impurity
-    tails = [resolvent.tail(is_after, is_onwards=True)]
-    if to_host(is_before.any()):
-        tails.append(resolvent.tail(is_before, is_onwards=False))
+    xp, M = namespace(folding.weight), folding.impurities.shape[3]
+    places = xp.sort(folding.coordinate_of_site[:, :M], axis=1)
+    round_the_ring = ((folding.closing != 0) * xp.arange(folding.weight.shape[1])).max(axis=(1, 2))
+    tails, before = [resolvent.tail(places[:, -1], 1)], places[:, 0] + round_the_ring
+    if to_host(before.any()):
+        tails.append(resolvent.tail(before, -1))
     return xp.concatenate([folding.impurities, *(part for tail in tails for part in (tail.real, tail.imag))], 3)
 
 
@@ -76,6 +76,7 @@ def _ritz_pairs(strips: Strips, columns: Array, known: Array) -> tuple[Array, Ar
     batch, count, _, size = basis.shape
     half = strips.levels[..., None] / 2 * basis
     half[:, :, :-1] += strips.hops[..., None] * basis[:, :, 1:]
+    half += strips.closing[..., None] * basis[:, :, :1]
     half = transposed(basis) @ half
     values, rows = eigh((half + transposed(half)).reshape(batch * count, size, size))
     return values.reshape(batch, count, size), rows.reshape(batch, count, size, size) @ transposed(basis)

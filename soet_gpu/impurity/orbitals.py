@@ -13,17 +13,19 @@ BANDWIDTH = 4
 
 
 class Strips(NamedTuple):
-    """Tridiagonal matrices, as (batch, strip, coordinate). `hops` lead to the next coordinate."""
+    """The one-body matrices, as (batch, strip, coordinate). `hops` lead to the next one, and `closing` to the first."""
 
     levels: Array
     hops: Array
+    closing: Array
 
     @classmethod
     def of(cls, folding: Folding, potential: Array, headroom: Array) -> Self:
         """The levels that padding adds lie at least `headroom` above the band."""
         xp, on_site = namespace(potential), folding.pick(potential)
         above_all = xp.where(folding.weight > 0, on_site, -np.inf).max(axis=1) + headroom + BANDWIDTH
-        return cls(xp.where(folding.exists, on_site[:, None] + folding.levels, above_all[:, None, None]), folding.hops)
+        levels = xp.where(folding.exists, on_site[:, None] + folding.levels, above_all[:, None, None])
+        return cls(levels, folding.hops, folding.closing)
 
 
 class Orbitals(NamedTuple):
@@ -40,13 +42,13 @@ class Orbitals(NamedTuple):
     frozen_energy: Array
 
 
-def all_orbitals(folding: Folding, strips: Strips, pairs: Array) -> Orbitals:
+def all_orbitals(strips: Strips, pairs: Array) -> Orbitals:
     xp, (batch, count, size) = namespace(pairs), strips.levels.shape
     bands = strips.levels.reshape(batch * count, size), strips.hops.reshape(batch * count, size - 1)
-    if to_host(folding.closing.any()):
-        matrices = tridiagonal(*bands)
-        matrices[::count, 0] += folding.closing
-        matrices[::count, :, 0] += folding.closing
+    if to_host(strips.closing.any()):
+        matrices, closing = tridiagonal(*bands), strips.closing.reshape(batch * count, size)
+        matrices[:, 0] += closing
+        matrices[:, :, 0] += closing
         values, vectors = eigh(matrices)
     else:
         values, vectors = eigh_tridiagonal(*bands)

@@ -38,12 +38,12 @@ class Reference:
         strips = Strips.of(folding, potential, headroom)
         if is_long(folding):
             return cls(folding, potential, pairs, *few_orbitals(folding, strips, pairs))
-        return cls(folding, potential, pairs, all_orbitals(folding, strips, pairs))
+        return cls(folding, potential, pairs, all_orbitals(strips, pairs))
 
     def take(self, index: Array) -> "Reference":
+        """Without the resolvent."""
         orbitals = Orbitals(*(array[index] for array in self.orbitals))
-        resolvent = self.resolvent and Resolvent(*(array[index] for array in self.resolvent))
-        return Reference(self.folding.take(index), self.potential[index], self.pairs[index], orbitals, resolvent)
+        return Reference(self.folding.take(index), self.potential[index], self.pairs[index], orbitals)
 
     @cached_property
     def _places(self) -> Array:

@@ -5,7 +5,7 @@ that integral to rounding, and at each of them the inverse of a tridiagonal matr
 """
 
 from types import ModuleType
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,10 @@ def poles(nearest: np.ndarray, furthest: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 class Resolvent(NamedTuple):
-    """G = 1/(H - μ - iω), as (batch, strip, coordinate, pole). Away from its diagonal, a row is a running product."""
+    """1/(H - μ - iω) = G + wrap wrapᵀ, as (batch, strip, coordinate, pole).
+
+    G belongs to an open chain, so away from its diagonal a row is a running product.
+    """
 
     frequencies: Array
     weights: Array
@@ -45,42 +48,64 @@ class Resolvent(NamedTuple):
     """G[a, c] / G[a, c - 1], for any a < c."""
     backwards: Array
     """G[a, c] / G[a, c + 1], for any a > c."""
+    wrap: Array | None = None
+    """What closes the chain to a ring, if any member has such a bond."""
 
     @classmethod
-    def of(cls, strips: Strips, nearest: np.ndarray, furthest: np.ndarray, xp: ModuleType) -> Self:
+    def of(cls, strips: Strips, nearest: np.ndarray, furthest: np.ndarray, xp: ModuleType) -> "Resolvent":
         """The `strips` are on the host, with levels that count from μ."""
         frequencies, weights = poles(nearest, furthest)
+        bond, levels = strips.closing.sum(axis=2), strips.levels - strips.closing
+        levels[:, :, 0] -= bond  # so that the bond becomes a term of rank one
         hops = np.pad(strips.hops, ((0, 0), (0, 0), (1, 1)))[..., None]
-        shifted = strips.levels[..., None] - 1j * frequencies[:, None, None]
-        from_left, from_right = _pivots(shifted, hops[:, :, :-1]), _pivots(shifted[:, :, ::-1], hops[:, :, :0:-1])
-        hops, from_left, from_right = map(xp.asarray, (hops, from_left, from_right))
-        onwards = -hops[:, :, :-1] / from_right[:, :, ::-1]
-        from_left, backwards = from_left.copy(), -hops[:, :, 1:] / from_left
+        shifted = levels[..., None] - 1j * frequencies[:, None, None]
+        pivots = _pivots(shifted, hops[:, :, :-1]), _pivots(shifted[:, :, ::-1], hops[:, :, :0:-1])[:, :, ::-1]
+        hops, from_left, from_right = map(xp.asarray, (hops, *pivots))
+        onwards, backwards = -hops[:, :, :-1] / from_right, -hops[:, :, 1:] / from_left
         from_left[:, :, :-1] += (hops[:, :, :-1] * onwards)[:, :, 1:]
-        return cls(xp.asarray(frequencies), xp.asarray(weights), 1 / from_left, onwards, backwards)
+        chain = cls(xp.asarray(frequencies), xp.asarray(weights), 1 / from_left, onwards, backwards)
+        if not bond.any():
+            return chain
+        return chain._closed(xp.asarray(bond), xp.asarray(abs(strips.closing).sum(axis=1).argmax(axis=1)))
+
+    def _closed(self, bond: Array, last: Array) -> "Resolvent":
+        """By the formula of Sherman and Morrison."""
+        xp, bond = namespace(bond), bond[:, :, None, None]
+        end = xp.arange(len(last)), slice(None), last
+        rows = self.diagonal[:, :, :1] * self.tail(0 * last, 1) + self.diagonal[end][:, :, None] * self.tail(last, -1)
+        return self._replace(wrap=rows * xp.sqrt(-bond / (1 + bond * (rows[:, :, :1] + rows[end][:, :, None]))))
 
     def filling(self, distances: Array) -> Array:
         """What the poles make of levels at ε - μ, given as (batch, strip, level)."""
         x = distances[..., None]
         return (1 - self._integral(x / (x**2 + self.frequencies[:, None, None] ** 2))) / 2
 
-    def density_matrix(self) -> tuple[Array, Array]:
-        """For one spin: its diagonal, and the entries beside that."""
-        beside = self.diagonal[:, :, :-1] * self.onwards[:, :, 1:]
-        return (1 - self._integral(self.diagonal.real)) / 2, -self._integral(beside.real) / 2
+    def density_matrix(self) -> Strips:
+        """For one spin, the entries where H has any. Those that close a ring hold only on its last coordinate."""
+        diagonal, beside, closing = self.diagonal, self.diagonal[:, :, :-1] * self.onwards[:, :, 1:], 0.0
+        if (wrap := self.wrap) is not None:
+            first_row = diagonal[:, :, :1] * self.tail(namespace(wrap).zeros(len(wrap)), 1) + wrap[:, :, :1] * wrap
+            diagonal, beside = diagonal + wrap**2, beside + wrap[:, :, :-1] * wrap[:, :, 1:]
+            closing = -self._integral(first_row.real) / 2
+        return Strips((1 - self._integral(diagonal.real)) / 2, -self._integral(beside.real) / 2, closing)
 
-    def tail(self, is_beyond: Array, is_onwards: bool) -> Array:
-        """The rows of G up to a factor, on the coordinates that lie beyond their own in that direction."""
-        xp, order = namespace(is_beyond), slice(None, None, 1 if is_onwards else -1)
-        factors = xp.where(is_beyond[:, None, :, None], self.onwards if is_onwards else self.backwards, 1)
-        return without_denormals(xp.cumprod(factors[:, :, order], axis=2)[:, :, order]) * is_beyond[:, None, :, None]
+    def tail(self, start: Array, direction: int) -> Array:
+        """G[start, c] / G[start, start], for the c that lie from `start` on in a `direction` of ±1. Elsewhere 0."""
+        xp, ratios = namespace(start), self.onwards if direction > 0 else self.backwards
+        distance = direction * (xp.arange(ratios.shape[2])[:, None] - start[:, None, None, None])
+        products = xp.cumprod(xp.where(distance > 0, ratios, 1)[:, :, ::direction], axis=2)[:, :, ::direction]
+        return without_denormals(products) * (distance >= 0)
 
     def response(self, share: Array) -> Semiseparable:
-        """χ = -∂n/∂v, which is the integral of -G[a, b]² times the `share` of both coordinates."""
-        batch, _, size, _ = self.diagonal.shape
-        starts = -self.weights[:, None, None] * self.diagonal**2
-        starts, ratios = (array.swapaxes(1, 2).reshape(batch, size, -1) for array in (starts, self.onwards**2))
-        return Semiseparable(starts, ratios, share)
+        """χ = -∂n/∂v, which is minus the integral of each entry squared, times the `share` of both coordinates."""
+        xp, (batch, _, size, _) = namespace(share), self.diagonal.shape
+        ones, share = xp.ones(self.diagonal.shape), share[:, None, :, None]
+        terms = [(self.diagonal**2, self.onwards**2, ones)]
+        if (wrap := self.wrap) is not None:
+            terms += [(2 * self.diagonal * wrap, self.onwards, wrap), (wrap**2, ones, wrap**2)]
+        starts, ratios, ends = (xp.concatenate(parts, axis=1) for parts in zip(*terms, strict=True))
+        factors = -self.weights[:, None, None] * share * starts, ratios, share * ends
+        return Semiseparable(*(factor.swapaxes(1, 2).reshape(batch, size, -1) for factor in factors))
 
     def _integral(self, values: Array) -> Array:
         return (values @ self.weights[:, None, :, None])[..., 0]

@@ -38,18 +38,18 @@ class _Pieces(NamedTuple):
 
 
 class Semiseparable:
-    """A[a, b] = scale[a] scale[b] Re Σ starts[a] ratios[a + 1] ⋯ ratios[b], for a ≤ b, summed over the last axis.
+    """A[a, b] = Re Σ starts[a] ratios[a + 1] ⋯ ratios[b] ends[b], for a ≤ b, summed over the last axis.
 
     It keeps about √size diagonal blocks, and between any two of them one product for each term.
     """
 
-    def __init__(self, starts: Array, ratios: Array, scale: Array) -> None:
-        xp, (batch, size, terms) = namespace(scale), starts.shape
+    def __init__(self, starts: Array, ratios: Array, ends: Array) -> None:
+        xp, (batch, size, terms) = namespace(starts), starts.shape
         doublings = (2 * size).bit_length() // 2
         spare = xp.zeros((batch, -size % 2**doublings, terms))
-        starts, ratios = (xp.concatenate([array, spare], 1)[:, :, None] for array in (starts, ratios))
-        pieces = _Pieces(starts.real.sum(axis=3, keepdims=True), starts, ratios, ratios)
-        self._scale, self.diagonal = scale, pieces.block[:, :size, 0, 0] * scale**2
+        starts, ratios, ends = (xp.concatenate([array, spare], 1)[:, :, None] for array in (starts, ratios, ends))
+        pieces = _Pieces((starts * ends).real.sum(axis=3, keepdims=True), starts, ratios * ends, ratios)
+        self.diagonal = pieces.block[:, :size, 0, 0]
         for _ in range(doublings):
             pieces = pieces.doubled()
         self._pieces, index = pieces, xp.arange(pieces.block.shape[1])
@@ -62,10 +62,10 @@ class Semiseparable:
         """`rows` @ A, for (batch, any, size)."""
         (batch, count, size), (block, leaving, arriving, _) = rows.shape, self._pieces
         padded = namespace(rows).zeros((batch, count, block.shape[1] * block.shape[2]))
-        padded[:, :, :size] = rows * self._scale[:, None]
+        padded[:, :, :size] = rows
         by_piece = padded.reshape(batch, count, block.shape[1], -1).swapaxes(1, 2)
         found = by_piece @ block
         for source, across, sink in ((leaving, self._across, arriving), (arriving, transposed(self._across), leaving)):
             carried = (by_piece @ source).swapaxes(1, 3).copy() @ across
             found += (carried.swapaxes(1, 3).copy() @ transposed(sink)).real
-        return found.swapaxes(1, 2).reshape(batch, count, -1)[:, :, :size] * self._scale[:, None]
+        return found.swapaxes(1, 2).reshape(batch, count, -1)[:, :, :size]
