@@ -15,7 +15,7 @@ from .orbitals import BANDWIDTH, Orbitals, Strips
 from .resolvent import Resolvent
 from .window import fermi_window
 
-FEWEST_COORDINATES = 256
+FEWEST_COORDINATES = 192
 """Below this, dense algebra is faster."""
 _NEAREST_RESOLVED = 1e-6, 0.1
 """The poles resolve levels down to half of the gap from the Fermi level, within these bounds."""
