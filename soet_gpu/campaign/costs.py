@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..embedding.soet import needs_iteration
-from ..impurity.solver import keeps_all_sites
+from ..impurity.long_lattice import FEWEST_COORDINATES
+from ..impurity.solver import MOST_IMPURITIES_FOR_SPLIT_CHAIN, keeps_all_sites
 from ..point import Point
 
 
@@ -24,13 +25,17 @@ class _Model:
     solves_otherwise: int = 2
     seconds_per_solve: float = 1e-4
     seconds_per_L2: float = 1e-7
-    seconds_per_L3: float = 5e-11
     bytes_per_L2: float = 50.0
-    """These three are for orbitals, response and Newton step on a lattice that its mirror halves."""
+    """These two are for orbitals, response and Newton step on a lattice that its mirror halves."""
+    seconds_per_site: float = 5e-5
+    bytes_per_site: float = 2.4e4
+    """These two take their place on a long lattice. The memory is for the most poles, which a closed gap needs."""
     time_without_mirror: float = 4.0
     memory_without_mirror: float = 3.0
-    typical_bonds: tuple[int, ...] = (0, 18, 90, 190, 350, 600, 800)
-    """By M, at L = 32 and five digits."""
+    typical_bonds: tuple[int, ...] = (0, 18, 90, 190, 350, 600, 800, 1000, 1300)
+    """By M, on a split chain at L = 32 and five digits."""
+    paired_share: float = 0.25
+    """A paired chain fills any usual `max_bond`, but its blocks are smaller, and cost this much for the same χ."""
     bond_growth: float = 1.5
     """The power of the digits, and of log L, by which bonds widen."""
     modes_per_impurity: float = 4.0
@@ -95,15 +100,25 @@ def effort(point: Point) -> float:
 @lru_cache(maxsize=4096)
 def _of_sweeps(L: int, M: int, tol: float, max_bond: int, site_bond: float, has_mirror: bool, solves: int) -> Cost:
     """`site_bond` is that of DMRG on the sites themselves, or 0 for a compressed bath."""
-    digits = max(2.0, -math.log10(tol))
+    digits, share = max(2.0, -math.log10(tol)), 1.0
+    modes = _MODEL.modes_per_impurity * M + _MODEL.modes_per_digit * digits * M**0.5
     if site_bond:
         modes, bond = _MODEL.modes_per_impurity * L, site_bond
+    elif M > MOST_IMPURITIES_FOR_SPLIT_CHAIN:
+        bond, share = max_bond, _MODEL.paired_share
     else:
-        modes = _MODEL.modes_per_impurity * M + _MODEL.modes_per_digit * digits * M**0.5
-        typical = _MODEL.typical_bonds[M] if M < len(_MODEL.typical_bonds) else max_bond
-        bond = min(max_bond, typical * (digits / 5 * max(1, math.log2(L) / 5)) ** _MODEL.bond_growth)
-    time_factor, memory_factor = (1, 1) if has_mirror else (_MODEL.time_without_mirror, _MODEL.memory_without_mirror)
-    seconds = time_factor * (_MODEL.seconds_per_L2 * L**2 + _MODEL.seconds_per_L3 * L**3)
-    seconds += _MODEL.seconds_per_solve + _MODEL.seconds_per_element * modes * bond**2
-    memory = _MODEL.bytes_per_member + memory_factor * _MODEL.bytes_per_L2 * L**2
-    return Cost(solves * seconds, memory + _MODEL.bytes_per_element * bond**2 * (modes + _MODEL.modes_of_workspace))
+        bond = min(max_bond, _MODEL.typical_bonds[M] * (digits / 5 * max(1, math.log2(L) / 5)) ** _MODEL.bond_growth)
+    one_body, elements = _of_one_body_work(L, has_mirror), share * bond**2
+    seconds = _MODEL.seconds_per_solve + one_body.seconds + _MODEL.seconds_per_element * modes * elements
+    memory = _MODEL.bytes_per_element * elements * (modes + _MODEL.modes_of_workspace)
+    return Cost(solves * seconds, _MODEL.bytes_per_member + one_body.memory + memory)
+
+
+def _of_one_body_work(L: int, has_mirror: bool) -> Cost:
+    if L >= FEWEST_COORDINATES * (2 if has_mirror else 1):
+        seconds, memory = _MODEL.seconds_per_site * L, _MODEL.bytes_per_site * L
+    else:
+        seconds, memory = _MODEL.seconds_per_L2 * L**2, _MODEL.bytes_per_L2 * L**2
+    if has_mirror:
+        return Cost(seconds, memory)
+    return Cost(seconds * _MODEL.time_without_mirror, memory * _MODEL.memory_without_mirror)

@@ -20,8 +20,9 @@ from .sweeping import ERROR_PER_CHANGE, Problem, Sweeping
 
 _FEWEST_IMPURITIES_FOR_ALL_SITES, _SITES_PER_IMPURITY = 5, 3
 """With that many impurities on a shorter lattice than this, compression would freeze next to nothing."""
-_MOST_IMPURITIES_FOR_SPLIT_CHAIN = 8
-"""At M = 5 and 6 the split chain is several times as fast as the paired one. But its bonds grow faster with M."""
+MOST_IMPURITIES_FOR_SPLIT_CHAIN = 8
+"""At M = 5 and 6 the split chain is several times as fast as the paired one. At M = 8 it is the slower, but needs a
+third of the bond dimension, and so still fits the default `max_bond`. Beyond that neither does."""
 _MOST_SWEEPS = 12
 
 FAILURE = "the linear algebra failed or gave numbers that are not finite"
@@ -154,7 +155,7 @@ class ImpuritySolver:
         M, pairs = self._M, self._M + sum(self._extras)
         inwards = [i // 2 if i % 2 == 0 else M - 1 - i // 2 for i in range(M)]
         order = [*reversed(range(2 * M, 2 * M + len(self._extras))), *(M + i for i in inwards), *inwards]
-        if M <= _MOST_IMPURITIES_FOR_SPLIT_CHAIN:
+        if M <= MOST_IMPURITIES_FOR_SPLIT_CHAIN:
             return mps.Chain.split(order, (pairs, pairs))
         return mps.Chain.paired(reversed(order), (pairs, pairs))
 
