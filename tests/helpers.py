@@ -11,7 +11,9 @@ from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.planner import Backlog
 from soet_gpu.functionals.balda import balda
 from soet_gpu.hubbard.exact import diagonalise
+from soet_gpu.impurity.folding import Folding, Geometry
 from soet_gpu.impurity.lattice import hopping
+from soet_gpu.impurity.reference import Reference
 from soet_gpu.inputs.grid import expand
 
 TESTS = Path(__file__).parent
@@ -92,3 +94,17 @@ def assert_on_the_graph(result):
     below, above = (result.U * n / 2 + correlation(n + side).d_dn for side in (-1e-12, 1e-12))
     assert (w >= below - 1e-4).all()
     assert (w <= above + 1e-4).all()
+
+
+def reference_of(lattices, M, xp=np):
+    """Each lattice is (boundary, first impurity, potential from the first impurity on, pairs)."""
+    potentials = np.zeros((len(lattices), max(len(lattice[2]) for lattice in lattices)))
+    for row, (_, _, potential, _) in zip(potentials, lattices, strict=True):
+        row[: len(potential)] = potential
+    folding = Folding.of([Geometry.of(boundary, first, M, v) for boundary, first, v, _ in lattices], xp)
+    pairs = np.array([lattice[3] for lattice in lattices])
+    return Reference.of(folding, xp.asarray(potentials), xp.asarray(pairs), xp.ones(len(lattices)))
+
+
+def one_body_matrix(boundary, first, potential):
+    return np.roll(hopping(len(potential), boundary), (-first, -first), (0, 1)) + np.diag(potential)

@@ -6,25 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from helpers import one_body_matrix, reference_of
 from mps.backend import to_host
 from soet_gpu.impurity.compression import compress
 from soet_gpu.impurity.folding import Folding, Geometry
-from soet_gpu.impurity.lattice import hopping
-from soet_gpu.impurity.reference import Reference
-
-
-def reference_of(lattices, M, xp=np):
-    """Each lattice is (boundary, first impurity, potential from the first impurity on, pairs)."""
-    potentials = np.zeros((len(lattices), max(len(lattice[2]) for lattice in lattices)))
-    for row, (_, _, potential, _) in zip(potentials, lattices, strict=True):
-        row[: len(potential)] = potential
-    folding = Folding.of([Geometry.of(boundary, first, M, v) for boundary, first, v, _ in lattices], xp)
-    pairs = np.array([lattice[3] for lattice in lattices])
-    return Reference.of(folding, xp.asarray(potentials), xp.asarray(pairs), xp.ones(len(lattices)))
-
-
-def dense(boundary, first, potential):
-    return np.roll(hopping(len(potential), boundary), (-first, -first), (0, 1)) + np.diag(potential)
 
 
 @pytest.mark.parametrize("M", range(5))
@@ -40,7 +25,7 @@ def test_every_kind_of_lattice_has_its_dense_levels_and_density(M, sizes, device
         reference = reference_of(batch, M, device.xp)
         found = map(to_host, (reference.energies, reference.density, reference.amplitudes))
         for (*lattice, pairs), energies, density, amplitudes in zip(batch, *found, strict=True):
-            (levels, orbitals), L = np.linalg.eigh(matrix := dense(*lattice)), len(lattice[2])
+            (levels, orbitals), L = np.linalg.eigh(matrix := one_body_matrix(*lattice)), len(lattice[2])
             assert_allclose(energies[:L], levels, atol=1e-12)
             assert_allclose(abs(amplitudes.T * energies @ amplitudes), abs(matrix[:M, :M]), atol=1e-12)
             if pairs in (0, L) or levels[pairs] - levels[pairs - 1] > 1e-4:
@@ -71,7 +56,10 @@ def test_the_response_is_the_derivative_of_the_density(boundary, phase):
 def test_compression_gives_one_shape_and_keeps_the_reference():
     potential, pairs = np.cos(np.arange(24.0)), [1, 11, 23]
     reference = reference_of([("periodic", 0, potential, count) for count in pairs], 2)
-    space, matrix = compress(reference, np.full(3, 4.0), np.zeros((3, 2)), 1e-3), dense("periodic", 0, potential)
+    space, matrix = (
+        compress(reference, np.full(3, 4.0), np.zeros((3, 2)), 1e-3),
+        one_body_matrix("periodic", 0, potential),
+    )
     assert space.one_body.shape[1] < 24
     assert_allclose(space.one_body[:, :2, :2], np.broadcast_to(matrix[:2, :2], (3, 2, 2)), atol=1e-12)
     active = 2 * np.linalg.eigvalsh(space.one_body)[:, : 2 + sum(space.extras)].sum(axis=1)

@@ -4,11 +4,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from mps.backend import Array, namespace, transposed
+import numpy as np
+
+from mps.backend import Array, namespace, solve, transposed
 
 from ..impurity.semiseparable import Semiseparable
 from . import krylov
 from .matrices import RELATIVE_FLOOR
+
+_USELESS_RESIDUAL = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,13 @@ class Implicit:
     def regularised(self) -> Self:
         return replace(self, floor=RELATIVE_FLOOR * (1 + self.diagonal.max(axis=2, keepdims=True)))
 
-    def solve(self, right: Array) -> Array:
-        return self.solve_mixed(0.0, 1.0, right[:, None])[:, 0]
+    @cached_property
+    def blocks(self) -> Array:
+        """Along the diagonal, without the floor."""
+        return self.free.blocks + transposed(self.free.by_piece(self.left)) @ self.free.by_piece(self.right)
 
-    def solve_mixed(self, plain: Array | float, weight: Array | float, rows: Array) -> Array:
-        """The z with plain · z + weight · χ z = `rows`, for factors that vary by coordinate."""
-        size = abs(plain) + abs(weight) * self.diagonal
-        plain, weight = plain / size, weight / size
-        return krylov.solve_by_residuals(lambda z: plain * z + weight * self.times(z), rows / size)
+    def solve(self, right: Array) -> Array:
+        return _Mixed(self, 0.0, 1.0).solve(right[:, None])[:, 0]
 
     def softest(self, curvature: Array) -> Array:
         xp = namespace(curvature)
@@ -60,6 +63,32 @@ class Implicit:
 
     def screened(self, curvature: Array, damping: Array) -> "ImplicitScreened":
         return ImplicitScreened(self, curvature[:, None], damping[:, None, None])
+
+
+class _Mixed:
+    """The map z → plain · z + weight · χ z, for factors that vary by coordinate. Its diagonal blocks precondition."""
+
+    def __init__(self, response: Implicit, plain: Array | float, weight: Array | float) -> None:
+        self._response, self._size = response, abs(plain) + abs(weight) * response.diagonal
+        self._plain, self._weight = plain / self._size, weight / self._size
+        xp, by_piece, (batch, pieces, width, _) = namespace(self._size), response.free.by_piece, response.blocks.shape
+        on_diagonal = by_piece(self._plain + self._weight * response.floor) + (by_piece(self._size) == 0)
+        blocks = (response.blocks * by_piece(self._weight) + on_diagonal * xp.eye(width)).reshape(-1, width, width)
+        self._inverses = solve(blocks, xp.eye(width) + 0 * blocks).reshape(batch, pieces, width, width)
+
+    def solve(self, rows: Array) -> Array:
+        """A row that stays far from its solution is NaN, since a step that is too short would pass for convergence."""
+        found, residual = self.attempt(rows)
+        return namespace(rows).where(residual <= _USELESS_RESIDUAL, found, np.nan)
+
+    def attempt(self, rows: Array) -> tuple[Array, Array]:
+        return krylov.solve_by_residuals(self._times, self._roughly_solved, rows / self._size)
+
+    def _times(self, z: Array) -> Array:
+        return self._plain * z + self._weight * self._response.times(z)
+
+    def _roughly_solved(self, rows: Array) -> Array:
+        return self._response.free.joined(self._response.free.by_piece(rows) @ self._inverses)
 
 
 @dataclass(frozen=True)
@@ -76,12 +105,16 @@ class ImplicitScreened:
     def diagonal(self) -> Array:
         return (1 / (self.damping / self.response.diagonal + abs(self.curvature)))[:, 0]
 
+    @cached_property
+    def _mixed(self) -> _Mixed:
+        return _Mixed(self.response, self.damping, self.curvature)
+
     def times(self, rows: Array) -> Array:
-        return self.response.times(self.response.solve_mixed(self.damping, self.curvature, rows))
+        return self.response.times(self._mixed.solve(rows))
 
     def solve_within(self, is_free: Array, right: Array) -> Array:
         """One system in z holds both conditions, so no iteration is nested in another."""
         is_free, xp = is_free[:, None], namespace(right)
         weight = xp.where(is_free, 1.0, self.curvature)
-        z = self.response.solve_mixed(self.damping * ~is_free, weight, right[:, None] * is_free)
+        z, _ = _Mixed(self.response, self.damping * ~is_free, weight).attempt(right[:, None] * is_free)
         return ((self.damping * z + self.curvature * right[:, None]) * is_free)[:, 0]

@@ -11,7 +11,6 @@ from mps.linalg import lowest_eigenvalue, tridiagonal
 ACCURACY = 1e-6
 _MOST_STEPS = 120
 _PROGRESS = 0.9
-_USELESS_RESIDUAL = 0.1
 _STEPS_BETWEEN_CHECKS, _MOST_LANCZOS_STEPS = 4, 60
 _SETTLED_EIGENVALUE = 1e-4
 _EXHAUSTED = 1e-20
@@ -20,8 +19,8 @@ _EXHAUSTED = 1e-20
 Product = Callable[[Array], Array]
 
 
-def solve_by_residuals(times: Product, right: Array) -> Array:
-    """The x with `times(x)` = `right`, for each row. A row whose residual stays large is NaN.
+def solve_by_residuals(times: Product, precondition: Product, right: Array) -> tuple[Array, Array]:
+    """The x with `times(x)` = `right`, for each row, and the share of `right` that it leaves.
 
     This is the adaptive simpler GMRES of Jiránek and Rozložník (2010). Its next direction is the residual, or the last
     image if the residual has hardly moved.
@@ -35,7 +34,7 @@ def solve_by_residuals(times: Product, right: Array) -> Array:
         is_open = left > ACCURACY * at_first
         if not to_host(is_open.any()):
             break
-        image = times(direction)
+        image = times(direction := precondition(direction))
         overlaps = transposed(images[:, :, :step] @ image[..., None])
         image, direction = (
             x - (overlaps @ old[:, :, :step])[:, :, 0] for x, old in ((image, images), (direction, directions))
@@ -46,7 +45,7 @@ def solve_by_residuals(times: Product, right: Array) -> Array:
         found, residual = found + length * direction, residual - length * image
         before, left = left, _norm(residual)
         direction = xp.where(left < _PROGRESS * before, residual, image)
-    return xp.where(left <= _USELESS_RESIDUAL * at_first, found, np.nan)
+    return found, left / (at_first + 1e-100)
 
 
 def lowest_of_product(times: Product, diagonal: Array, start: Array) -> Array:

@@ -30,7 +30,10 @@ class Screened(Protocol):
     def times(self, rows: Array) -> Array: ...
 
     def solve_within(self, is_free: Array, right: Array) -> Array:
-        """The x that vanishes unless free, and for which S x is `right` where free."""
+        """The x that vanishes unless free, and for which S x is `right` where free.
+
+        It only sets the direction of a line search, and may be rough where sites are empty or full.
+        """
 
 
 class Response(Protocol):

@@ -8,12 +8,12 @@ from mps.backend import Array, namespace, to_host
 
 from ..point import Point
 from .lattice import closed_shell_boundary
+from .orbitals import BANDWIDTH
 from .reference import Reference
 
 _STRONG_U = 30.0
 """Spins on neighbouring impurities then barely exchange. Sweeps have been seen to fail from about U = 100."""
 _LONGEST_SMALL_LATTICE = 10
-_BANDWIDTH = 4.0
 _BARRIER_SHARE = 0.005
 """Of the mean number of particles, or of holes. A site with less lets few electrons pass."""
 _DILUTE = 0.27
@@ -26,7 +26,7 @@ def is_hard_and_small(point: Point) -> bool:
     """Such a lattice is solved in its whole space, where no start can mislead."""
     if not point.M or point.L > _LONGEST_SMALL_LATTICE:
         return False
-    has_barriers = point.potential is not None and np.ptp(point.potential.values) > _BANDWIDTH * point.t
+    has_barriers = point.potential is not None and np.ptp(point.potential.values) > BANDWIDTH * point.t
     is_open_shell = point.boundary not in ("open", closed_shell_boundary(point.N))
     return bool(has_barriers or is_open_shell or (point.M > 1 and point.U > _STRONG_U * point.t))
 

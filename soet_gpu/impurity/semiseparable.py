@@ -58,14 +58,27 @@ class Semiseparable:
         across = xp.cumprod(xp.where(index > index[:, None] + 1, behind, 1), axis=3)
         self._across = without_denormals(across) * (index > index[:, None])
 
+    @property
+    def blocks(self) -> Array:
+        """Along the diagonal, as (batch, piece, row, column)."""
+        return self._pieces.block
+
+    def by_piece(self, rows: Array) -> Array:
+        """(batch, any, size) as (batch, piece, any, column), padded with zeros."""
+        (batch, count, size), (_, pieces, width, _) = rows.shape, self.blocks.shape
+        padded = namespace(rows).zeros((batch, count, pieces * width))
+        padded[:, :, :size] = rows
+        return padded.reshape(batch, count, pieces, width).swapaxes(1, 2)
+
+    def joined(self, by_piece: Array) -> Array:
+        batch, _, count, _ = by_piece.shape
+        return by_piece.swapaxes(1, 2).reshape(batch, count, -1)[:, :, : self.diagonal.shape[1]]
+
     def times(self, rows: Array) -> Array:
         """`rows` @ A, for (batch, any, size)."""
-        (batch, count, size), (block, leaving, arriving, _) = rows.shape, self._pieces
-        padded = namespace(rows).zeros((batch, count, block.shape[1] * block.shape[2]))
-        padded[:, :, :size] = rows
-        by_piece = padded.reshape(batch, count, block.shape[1], -1).swapaxes(1, 2)
+        by_piece, (block, leaving, arriving, _) = self.by_piece(rows), self._pieces
         found = by_piece @ block
         for source, across, sink in ((leaving, self._across, arriving), (arriving, transposed(self._across), leaving)):
             carried = (by_piece @ source).swapaxes(1, 3).copy() @ across
             found += (carried.swapaxes(1, 3).copy() @ transposed(sink)).real
-        return found.swapaxes(1, 2).reshape(batch, count, -1)[:, :, :size]
+        return self.joined(found)
