@@ -21,6 +21,9 @@ _STEPS = 3, 6, 12, 24
 """Of the eigensolver: more when sweeps are slow to settle. Each number is a program of its own, so there are few."""
 _ORDINARY_WIDTH, _MOST_STIFFNESS = 12.0, 1e3
 """The first is in units of the largest hop."""
+_WORK_WORTH_SAVING = 4000
+"""Members times χ². Below it, the calls take the time, and a short cut costs more than it saves."""
+_CUTOFF_SHARE_WHEN_IDLE = 1e-3
 
 NOT_FINITE = "the Hamiltonian or the linear algebra gave numbers that are not finite"
 _TOO_NARROW = "max_bond forced more than the cutoff to be discarded"
@@ -111,23 +114,25 @@ def sweep_to(
     batch, tolerance = len(start), first.copy()
     (energy, discarded, change), sweeps = np.zeros((3, batch)), np.zeros(batch, dtype=int)
     active, finished = np.arange(batch), []
-    sweeper = Sweeper(hamiltonian, start)
+    sweeper, last = Sweeper(hamiltonian, start), None
     for sweep in range(settings.max_sweeps):
         steps = _STEPS[min(round(math.log2(stiffness) / 2) + max(0, sweep - 2) // 2, len(_STEPS) - 1)]
         rules = [_truncation(settings, 2 * sweep + half) for half in (0, 1)]
-        with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
-            summary = _summarise(*(sweeper.run_pass(rule, steps) for rule in rules))
-        energy[active], (discarded[active], change[active]) = sweeper.energy(), summary
-        sweeps[active] += 1
         tolerance[active] = (later if sweep else first)[active]
+        with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
+            discarded[active], change[active], last = _sweep(sweeper, rules, steps, last, tolerance[active])
+        energy[active] = sweeper.energy()
+        sweeps[active] += 1
         at_full_accuracy = rules[0].cutoff == settings.cutoff
         done = ((change[active] <= tolerance[active]) & at_full_accuracy) | ~np.isfinite(energy[active])
         if done.all() or sweep + 1 == settings.max_sweeps:
             break
+        if rules[1].cutoff > settings.cutoff or len(active) * sweeper.bond_dimension**2 < _WORK_WORTH_SAVING:
+            last = None
         if _worth_dropping(done, sweeper.bond_dimension):
             state = sweeper.state
             finished.append((active[done], state.take(np.flatnonzero(done))))
-            active = active[~done]
+            active, last = active[~done], last and Pass(*(array[:, ~done] for array in last))
             sweeper = Sweeper(hamiltonian.take(active), state.take(np.flatnonzero(~done)))
         elif sweeper.has_outgrown_its_packing:
             sweeper = Sweeper(hamiltonian.take(active), sweeper.state)
@@ -140,6 +145,20 @@ def sweep_to(
     is_settled = (change <= tolerance) & at_full_accuracy
     message = np.select([~np.isfinite(energy), ~within_cutoff, ~is_settled], [NOT_FINITE, _TOO_NARROW, _UNSETTLED], "")
     return GroundState(state, energy, message == "", discarded, change, sweeps, message.astype(object))
+
+
+def _sweep(
+    sweeper: Sweeper, rules: Sequence[Truncation], steps: int, last: Pass | None, tolerance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Pass | None]:
+    """The discarded weight, the change and the pass back. That is idle if the pass out agrees with the `last`."""
+    outward = sweeper.run_pass(rules[0], steps)
+    if last:
+        discarded, change = _summarise(last, outward)
+        if not (change > tolerance).any():
+            sweeper.run_pass(Truncation(_CUTOFF_SHARE_WHEN_IDLE * rules[1].cutoff, rules[1].max_bond, 0), 0, False)
+            return discarded, change, None
+    back = sweeper.run_pass(rules[1], steps)
+    return *_summarise(outward, back), back
 
 
 def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
@@ -163,16 +182,16 @@ def _truncation(settings: Settings, passes_done: int) -> Truncation:
     return Truncation(cutoff, settings.max_bond, perturbation)
 
 
-def _summarise(outward: Pass, back: Pass) -> tuple[np.ndarray, np.ndarray]:
-    """The discarded weight and the change of each member after a sweep."""
-    energy, discarded = back.energy[0], back.discarded_weight.max(axis=0)
+def _summarise(earlier: Pass, later: Pass) -> tuple[np.ndarray, np.ndarray]:
+    """The discarded weight and the change of each member, from two passes in a row."""
+    energy, discarded = later.energy[0], later.discarded_weight.max(axis=0)
     # Truncation takes back part of each update's gain for ever. Only a drift beyond that is progress.
-    fall, gain = outward.energy.min(axis=0) - back.energy.min(axis=0), back.gain.sum(axis=0)
+    fall, gain = earlier.energy.min(axis=0) - later.energy.min(axis=0), later.gain.sum(axis=0)
     progress = np.maximum(np.maximum(fall - 0.25 * gain, -fall - 2 * gain) - 1e-14 * abs(energy), 0)
-    purity = np.maximum(abs(back.purity - outward.purity).max(axis=0) - 4 * discarded, 0)
+    purity = np.maximum(abs(later.purity - earlier.purity).max(axis=0) - 4 * discarded, 0)
     return discarded, np.maximum(purity, np.sqrt(progress))
 
 
 def _worth_dropping(done: np.ndarray, bond_dimension: int) -> bool:
     """Dropping members costs new environments, which pays only if their share of the work is large."""
-    return done.mean() >= 0.25 and done.sum() * bond_dimension**2 >= 4000
+    return done.mean() >= 0.25 and done.sum() * bond_dimension**2 >= _WORK_WORTH_SAVING

@@ -19,6 +19,7 @@ class Method(NamedTuple):
     channels: Channels
     direction: int
     steps: int
+    """Of the eigensolver. An update of one site may take none, and then only moves the centre."""
     is_perturbed: bool
     is_two_site: bool
 
@@ -54,7 +55,10 @@ def optimise(r: Recorder, method: Method, site: Carried, neighbour: Carried) -> 
         minimise(r, behind, ahead, theta, method.steps, report["energy"])
     else:
         centre = _stacked(r, r.tensor("scratch", rows, middle.states), pieces)
-        minimise(r, behind, ahead, centre, method.steps, report["energy"])
+        if method.steps:
+            minimise(r, behind, ahead, centre, method.steps, report["energy"])
+        else:
+            r.sum(report["energy"])
         r.sum(theta, Product("xm,zm->xz", centre, following))
 
     square = Product("xz,vz->xv", theta, theta)
