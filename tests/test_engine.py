@@ -8,9 +8,10 @@ import mps
 from mps import backend, whole_space
 from mps.backend import to_host
 from mps.contraction import Contraction
-from mps.dmrg import polished_energy
+from mps.dmrg import polished_energy, sweep_to
 from mps.measure import banded_densities
 from mps.state import concatenate, extend
+from mps.sweep import Sweeper
 from soet_gpu.hubbard.exact import diagonalise
 from soet_gpu.impurity.lattice import hopping
 
@@ -221,3 +222,18 @@ def test_wide_bonds_in_a_batch_give_no_nan():
     levels = np.linalg.eigvalsh(hopping(12, "open"))
     assert found.converged.all()
     assert found.energy[0] == pytest.approx(levels[:5].sum() + levels[:4].sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", [mps.Chain.paired, mps.Chain.split])
+def test_an_idle_pass_back_keeps_the_state(kind, monkeypatch, device):
+    steps, run_pass = [], Sweeper.run_pass
+    monkeypatch.setattr(Sweeper, "run_pass", lambda self, *given: steps.append(given[1]) or run_pass(self, *given))
+    monkeypatch.setattr("mps.dmrg._WORK_WORTH_SAVING", 0)
+    one_body, repulsion, chain = hopping(4, "open"), np.arange(4.0), kind(range(4), (2, 1))
+    H = mps.hamiltonian(chain, device.xp.asarray(one_body[None]), device.xp.asarray(repulsion[None]))
+    start, exact = mps.ground_state(H, settings=EXACT).state, diagonalise(one_body, repulsion, (2, 1))
+    found = sweep_to(H, start, mps.Settings(cutoff=1e-14, perturbation=0), np.array([-1.0]), np.array([1e-6]))
+    assert steps[-4:] == [3, 3, 3, 0]
+    assert found.converged.all()
+    assert found.energy == pytest.approx(exact.energy, abs=1e-12)
+    assert_allclose(to_host(mps.densities(found.state).double_occupation)[0], exact.double_occupation, atol=1e-8)
