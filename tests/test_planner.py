@@ -27,6 +27,13 @@ def test_batches_mix_points_fit_memory_and_start_with_the_dearest():
     assert sum(batch.solves for batch in batches) == len({point.solve for point in points})
 
 
+def test_twelve_impurities_are_planned_within_twice_the_memory_that_they_take():
+    (batch,) = rehearse(
+        backlog(expand("run", [{"L": 32, "U": 4, "M": 12, "max_bond": 8192}]).points), [Worker("cpu", 2e10)]
+    )
+    assert 5.8e9 < batch.memory < 2 * 5.8e9
+
+
 def test_the_shipped_campaigns_plan(soet):
     files = sorted((TESTS.parent / "campaigns").glob("*.toml"))
     assert len(files) >= 2

@@ -53,16 +53,34 @@ def test_without_impurities_it_is_kohn_sham_balda(device):
     assert result.double_occupation == pytest.approx((n**2 / 4 + correlation.d_dU).item(), abs=1e-12)
 
 
-@pytest.mark.parametrize(("L", "M"), [(7, 5), (8, 4), (4, 3), (16, 5)])
-def test_many_impurities_solve_the_equations(L, M):
+@pytest.mark.parametrize(
+    ("L", "M", "boundary"),
+    [
+        (7, 5, "auto"),
+        (8, 4, "auto"),
+        (4, 3, "auto"),
+        (16, 5, "auto"),
+        (12, 6, "auto"),
+        (18, 9, "auto"),
+        (24, 6, "open"),
+    ],
+)
+def test_many_impurities_solve_the_equations(L, M, boundary):
     N = 4 if L < 16 else 2
-    result = soet_gpu.solve(L=L, N=N, U=4, M=M, potential=np.sin(np.arange(L)) / 2)
+    result = soet_gpu.solve(L=L, N=N, U=4, M=M, boundary=boundary, potential=np.sin(np.arange(L)) / 2)
     exact = exact_in_potential(result, result.embedding_potential)
     assert result.converged
     assert_allclose(result.occupations, exact.occupations, atol=1e-4)
     assert result.double_occupation == pytest.approx(exact.double_occupation[:M].mean(), abs=1e-5)
     assert_allclose(result.embedding_potential[:M], result.potential[:M], atol=1e-9)
     assert_on_the_graph(result)
+
+
+def test_many_impurities_on_a_short_ring_fit_the_default_bond_limit():
+    """The energy is from DMRG on the sites themselves, which takes χ = 1945."""
+    result = soet_gpu.solve(L=16, U=4, M=6)
+    assert result.converged
+    assert result.total_energy == pytest.approx(-9.0903525, abs=10 * result.error_estimate)
 
 
 def test_the_dfas_share_one_solve_at_half_filling(monkeypatch):

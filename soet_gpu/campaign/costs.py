@@ -34,8 +34,11 @@ class _Model:
     memory_without_mirror: float = 3.0
     typical_bonds: tuple[int, ...] = (0, 18, 90, 190, 350, 600, 800, 1000, 1300)
     """By M, on a split chain at L = 32 and five digits."""
-    paired_share: float = 0.25
-    """A paired chain fills any usual `max_bond`, but its blocks are smaller, and cost this much for the same χ."""
+    paired_bond_per_root_M: float = 1500.0
+    paired_share: float = 0.15
+    """A paired chain has wider bonds, but in smaller blocks, which hold this share of the elements for the same χ."""
+    open_share: float = 0.25
+    """Likewise for the sites of an open chain, where one hop crosses each cut, beside those of a folded ring."""
     bond_growth: float = 1.5
     """The power of the digits, and of log L, by which bonds widen."""
     modes_per_impurity: float = 4.0
@@ -46,6 +49,8 @@ class _Model:
     """Of χ² for each mode of the chain..."""
     modes_of_workspace: int = 60
     """...and for the work on one bond."""
+    widest_cheap_bond: float = 200.0
+    """Beyond it the products set the time, which then grows with χ³."""
     bytes_per_member: float = 1e5
     seconds_per_state: float = 3e-5
     bytes_per_state: tuple[float, float] = (300.0, 800.0)
@@ -86,9 +91,14 @@ def cost(point: Point) -> Cost:
             _MODEL.bytes_per_state[is_stiff] * states + _MODEL.bytes_on_the_host,
         )
     solves = _MODEL.solves_to_iterate if not point.method and needs_iteration(point) else _MODEL.solves_otherwise
-    has_mirror = point.is_uniform and point.boundary != "open"
-    site_bond = min(point.max_bond, max(configurations)) if configurations else 0
-    return _of_sweeps(point.L, point.M, point.tol, point.max_bond, site_bond, has_mirror, solves)
+    is_open = point.boundary == "open"
+    site_bond = max(configurations, default=0)
+    sweeps = _of_sweeps(point.L, point.M, point.tol, point.max_bond, site_bond, is_open)
+    one_body = _of_one_body_work(point.L, has_mirror=point.is_uniform and not is_open)
+    return Cost(
+        solves * (_MODEL.seconds_per_solve + one_body.seconds + sweeps.seconds),
+        _MODEL.bytes_per_member + one_body.memory + sweeps.memory,
+    )
 
 
 def effort(point: Point) -> float:
@@ -98,20 +108,22 @@ def effort(point: Point) -> float:
 
 
 @lru_cache(maxsize=4096)
-def _of_sweeps(L: int, M: int, tol: float, max_bond: int, site_bond: float, has_mirror: bool, solves: int) -> Cost:
-    """`site_bond` is that of DMRG on the sites themselves, or 0 for a compressed bath."""
-    digits, share = max(2.0, -math.log10(tol)), 1.0
+def _of_sweeps(L: int, M: int, tol: float, max_bond: int, site_bond: float, is_open: bool) -> Cost:
+    """`site_bond` is the most that DMRG on the sites themselves could need, or 0 for a compressed bath."""
+    digits = max(2.0, -math.log10(tol))
     modes = _MODEL.modes_per_impurity * M + _MODEL.modes_per_digit * digits * M**0.5
+    widening = (digits / 5 * max(1, math.log2(L) / 5)) ** _MODEL.bond_growth
     if site_bond:
-        modes, bond = _MODEL.modes_per_impurity * L, site_bond
+        modes, bond, share = _MODEL.modes_per_impurity * L, site_bond, _MODEL.open_share if is_open else 1
     elif M > MOST_IMPURITIES_FOR_SPLIT_CHAIN:
-        bond, share = max_bond, _MODEL.paired_share
+        bond, share = _MODEL.paired_bond_per_root_M * M**0.5 * widening, _MODEL.paired_share
     else:
-        bond = min(max_bond, _MODEL.typical_bonds[M] * (digits / 5 * max(1, math.log2(L) / 5)) ** _MODEL.bond_growth)
-    one_body, elements = _of_one_body_work(L, has_mirror), share * bond**2
-    seconds = _MODEL.seconds_per_solve + one_body.seconds + _MODEL.seconds_per_element * modes * elements
-    memory = _MODEL.bytes_per_element * elements * (modes + _MODEL.modes_of_workspace)
-    return Cost(solves * seconds, _MODEL.bytes_per_member + one_body.memory + memory)
+        bond, share = _MODEL.typical_bonds[M] * widening, 1
+    elements = share * min(bond, max_bond) ** 2
+    return Cost(
+        _MODEL.seconds_per_element * elements * modes * max(1, elements**0.5 / _MODEL.widest_cheap_bond),
+        _MODEL.bytes_per_element * elements * (modes + _MODEL.modes_of_workspace),
+    )
 
 
 def _of_one_body_work(L: int, has_mirror: bool) -> Cost:
