@@ -97,12 +97,20 @@ def disorder() -> Rows:
 
 def against_L() -> Rows:
     for L in (32, 128, 512, 2048, 8192):
+        trap = {"L": L, "filling": 0.5, "U": 8, "dfa": "ibalda", "boundary": "open", "first_impurity": "centre"}
         yield row(f"L = {L}, alone", "soet-gpu", ours.timed(ours.self_consistent(L, 1)))
+        yield row(f"L = {L}, in a trap", "soet-gpu", ours.timed(trap | {"shape": "trap", "strength": 8}))
 
 
 def against_M() -> Rows:
     for M, U in [*((M, 4) for M in range(1, 8)), (5, 8), (6, 8)]:
         yield row(f"M = {M}, U = {U}, alone", "soet-gpu", ours.timed({"L": 32, "U": U, "M": M}))
+
+
+def most_impurities() -> Rows:
+    """Over an hour."""
+    for M, max_bond in ((8, 1024), (9, 8192), (10, 8192), (12, 8192), (16, 8192)):
+        yield row(f"M = {M}, alone", "soet-gpu", ours.timed({"L": 32, "U": 4, "M": M, "max_bond": max_bond}))
 
 
 def profile() -> Rows:
@@ -113,4 +121,4 @@ def profile() -> Rows:
 
 if __name__ == "__main__":
     parts = one_impurity, impurity_ring, more_impurities, iterated_impurities, full_ring, long_rings, disorder
-    run_parts(__doc__, *parts, against_L, against_M, profile)
+    run_parts(__doc__, *parts, against_L, against_M, most_impurities, profile)
