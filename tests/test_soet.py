@@ -55,15 +55,7 @@ def test_without_impurities_it_is_kohn_sham_balda(device):
 
 @pytest.mark.parametrize(
     ("L", "M", "boundary"),
-    [
-        (7, 5, "auto"),
-        (8, 4, "auto"),
-        (4, 3, "auto"),
-        (16, 5, "auto"),
-        (12, 6, "auto"),
-        (18, 9, "auto"),
-        (24, 6, "open"),
-    ],
+    [(7, 5, "auto"), (8, 4, "auto"), (4, 3, "auto"), (16, 5, "auto"), (27, 9, "auto"), (24, 6, "open")],
 )
 def test_many_impurities_solve_the_equations(L, M, boundary):
     N = 4 if L < 16 else 2
@@ -81,6 +73,12 @@ def test_many_impurities_on_a_short_ring_fit_the_default_bond_limit():
     result = soet_gpu.solve(L=16, U=4, M=6)
     assert result.converged
     assert result.total_energy == pytest.approx(-9.0903525, abs=10 * result.error_estimate)
+
+
+def test_many_impurities_in_an_open_shell_keep_their_sites():
+    result = soet_gpu.solve(L=17, N=4, U=1, M=6, boundary="periodic", tol=1e-4)
+    assert result.converged
+    assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-3)
 
 
 def test_the_dfas_share_one_solve_at_half_filling(monkeypatch):

@@ -6,8 +6,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..embedding.soet import needs_iteration
+from ..impurity.hardness import keeps_all_sites
 from ..impurity.long_lattice import FEWEST_COORDINATES
-from ..impurity.solver import MOST_IMPURITIES_FOR_SPLIT_CHAIN, keeps_all_sites
+from ..impurity.solver import MOST_IMPURITIES_FOR_SPLIT_CHAIN
 from ..point import Point
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..embedding.soet import needs_iteration
 from ..errors import InputError
-from ..impurity.solver import keeps_all_sites
+from ..impurity.hardness import keeps_all_sites
 from ..point import Point
 from .costs import Cost, cost, effort
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from mps.backend import namespace, to_host
 
-from ..impurity.solver import ImpuritySolver, Quality, keeps_all_sites
+from ..impurity.hardness import keeps_all_sites
+from ..impurity.solver import ImpuritySolver, Quality
 from . import estimate, stopping
 from .descent import Descent
 from .estimate import Standing

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..impurity.solver import Precision, keeps_all_sites
+from ..impurity.hardness import keeps_all_sites
+from ..impurity.solver import Precision
 from ..point import Point
 
 

@@ -1,10 +1,12 @@
-"""Which points may hide their ground state from plain sweeps. The others do not pay for a search."""
+"""Which points keep all their sites, and which may hide their ground state from plain sweeps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mps.backend import Array, namespace, to_host
+from mps.whole_space import MOST_STATES
 
 from ..point import Point
 from .lattice import closed_shell_boundary
@@ -14,6 +16,8 @@ from .reference import Reference
 _STRONG_U = 30.0
 """Spins on neighbouring impurities then barely exchange. Sweeps have been seen to fail from about U = 100."""
 _LONGEST_SMALL_LATTICE = 10
+"""It is solved in its whole space, where no start can mislead."""
+_FEWEST_IMPURITIES_FOR_ALL_SITES = 5
 _BARRIER_SHARE = 0.005
 """Of the mean number of particles, or of holes. A site with less lets few electrons pass."""
 _DILUTE = 0.27
@@ -22,10 +26,24 @@ _DEGENERATE_SHARE = 0.25
 """Of the gap at which a shell counts as open. Above it, sweeps are slow but no other state comes close."""
 
 
-def is_hard_and_small(point: Point) -> bool:
-    """Such a lattice is solved in its whole space, where no start can mislead."""
-    if not point.M or point.L > _LONGEST_SMALL_LATTICE:
+def keeps_all_sites(point: Point) -> bool:
+    """Whether compression would not pay, or could mislead. Such a batch must share L and N.
+
+    The sites of an open chain cost the same at any M, and were measured to match compression near L = (M - 1)².
+    Those of a ring need far wider bonds, so they serve only if little could be frozen, and then only where they are
+    safer or are solved directly.
+    """
+    L, M = point.L, point.M
+    if M == L or (M > 0 and L <= _LONGEST_SMALL_LATTICE and _looks_hard(point)):
+        return True
+    if M < _FEWEST_IMPURITIES_FOR_ALL_SITES:
         return False
+    if point.boundary == "open":
+        return L <= (M - 1) ** 2
+    return L < 2 * M or (L < 3 * M and (_looks_hard(point) or math.comb(L, point.N // 2) ** 2 <= MOST_STATES))
+
+
+def _looks_hard(point: Point) -> bool:
     has_barriers = point.potential is not None and np.ptp(point.potential.values) > BANDWIDTH * point.t
     is_open_shell = point.boundary not in ("open", closed_shell_boundary(point.N))
     return bool(has_barriers or is_open_shell or (point.M > 1 and point.U > _STRONG_U * point.t))

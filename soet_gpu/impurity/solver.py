@@ -12,13 +12,11 @@ from mps.hubbard import assembled
 from mps.measure import banded_densities
 from mps.search import solve_directly
 
-from ..point import Point
 from .compression import compress
-from .hardness import Hardness, is_hard_and_small
+from .hardness import Hardness
 from .reference import Reference, with_diagonal
 from .sweeping import ERROR_PER_CHANGE, Problem, Sweeping
 
-_FEWEST_IMPURITIES_FOR_ALL_SITES = 5
 MOST_IMPURITIES_FOR_SPLIT_CHAIN = 8
 """At M = 5 and 6 the split chain is several times as fast as the paired one. At M = 8 it is the slower, but needs a
 third of the bond dimension, and so still fits the default `max_bond`. Beyond that neither does."""
@@ -69,17 +67,6 @@ class Solution(NamedTuple):
 
 def bond_limit_message(max_bond: int) -> str:
     return f"the bond dimension limit of {max_bond} stopped it; raise --max-bond or --tol"
-
-
-def keeps_all_sites(point: Point) -> bool:
-    """Whether compression would not pay, or could mislead. Such a batch must share L and N.
-
-    The sites of a ring need such wide bonds that compression wins unless it has to pad. On an open chain they cost the
-    same at any M, and the two were measured to break even near L = (M - 1)².
-    """
-    L, M = point.L, point.M
-    is_short = L <= (M - 1) ** 2 if point.boundary == "open" else L < 2 * M
-    return M == L or (M >= _FEWEST_IMPURITIES_FOR_ALL_SITES and is_short) or is_hard_and_small(point)
 
 
 class ImpuritySolver:
