@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import soet_gpu
-from helpers import assert_on_the_graph, exact_in_potential, solve_all
+from helpers import assert_on_the_graph, error_of, exact_in_potential, solve_all
 from soet_gpu.embedding import stopping
 from soet_gpu.embedding.descent import Descent
 from soet_gpu.functionals.balda import kinetic_energy
@@ -162,3 +162,26 @@ def test_the_estimate_covers_a_dilute_gas_at_weak_coupling(tol):
     assert result.energy_per_site == pytest.approx(
         soet_gpu.solve(L=48, N=2, U=1.485, dfa="ibalda", tol=1e-9).energy_per_site, abs=result.error_estimate
     )
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        {"N": 2, "M": 3, "U": [2.83, 2.72]},
+        {
+            "N": 60,
+            "U": [3.93, 1.04],
+            "boundary": "open",
+            "first_impurity": "centre",
+            "shape": "disorder",
+            "strength": 2,
+        },
+    ],
+    ids=["electrons", "holes"],
+)
+def test_the_estimate_covers_the_error_of_a_dilute_gas(grid):
+    rough, fine = (soet_gpu.sweep(L=32, dfa="ibalda", tol=tol, **grid) for tol in (1e-4, 1e-6))
+    for result, truth in zip(rough, fine, strict=True):
+        expected = {name: getattr(truth, name) for name in ("energy_per_site", "total_energy", "occupations")}
+        assert result.converged
+        assert error_of(result, expected) <= result.error_estimate

@@ -18,6 +18,8 @@ from .pilots import start_from_pilots, worth_pilots
 _LAST_PRECISION_SEARCHED = 3
 _STIFFNESS_OF_A_SMALL_GAP = 16
 """The gap of an open shell or of a dilute gas is as small beside the band as that of a stiff problem."""
+_CUTOFF_SHARE_IF_DILUTE = 1 / 16
+"""A dilute gas reaches each far orbital through one faint state, which no sweep restores. Its bonds are narrow."""
 _PERTURBATION_ON_TIGHTENING, _PERTURBATION_AFTER_PILOTS = 3e4, 1e3
 """In units of the cutoff."""
 _LEAST_PERTURBATION = 1e-12
@@ -88,13 +90,13 @@ class Sweeping:
             )
             has_small_gap = (hardness.is_dilute | (is_hard & hardness.is_open_shell))[group].any()
             stiffness = max(stiffness_of(H), _STIFFNESS_OF_A_SMALL_GAP * has_small_gap) if kind else 1
+            share = _CUTOFF_SHARE_IF_DILUTE if hardness.is_dilute[group].any() else 1
+            own = replace(settings, cutoff=share * settings.cutoff)
             if is_hard[group[0]] and is_tighter and self._is_worth_a_search(members[group]):
-                parts.append(from_scouts(H, state, replace(settings, tolerance=(allowed / later)[group]), stiffness))
+                parts.append(from_scouts(H, state, replace(own, tolerance=(allowed / later)[group]), stiffness))
                 self.is_in_doubt[members[group]] = parts[-1].message == DOUBT
             else:
-                parts.append(
-                    sweep_to(H, state, settings, (allowed / at_first)[group], (allowed / later)[group], stiffness)
-                )
+                parts.append(sweep_to(H, state, own, (allowed / at_first)[group], (allowed / later)[group], stiffness))
         found = (
             parts[0] if len(parts) == 1 else mps.GroundState.joined(parts).take(kinds.argsort(kind="stable").argsort())
         )
