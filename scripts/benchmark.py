@@ -108,8 +108,8 @@ def against_M() -> Rows:
 
 
 def most_impurities() -> Rows:
-    """Over an hour."""
-    for M, max_bond in ((8, 1024), (9, 8192), (10, 8192), (12, 8192), (16, 8192)):
+    """About an hour, and 7 GB."""
+    for M, max_bond in ((8, 1024), (9, 8192), (12, 8192), (16, 8192)):
         yield row(f"M = {M}, alone", "soet-gpu", ours.timed({"L": 32, "U": 4, "M": M, "max_bond": max_bond}))
 
 

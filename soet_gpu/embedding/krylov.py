@@ -22,7 +22,7 @@ Product = Callable[[Array], Array]
 def solve_by_residuals(times: Product, precondition: Product, right: Array) -> tuple[Array, Array]:
     """The x with `times(x)` = `right`, for each row, and the share of `right` that it leaves.
 
-    This is the adaptive simpler GMRES of Jiránek and Rozložník (2010). Its next direction is the residual, or the last
+    This is the adaptive simpler GMRES of Jiránek and Rozložník. Its next direction is the residual, or the last
     image if the residual has hardly moved.
     """
     xp, (batch, count, size) = namespace(right), right.shape
