@@ -1,13 +1,14 @@
 """Batched two-site DMRG for spin-1/2 fermions, on NumPy or CuPy arrays."""
 
-from .chain import Chain
-from .dmrg import GroundState, Settings
-from .guess import first_guess
-from .hubbard import hamiltonian
-from .measure import Densities, densities, expectation, variance
-from .mpo import MPO
-from .search import ground_state
-from .state import MPS
+from .measurements.densities import Densities, densities
+from .measurements.expectation import expectation, variance
+from .search.ground_state import ground_state
+from .sweeps.dmrg import GroundState, Settings
+from .tensors.chain import Chain
+from .tensors.guess import first_guess
+from .tensors.hamiltonian import hamiltonian
+from .tensors.mpo import MPO
+from .tensors.state import MPS
 
 __all__ = [
     "MPO",

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mps.devices import CPU, Device
+from mps.devices.device import CPU, Device
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.diagnosis import diagnose
-from soet_gpu.campaign.workplaces import open_workplace
+from soet_gpu.campaign.resources import open_device
 from soet_gpu.inputs.grid import expand
-from soet_gpu.parallel.team import Team
+from soet_gpu.parallel.ranks import Ranks
 from soet_gpu.report.layout import table
 
 LARGEST_CPU_BATCH = 1024
@@ -32,7 +32,7 @@ def measure(device: Device, batch: int, M: int) -> tuple[float, np.ndarray]:
 
 
 def report(batches: list[int], M: int) -> str:
-    findings, (best, _) = diagnose(), open_workplace("auto", Team())
+    findings, (best, _) = diagnose(), open_device("auto", Ranks())
     devices, rows = list(dict.fromkeys([CPU, best])), []
     with threadpool_limits(1):
         for device in devices:

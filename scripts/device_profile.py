@@ -13,8 +13,8 @@ sys.path[:0] = [str(ROOT / "tests" / "standin"), str(ROOT)]
 import numpy as np
 from cupy._meter import meter
 
-from mps import sweep
-from mps.devices import open_gpu
+from mps.devices.device import open_gpu
+from mps.sweeps import sweep
 from soet_gpu.campaign.compute import compute
 from soet_gpu.inputs.grid import expand
 from soet_gpu.report.layout import table

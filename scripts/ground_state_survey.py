@@ -17,10 +17,10 @@ import scipy.linalg
 
 import mps
 import soet_gpu
-from mps import whole_space
+from mps.search import whole_space
 from soet_gpu.functionals.balda import balda
 from soet_gpu.functionals.bath import BathFunctional
-from soet_gpu.impurity.lattice import hopping
+from soet_gpu.lattice.geometry import hopping
 from soet_gpu.report.layout import table
 
 TOL = 1e-5

@@ -18,11 +18,11 @@ import numpy as np
 import soet_gpu
 from benchmarks.timing import peak_megabytes
 from soet_gpu.campaign.costs import cost, effort
+from soet_gpu.campaign.resources import Resources, open_worker
 from soet_gpu.campaign.runner import Campaign, Finished, Options
-from soet_gpu.campaign.workplaces import Workplace, open_worker
 from soet_gpu.inputs.grid import expand
-from soet_gpu.parallel.crew import Answer
-from soet_gpu.parallel.team import Team
+from soet_gpu.parallel.ranks import Ranks
+from soet_gpu.parallel.workers import Answer
 from soet_gpu.report.layout import table
 from soet_gpu.store.records import Part, Records
 from soet_gpu.table import Table
@@ -53,7 +53,7 @@ class Cluster:
         now = self.now()
         with self._elsewhere():
             if call.func is open_worker:
-                seconds, value = 0.0, Workplace("CPU", f"node {worker}", "", 2e9, "", False)
+                seconds, value = 0.0, Resources("CPU", f"node {worker}", "", 2e9, "", False)
             else:
                 self.first_call = self.first_call or now
                 value = self._finished(worker, *call.args)
@@ -91,8 +91,8 @@ def simulate(workers: int, count: int, M: int) -> dict[str, object]:
     started = cluster.now()
     with tempfile.TemporaryDirectory() as folder:
         points = expand("run", [{"L": 32, "N": "10:28:2", "M": M, "U": np.linspace(1, 10, count // 10)}]).points
-        team = Team(workers + 1, is_launched=True, others=cluster)
-        results = Campaign(points, Options(device="cpu", output=Path(folder)), team, print).run(clock=cluster.now)
+        ranks = Ranks(workers + 1, is_launched=True, others=cluster)
+        results = Campaign(points, Options(device="cpu", output=Path(folder)), ranks, print).run(clock=cluster.now)
         ended = cluster.now()
     assert len(results) == len(points)
     dispatching = cluster.last_answer - cluster.first_call

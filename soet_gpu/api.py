@@ -14,7 +14,7 @@ from .functionals.correlation import Derivatives
 from .inputs.campaign_file import Request, request
 from .inputs.functional import evaluate
 from .inputs.text import shown
-from .parallel.team import Team
+from .parallel.ranks import Ranks
 from .results import AnyResult, HubbardResult, LiebResult, Result
 
 if TYPE_CHECKING:
@@ -234,10 +234,10 @@ def _run(asked: Request, recompute: bool = False) -> list[Any]:
     if asked.grid.note:
         warnings.warn(asked.grid.note, stacklevel=3)
     options = Options(device=asked.device, output=asked.output, recompute=recompute)
-    team = Team()
-    results = Campaign(asked.grid.points, options, team, warnings.warn).run().results()
+    ranks = Ranks()
+    results = Campaign(asked.grid.points, options, ranks, warnings.warn).run().results()
     if len(results) < len(asked.grid.points):
         raise InputError(
-            f"stopped by {team.stop.reason} with {len(results):,} of {len(asked.grid.points):,} points finished"
+            f"stopped by {ranks.stop.reason} with {len(results):,} of {len(asked.grid.points):,} points finished"
         )
     return results

@@ -2,25 +2,12 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Potential:
-    """An external potential. Two with the same values are the same, wherever they came from."""
-
-    digest: str
-    values: np.ndarray = field(compare=False, repr=False)
-    is_uniform: bool = field(compare=False)
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> Self:
-        values = np.asarray(values, dtype="<f8") + 0.0  # -0.0 becomes 0.0
-        values.flags.writeable = False
-        return cls(hashlib.sha256(values.tobytes()).hexdigest()[:24], values, bool((values == values[0]).all()))
+from .lattice.geometry import Lattice
+from .lattice.numbers import Numbers
 
 
 class Label(NamedTuple):
@@ -56,10 +43,38 @@ class Point(NamedTuple):
     density: str = ""
     method: str = ""
     definition: Definition = Definition()
-    potential: Potential | None = None
+    potential: Numbers | None = None
     label: Label = Label()
     first_impurity: int = 0
     sz: float = 0.0
+    width: int = 1
+    boundary_across: str = "open"
+    t2: float = 0.0
+    hopping: Numbers | None = None
+    spin_field: Numbers | None = None
+    states: int = 1
+    measure: tuple[str, ...] = ()
+    order: str = ""
+    reference: str = ""
+
+    @property
+    def sites(self) -> int:
+        return self.L * self.width
+
+    @property
+    def lattice(self) -> Lattice:
+        """In units of t, as are the next two."""
+        matrix = self.hopping and Numbers.of(self.hopping.values / self.t)
+        return Lattice(self.L, self.boundary, self.width, self.boundary_across, self.t2 / self.t, matrix)
+
+    @property
+    def external(self) -> np.ndarray:
+        return self.potential.values / self.t if self.potential else np.zeros(self.sites)
+
+    @property
+    def one_body(self) -> np.ndarray:
+        """Without the spin field."""
+        return self.lattice.hopping() + np.diag(self.external)
 
     @property
     def physics(self) -> bytes:

@@ -31,7 +31,7 @@ def meter(request):
 
 @pytest.fixture(params=["cpu", "standin", "gpu"])
 def device(request):
-    from mps.devices import CPU, open_gpu
+    from mps.devices.device import CPU, open_gpu
 
     if request.param == "standin":
         request.getfixturevalue("meter")
@@ -45,14 +45,14 @@ def soet(capsys, monkeypatch, tmp_path):
     """Runs the command line in this process, in an empty folder."""
     from helpers import Outcome
     from soet_gpu.cli import invoke
+    from soet_gpu.parallel.ranks import Ranks
     from soet_gpu.parallel.stopping import Stop
-    from soet_gpu.parallel.team import Team
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Stop, "on_signals", lambda self: None)
 
     def run(words, *more):
-        status = invoke([*words.split(), *map(str, more)], Team())
+        status = invoke([*words.split(), *map(str, more)], Ranks())
         return Outcome(status, *capsys.readouterr())
 
     return run

@@ -5,15 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mps
-from mps import backend, whole_space
-from mps.backend import to_host
-from mps.contraction import Contraction
-from mps.dmrg import polished_energy, sweep_to
-from mps.measure import banded_densities
-from mps.state import concatenate, extend
-from mps.sweep import Sweeper
+from mps.devices import backend
+from mps.devices.backend import to_host
+from mps.measurements.densities import banded_densities
+from mps.search import whole_space
+from mps.sweeps.dmrg import polished_energy, sweep_to
+from mps.sweeps.sweep import Sweeper
+from mps.tensors.contraction import Contraction
+from mps.tensors.state import concatenate, extend
 from soet_gpu.hubbard.exact import diagonalise
-from soet_gpu.impurity.lattice import hopping
+from soet_gpu.lattice.geometry import hopping
 
 EXACT = mps.Settings(cutoff=1e-16, tolerance=1e-9)
 
@@ -228,7 +229,7 @@ def test_wide_bonds_in_a_batch_give_no_nan():
 def test_an_idle_pass_back_keeps_the_state(kind, monkeypatch, device):
     steps, run_pass = [], Sweeper.run_pass
     monkeypatch.setattr(Sweeper, "run_pass", lambda self, *given: steps.append(given[1]) or run_pass(self, *given))
-    monkeypatch.setattr("mps.dmrg._WORK_WORTH_SAVING", 0)
+    monkeypatch.setattr("mps.sweeps.dmrg._WORK_WORTH_SAVING", 0)
     one_body, repulsion, chain = hopping(4, "open"), np.arange(4.0), kind(range(4), (2, 1))
     H = mps.hamiltonian(chain, device.xp.asarray(one_body[None]), device.xp.asarray(repulsion[None]))
     start, exact = mps.ground_state(H, settings=EXACT).state, diagonalise(one_body, repulsion, (2, 1))

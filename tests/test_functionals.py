@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from helpers import references
-from mps.backend import to_host
+from mps.devices.backend import to_host
 from soet_gpu.functionals.bath import BathFunctional
 from soet_gpu.functionals.half_filling import half_filled_energy
 from soet_gpu.functionals.registry import DFAS, FUNCTIONALS

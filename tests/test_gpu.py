@@ -10,12 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from helpers import references, script, solve_all
-from mps import backend, devices
-from mps.devices import open_gpu
+from mps.devices import backend
+from mps.devices import device as devices
+from mps.devices.device import open_gpu
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.runner import Campaign, Options
 from soet_gpu.inputs.grid import expand
-from soet_gpu.parallel.team import Team
+from soet_gpu.parallel.ranks import Ranks
 
 POINTS = expand("run", [{"L": 8, "N": 6, "U": "1:4", "density": "uniform"}]).points
 
@@ -115,7 +116,7 @@ def test_each_local_rank_takes_its_gpu_bound_or_not(meter, visible, expected):
 def test_batches_follow_free_memory(meter):
     points, sizes = expand("run", [{"L": 32, "N": 24, "U": "0:10:0.01"}]).points, []
     for meter.capacity in (5e7, 8e9):
-        sizes.append(len(Campaign(points, Options(device="gpu"), Team(), print).rehearse()[0].points))
+        sizes.append(len(Campaign(points, Options(device="gpu"), Ranks(), print).rehearse()[0].points))
     assert sizes[0] < 100 < sizes[1]
 
 

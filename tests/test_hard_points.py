@@ -146,7 +146,7 @@ def test_a_loose_tolerance_does_not_lose_a_dilute_impurity():
 
 
 def test_the_last_orbitals_are_filled_at_the_finest_tolerance():
-    """Batch mates make a rung add several orbitals at once, which only the perturbation can reach."""
+    """Batch mates make a stage add several orbitals at once, which only the perturbation can reach."""
     alone = soet_gpu.solve(L=32, N=30, U=7.45, dfa="ibalda", tol=1e-9)
     together = soet_gpu.sweep(L=32, N=[30, 6, 10], U=[7.45, 12.1], dfa="ibalda", tol=1e-10)[0]
     assert_allclose(together.occupations, alone.occupations, atol=1e-8)

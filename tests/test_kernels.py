@@ -8,14 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mps
-from mps import linalg
-from mps.backend import namespace, to_host
-from mps.devices import open_gpu
-from mps.kernels import SPIN_CHARGE, Product, cpu, fused, recorded, selection, table
+from mps.devices.backend import namespace, to_host
+from mps.devices.device import open_gpu
+from mps.kernels import SPIN_CHARGE, Product, cpu, fused, linalg, recorded, selection, table
 from mps.kernels.arrays import ArrayPacking
 from mps.kernels.build import BUILT
 from mps.kernels.cuda import CudaPacking
-from mps.update import split
+from mps.sweeps.update import split
 from soet_gpu.hubbard.exact import diagonalise
 
 LIBRARIES = {library.target.name: library for library in cpu.libraries(Path(os.environ.get("KERNELS_TO_TEST", BUILT)))}

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import soet_gpu
 from helpers import check_references, exact_in_potential, references
-from soet_gpu.embedding.ladder import Ladder
+from soet_gpu.embedding.refinement import Refinement
 
 V = np.random.default_rng(3).uniform(-1, 1, 14)
 
@@ -84,8 +84,8 @@ def test_shapes():
 
 
 def test_names_for_the_same_numbers_share_a_solve_and_keep_their_rows(soet, monkeypatch):
-    solves, climb = [], Ladder.climb
-    monkeypatch.setattr(Ladder, "climb", lambda self: solves.extend(outcomes := climb(self)) or outcomes)
+    solves, climb = [], Refinement.climb
+    monkeypatch.setattr(Refinement, "climb", lambda self: solves.extend(outcomes := climb(self)) or outcomes)
     for name in ("a.txt", "b.txt", "x,y[1].txt"):
         np.savetxt(name, V[:6])
     np.save("many.npy", [V[:6], V[6:12], V[8:]])

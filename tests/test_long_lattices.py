@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import soet_gpu
 from helpers import one_body_matrix, reference_of, solve_all
-from mps.backend import to_host
+from mps.devices.backend import to_host
 from soet_gpu.campaign.costs import cost
 from soet_gpu.embedding.implicit import Implicit
 from soet_gpu.embedding.matrices import Dense

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from helpers import one_body_matrix, reference_of
-from mps.backend import to_host
+from mps.devices.backend import to_host
 from soet_gpu.impurity.compression import compress
 from soet_gpu.impurity.folding import Folding, Geometry
 

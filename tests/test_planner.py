@@ -6,7 +6,7 @@ from helpers import TESTS, script
 from soet_gpu.campaign.pacing import Pacer, Worker, rehearse
 from soet_gpu.campaign.planner import Backlog
 from soet_gpu.campaign.progress import Progress
-from soet_gpu.campaign.workplaces import Workplace, workers_at
+from soet_gpu.campaign.resources import Resources, workers_at
 from soet_gpu.inputs.grid import expand
 
 SWEEP = expand("run", [{"L": 32, "N": "16:28:4", "U": "0.005:20:0.005"}]).points
@@ -79,7 +79,7 @@ def test_batches_are_short_enough_to_finish_within_a_time_limit(soet):
 
 
 def test_ranks_on_one_card_share_its_memory():
-    places = [Workplace("GPU", host, card, 12e9, "", True) for host, card in ("a0", "a0", "a0", "a1", "b0")]
+    places = [Resources("GPU", host, card, 12e9, "", True) for host, card in ("a0", "a0", "a0", "a1", "b0")]
     assert [worker.memory for worker in workers_at(places, "gpu", print)] == [4e9, 4e9, 4e9, 12e9, 12e9]
 
 

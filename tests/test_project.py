@@ -13,8 +13,11 @@ from helpers import TESTS
 
 ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["errors", "version", "point", "results", "table", "functionals", "impurity", "embedding", "hubbard", "inputs"]
-LAYERS += ["store", "parallel", "campaign", "report", "api", "cli", "__init__", "__main__"]
+LAYERS = {
+    "mps": "devices kernels tensors measurements sweeps search __init__",
+    "soet_gpu": "errors version lattice point points results table functionals impurity embedding hubbard increments "
+    "inputs store parallel campaign report api cli __init__ __main__",
+}
 
 
 def imports(path):
@@ -32,9 +35,9 @@ def test_imports_point_one_way():
     for path in (path for package in ("mps", "soet_gpu") for path in (ROOT / package).rglob("*.py")):
         package, layer, *_ = path.relative_to(ROOT).with_suffix("").parts
         for top, *rest in imports(path):
-            if top == "soet_gpu":
-                assert package == "soet_gpu", path
-                assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+            assert (package, top) != ("mps", "soet_gpu"), path
+            if top == package:
+                assert LAYERS[top].split().index(rest[0]) <= LAYERS[top].split().index(layer), path
             assert layer == {"mpi4py": "parallel", "h5py": "store"}.get(top, layer), path
             assert top != "cupy" or (package, layer) == ("mps", "devices"), path
 

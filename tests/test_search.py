@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 import mps
 import soet_gpu
 from helpers import check_references, exact_in_potential, references, script, solve_all
-from mps import scouts, whole_space
+from mps.search import trial_states
+from mps.search import whole_space
 from soet_gpu.impurity import hardness
-from soet_gpu.impurity.lattice import hopping
+from soet_gpu.lattice.geometry import hopping
 
 
 @pytest.fixture(params=["directly", "by sweeps"])
@@ -93,14 +94,14 @@ def test_wells_too_large_to_solve_directly():
 
 
 def test_doubt_is_not_convergence(monkeypatch):
-    """Every scout is sent to the same wrong well, and only the determinant's bound can tell."""
+    """Every trial state is sent to the same wrong well, and only the determinant's bound can tell."""
     monkeypatch.setattr(whole_space, "MOST_STATES", 0)
     H = chain_in([0, 0, 500, 500, 500, 500, -3, -3], 0, (1, 1))
     wrong, settled = (
         mps.ground_state(chain_in([-3, -3, 500, 500, 500, 500, 0, 0], 0, (1, 1))).state,
-        scouts.Scouts.settled,
+        trial_states.TrialStates.settled,
     )
-    monkeypatch.setattr(scouts.Scouts, "settled", lambda self, start: settled(self, wrong))
+    monkeypatch.setattr(trial_states.TrialStates, "settled", lambda self, start: settled(self, wrong))
     found = mps.ground_state(H)
     assert found.energy[0] > -7
     assert not found.converged[0]
@@ -149,7 +150,7 @@ def test_a_potential_that_would_fill_an_empty_well_is_not_reported_untried(M):
     assert_allclose(result.occupations, exact.occupations, atol=0.02)
 
 
-def test_a_start_that_only_a_scout_relaxes_is_not_kept():
+def test_a_start_that_only_a_trial_relaxes_is_not_kept():
     survey = script("ground_state_survey")
     lattice = survey.long_chain(random := np.random.default_rng([4242, 19]))
     verdicts = survey.through_mps(lattice, survey.dense(lattice.one_body, 0 * lattice.v, lattice.particles), random)

@@ -7,7 +7,7 @@ import pytest
 
 import mps
 import soet_gpu
-from soet_gpu.impurity.lattice import hopping
+from soet_gpu.lattice.geometry import hopping
 
 CHAIN = mps.Chain.paired(range(4), (2, 2))
 ONE_BODY, REPULSION = (hopping(4, "open") + np.diag([0, 1, 2, 4]))[None], np.full((1, 4), 4.0)

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import soet_gpu
 from helpers import assert_on_the_graph, check_references, exact_in_potential, references, solve_all
-from mps.devices import CPU
-from soet_gpu.embedding.ladder import Ladder
+from mps.devices.device import CPU
+from soet_gpu.embedding.refinement import Refinement
 from soet_gpu.functionals.balda import balda, kinetic_energy
 from soet_gpu.impurity import sweeping
 
@@ -82,17 +82,17 @@ def test_many_impurities_in_an_open_shell_keep_their_sites():
 
 
 def test_the_dfas_share_one_solve_at_half_filling(monkeypatch):
-    sizes, climb = [], Ladder.climb
-    monkeypatch.setattr(Ladder, "climb", lambda self: sizes.append(len(outcomes := climb(self))) or outcomes)
+    sizes, climb = [], Refinement.climb
+    monkeypatch.setattr(Refinement, "climb", lambda self: sizes.append(len(outcomes := climb(self))) or outcomes)
     results = soet_gpu.sweep(L=8, U=[2, 4], dfa="ibalda,siam-balda,2l-balda", density="uniform,self-consistent")
     assert sizes == [2]
     assert len({result.double_occupation for result in results}) == 6
     assert_allclose(results[0].embedding_potential, [0, *[1] * 7])
 
 
-def test_a_large_batch_starts_from_pilots_and_agrees_with_points_alone(monkeypatch, device):
-    calls, real = [], sweeping.start_from_pilots
-    monkeypatch.setattr(sweeping, "start_from_pilots", lambda *arguments: calls.append(1) or real(*arguments))
+def test_a_large_batch_starts_from_sample_and_agrees_with_points_alone(monkeypatch, device):
+    calls, real = [], sweeping.start_from_sample
+    monkeypatch.setattr(sweeping, "start_from_sample", lambda *arguments: calls.append(1) or real(*arguments))
     results = solve_all("run", [{"L": [8, 12], "N": [4, 6, 10], "U": "1:11"}], device, density="uniform")
     assert calls == [1]
     for result in results[::13]:

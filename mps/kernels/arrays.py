@@ -8,8 +8,8 @@ from types import ModuleType
 
 import numpy as np
 
-from ..backend import Array, apply, dot, library_eigh, transposed
-from ..interrupt import checkpoint
+from ..devices.backend import Array, apply, dot, library_eigh, transposed
+from ..devices.interrupt import checkpoint
 from .packing import Packing
 from .program import Kernel, Program
 from .sizes import Sectors

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
-from ..interrupt import checkpoint
+from ..devices.backend import Array
+from ..devices.interrupt import checkpoint
 from .build import ACCOUNT, BUILT, TARGETS, Target, source_digest
 from .packing import Packing
 from .program import Program

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
-from ..interrupt import checkpoint
+from ..devices.backend import Array
+from ..devices.interrupt import checkpoint
 from .build import SOURCE, source_digest
 from .packing import Packing
 from .program import MOST_BUFFERS, Kernel, Program

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ..backend import Array, namespace
+from ..devices.backend import Array, namespace
 from . import cuda
 from .selection import are_wanted, cpu_library
 from .tracing import Tape, Traced

@@ -6,7 +6,7 @@ from types import ModuleType
 
 import numpy as np
 
-from ..backend import Array, namespace, to_host
+from ..devices.backend import Array, namespace, to_host
 from .program import Program
 from .sizes import Sectors
 from .table import Table

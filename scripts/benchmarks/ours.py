@@ -15,8 +15,8 @@ import numpy as np
 from soet_gpu.embedding.systems import Systems
 from soet_gpu.functionals.balda import balda
 from soet_gpu.impurity.compression import compress
-from soet_gpu.impurity.lattice import closed_shell_boundary, hopping
 from soet_gpu.inputs.grid import expand
+from soet_gpu.lattice.geometry import closed_shell_boundary, hopping
 
 from .timing import ONE_THREAD, Timing
 

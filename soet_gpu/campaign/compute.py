@@ -5,7 +5,7 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
-from mps.devices import Device
+from mps.devices.device import Device
 
 from ..embedding.soet import solve_lieb, solve_soet
 from ..impurity.solver import FAILURE

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.devices import CPU, Device, DeviceError, gpu_count, open_gpu
+from mps.devices.device import CPU, Device, DeviceError, gpu_count, open_gpu
 from mps.kernels import in_use
-from mps.self_test import kernel_errors
+from mps.kernels.self_test import kernel_errors
 
 from ..hubbard.exact import diagonalise
-from ..impurity.lattice import hopping
 from ..inputs.grid import expand
+from ..lattice.geometry import hopping
 from ..parallel.allotment import memory_per_worker, usable_cores
 from ..results import Result
 from ..store.provenance import hdf5, software
 from .compute import compute
-from .workplaces import check_kernel_switch
+from .resources import check_kernel_switch
 
 _LARGEST_KERNEL_ERROR = 1e-10
 # MPI is loaded in a child, because a library that does not fit can abort the process.

@@ -24,7 +24,7 @@ class _Rule:
     share_of_the_rest: float = 0.7
     """Of the time to the expected end, so that errors of the model can still be evened out."""
     fewest_solves: int = 16
-    """Fewer fill no SIMD lanes and share no pilots, so a batch may last up to the longest time to hold this many."""
+    """Fewer fill no SIMD lanes and share no start, so a batch may last up to the longest time to hold this many."""
     most_growth: float = 8.0
     """From one batch of a worker to its next."""
     largest_batch: dict[str, int] = field(default_factory=lambda: {"cpu": 1024, "gpu": 16384})

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mps.devices import Device, DeviceError
-from mps.interrupt import interruptible
+from mps.devices.device import Device, DeviceError
+from mps.devices.interrupt import interruptible
 
 from ..errors import InputError
 from ..parallel.allotment import memory_per_worker, usable_cores
-from ..parallel.crew import Call, ask_all
 from ..parallel.dispatch import Dispatcher
+from ..parallel.ranks import Ranks, own_ranks
 from ..parallel.stopping import Stop, Stopped
-from ..parallel.team import Team, worker_team
+from ..parallel.workers import Call, ask_all
 from ..point import Point
 from ..results import RESULT_TYPES
 from ..table import Table
@@ -28,7 +28,7 @@ from .compute import compute
 from .pacing import Pacer, Worker, rehearse
 from .planner import Backlog, Batch
 from .progress import Progress
-from .workplaces import open_worker, open_workplace, worker_device, workers_at
+from .resources import open_device, open_worker, worker_device, workers_at
 
 if TYPE_CHECKING:
     from ..store.records import Records
@@ -61,14 +61,14 @@ class Finished(NamedTuple):
 class Campaign:
     """Planned when made, which writes nothing, and computed by `run`. Remarks for the user go to `note`."""
 
-    def __init__(self, points: Sequence[Point], options: Options, team: Team, note: Note) -> None:
+    def __init__(self, points: Sequence[Point], options: Options, ranks: Ranks, note: Note) -> None:
         if options.recompute and not options.output:
             raise InputError("recompute needs the folder whose points are to be solved again: give -o DIR")
-        self.points, self._options, self._team, self._note = points, options, team, note
-        self._device, here = open_workplace(options.device, team)
-        others = ask_all(team.others, partial(open_worker, options.device)) if team.others else []
+        self.points, self._options, self._ranks, self._note = points, options, ranks, note
+        self._device, here = open_device(options.device, ranks)
+        others = ask_all(ranks.others, partial(open_worker, options.device)) if ranks.others else []
         self._workers = workers_at([here, *others], options.device, note)
-        self._workers *= 1 if team.others else team.size  # a dry run knows of other ranks only by their number
+        self._workers *= 1 if ranks.others else ranks.size  # a dry run knows of other ranks only by their number
         kinds = Counter(worker.kind.upper() for worker in self._workers if worker)
         self.devices = " and the ".join(kinds) if others else here.description
 
@@ -83,9 +83,9 @@ class Campaign:
         self._backlog = Backlog(points, self.pending)
         self._backlog.require(max(worker.memory for worker in self._workers if worker))
 
-        if options.workers not in (None, 1) and team.size > 1:
+        if options.workers not in (None, 1) and ranks.size > 1:
             note("--workers is ignored, since the launcher has started the workers")
-        if self._device.kind == "cpu" and team.size == 1 and (count := self._local_workers()) > 1:
+        if self._device.kind == "cpu" and ranks.size == 1 and (count := self._local_workers()) > 1:
             with suppress(InputError):  # a point that does not fit beside others still fits alone
                 self._backlog.require(memory := memory_per_worker(count))
                 self._workers = [Worker("cpu", memory)] * count
@@ -99,32 +99,32 @@ class Campaign:
     def _local_workers(self) -> int:
         """One rank of a launcher stays one process unless told otherwise, as a scaling test expects."""
         worthwhile = min(usable_cores(), _MOST_LOCAL_WORKERS, int(self._backlog.seconds / _SECONDS_WORTH_A_WORKER))
-        return min(self._options.workers or (1 if self._team.is_launched else worthwhile), len(self.pending))
+        return min(self._options.workers or (1 if self._ranks.is_launched else worthwhile), len(self.pending))
 
     def rehearse(self) -> list[Batch]:
         """The batches, if every worker had the modelled speed of a core."""
         backlog = Backlog(self.points, self.pending)
-        return rehearse(backlog, self._workers, self._options.batch_size, self._team.stop.time_limit)
+        return rehearse(backlog, self._workers, self._options.batch_size, self._ranks.stop.time_limit)
 
     def run(self, log: Note | None = None, clock: Callable[[], float] = time.monotonic) -> Table:
         """The results, in the order of the points and with the `place` of each. After a stop, some are missing."""
-        team, ledger = self._team, self._ledger
+        ranks, ledger = self._ranks, self._ledger
         if ledger:
             ledger.open()
-        pacer = Pacer(self._backlog, self._workers, self._options.batch_size, team.stop.time_limit, clock)
+        pacer = Pacer(self._backlog, self._workers, self._options.batch_size, ranks.stop.time_limit, clock)
         with ExitStack() as stack:
             progress = stack.enter_context(closing(Progress(len(self.pending), self._backlog.seconds, log)))
-            crew, team.stop.on_poll = team.others, progress.show
-            stack.callback(setattr, team.stop, "on_poll", None)
-            if team.size == 1 and len(self._workers) > 1:
+            others, ranks.stop.on_poll = ranks.others, progress.show
+            stack.callback(setattr, ranks.stop, "on_poll", None)
+            if ranks.size == 1 and len(self._workers) > 1:
                 from ..parallel.local_workers import local_workers
 
-                crew = stack.enter_context(local_workers(len(self._workers) - 1, team.stop))
+                others = stack.enter_context(local_workers(len(self._workers) - 1, ranks.stop))
                 stack.enter_context(threadpool_limits(1))
-            work = _Work(pacer, ledger, self._device, team.stop, progress, self._note)
-            Dispatcher(work, crew, team.stop).run()
+            work = _Work(pacer, ledger, self._device, ranks.stop, progress, self._note)
+            Dispatcher(work, others, ranks.stop).run()
         if self._backlog:
-            team.stop.request("the loss of the GPUs that could hold the rest")
+            ranks.stop.request("the loss of the GPUs that could hold the rest")
         tables = [table for table in (*work.tables, *([ledger.close(work.stored)] if ledger else ())) if len(table)]
         found = Table.joined(tables or [Table.of(RESULT_TYPES[self.points[0].command], [], place=np.zeros(0, int))])
         return found.take(np.argsort(found["place"]))
@@ -197,4 +197,4 @@ def _work(
 
 
 def work_elsewhere(points: list[Point], saving: "tuple[Path, Entries] | None") -> Finished | DeviceError | str:
-    return _work(worker_device(), worker_team().stop, points, saving)
+    return _work(worker_device(), own_ranks().stop, points, saving)

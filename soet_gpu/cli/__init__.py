@@ -10,7 +10,7 @@ import click
 
 from ..errors import InputError
 from ..parallel.launchers import is_a_spare_copy, launch
-from ..parallel.team import Team, announced_team, join
+from ..parallel.ranks import Ranks, announced_ranks, join
 from ..version import __version__
 from . import campaigns, doctor, functional, reports
 from .output import BAD_INPUT, STOPPED, example
@@ -44,11 +44,11 @@ def main() -> NoReturn:
     """Under a launcher, rank 0 runs the command and is the only one that prints."""
     arguments = sys.argv[1:]
     if not _shares_work(arguments):
-        sys.exit(0 if is_a_spare_copy() else invoke(arguments, announced_team()))
+        sys.exit(0 if is_a_spare_copy() else invoke(arguments, announced_ranks()))
     try:
-        with join(lambda: import_module("soet_gpu.campaign.runner")) as team:
-            status = invoke(arguments, team) if team else 0
-        if status and team and team.size > 1 and "SLURM_JOB_ID" in os.environ:
+        with join(lambda: import_module("soet_gpu.campaign.runner")) as ranks:
+            status = invoke(arguments, ranks) if ranks else 0
+        if status and ranks and ranks.size > 1 and "SLURM_JOB_ID" in os.environ:
             time.sleep(_SECONDS_FOR_RANKS_TO_LEAVE)
     except InputError as error:
         # If no size is announced, rank 0 cannot tell that it is alone by mistake, so rank 1 speaks.
@@ -62,9 +62,9 @@ def _shares_work(arguments: list[str]) -> bool:
     return bool(computes) and {"-h", "--help", "--dry-run"}.isdisjoint(arguments)
 
 
-def invoke(arguments: list[str], team: Team) -> int:
+def invoke(arguments: list[str], ranks: Ranks) -> int:
     try:
-        status = soet.main(arguments, "soet", standalone_mode=False, obj=team) or 0
+        status = soet.main(arguments, "soet", standalone_mode=False, obj=ranks) or 0
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import InputError
-from ..parallel.team import Team
+from ..parallel.ranks import Ranks
 from .output import CONVERGED, NOT_CONVERGED, STOPPED, counted, example, folder_argument, json_flag, note
 
 if TYPE_CHECKING:
@@ -82,15 +82,15 @@ def _command(*flags: Callable[..., Any], epilog: str) -> Callable[[Callable[...,
     *_ACCURACY_FLAGS,
     epilog=_GRIDS + example("soet run -L 32,64 --filling 0.75,1 -U 1:10:1 --dfa ibalda,2l-balda -o results"),
 )
-def run(team: Team, **flags: Any) -> int:
+def run(ranks: Ranks, **flags: Any) -> int:
     """SOET at one point or over a grid."""
-    return _campaign("run", team, **flags)
+    return _campaign("run", ranks, **flags)
 
 
 @_command(*_GRID_FLAGS, _impurities, *_ACCURACY_FLAGS, epilog=_GRIDS + example("soet lieb -L 32,64 -U 4"))
-def lieb(team: Team, **flags: Any) -> int:
+def lieb(ranks: Ranks, **flags: Any) -> int:
     """The exact impurity correlation energy, by Lieb maximisation."""
-    return _campaign("lieb", team, **flags)
+    return _campaign("lieb", ranks, **flags)
 
 
 @_command(
@@ -103,9 +103,9 @@ def lieb(team: Team, **flags: Any) -> int:
     *_ACCURACY_FLAGS,
     epilog=_GRIDS + example("soet hubbard -L 8 -N 7:9 -U 4 --boundary open --method ed"),
 )
-def hubbard(team: Team, **flags: Any) -> int:
+def hubbard(ranks: Ranks, **flags: Any) -> int:
     """The fully interacting model."""
-    return _campaign("hubbard", team, **flags)
+    return _campaign("hubbard", ranks, **flags)
 
 
 @_command(
@@ -119,10 +119,10 @@ def hubbard(team: Team, **flags: Any) -> int:
     epilog=example("soet paper -o paper --quick --figure 2"),
 )
 def paper(
-    team: Team, output: Path, numbers: str, quick: bool, device: str | None, time_limit: str | None, **machine: Any
+    ranks: Ranks, output: Path, numbers: str, quick: bool, device: str | None, time_limit: str | None, **machine: Any
 ) -> int:
     """The nine figures of the paper, and their data."""
-    _prepare_to_stop(team, time_limit)
+    _prepare_to_stop(ranks, time_limit)
     from ..campaign.runner import Campaign, Options
     from ..inputs.campaign_file import device_name
     from ..inputs.grid import expand
@@ -134,9 +134,9 @@ def paper(
     status = CONVERGED
     for command, grids in paper_data.campaigns(figures, quick).items():
         options = Options(device=device_name(device), output=output / command, **machine)
-        campaign = Campaign(expand(command, grids).points, options, team, note)
+        campaign = Campaign(expand(command, grids).points, options, ranks, note)
         found = _compute(campaign)
-        status = max(status, _status(team, found, len(campaign.points), stored=True))
+        status = max(status, _status(ranks, found, len(campaign.points), stored=True))
         if status == STOPPED:
             return status
         results |= zip([point.key for point in campaign.points], found.results(), strict=True)
@@ -151,17 +151,17 @@ def paper(
     json_flag,
     epilog=example("soet run -L 32 -N 24 -U 2,8 -o results", "soet compare results"),
 )
-def compare(team: Team, folder: Path, as_json: bool, time_limit: str | None, **options: Any) -> int:
+def compare(ranks: Ranks, folder: Path, as_json: bool, time_limit: str | None, **options: Any) -> int:
     """Each SOET point less the exact answer, which is kept for next time."""
-    _prepare_to_stop(team, time_limit)
+    _prepare_to_stop(ranks, time_limit)
     from ..report import comparison, export, tables
     from ..store.folder import Store
 
     if not (results := Store(folder, note).table().results()):
         raise InputError(f"{folder} holds no result")
-    exact = exact_results(folder, results, team, **options)
-    if team.stop.reason and None in exact:
-        note(f"stopped by {team.stop.reason}; the same command resumes")
+    exact = exact_results(folder, results, ranks, **options)
+    if ranks.stop.reason and None in exact:
+        note(f"stopped by {ranks.stop.reason}; the same command resumes")
         return STOPPED
     rows = list(map(comparison.compared, results, exact))
     export.write_json(rows, sys.stdout) if as_json else click.echo(tables.comparison_table(results, rows))
@@ -178,7 +178,7 @@ COMMANDS = (run, lieb, hubbard, compare, paper)
 def exact_results(
     folder: Path,
     results: "Sequence[AnyResult]",
-    team: Team,
+    ranks: Ranks,
     tol: str | None = None,
     max_bond: str | None = None,
     device: str | None = None,
@@ -195,14 +195,14 @@ def exact_results(
         point for point, known in zip(points, exact, strict=True) if not comparison.is_settled(known, point)
     ]:
         options = Options(device=device_name(device), output=folder / comparison.FOLDER, **machine)
-        _compute(Campaign(list(dict.fromkeys(missing)), options, team, note))
+        _compute(Campaign(list(dict.fromkeys(missing)), options, ranks, note))
         exact = comparison.stored(folder, points, note)
     return exact
 
 
 def _campaign(
     command: str,
-    team: Team,
+    ranks: Ranks,
     *,
     file: Path | None,
     as_json: bool,
@@ -213,7 +213,7 @@ def _campaign(
     workers: int | None,
     **flags: Any,
 ) -> int:
-    _prepare_to_stop(team, time_limit)
+    _prepare_to_stop(ranks, time_limit)
     from ..campaign.runner import Campaign, Options
     from ..inputs.campaign_file import request
     from ..report import export, layout, tables
@@ -224,7 +224,7 @@ def _campaign(
     campaign = Campaign(
         grid.points,
         Options(device=device, output=output, recompute=recompute, batch_size=batch_size, workers=workers),
-        team,
+        ranks,
         note,
     )
     if dry_run:
@@ -240,15 +240,15 @@ def _campaign(
         click.echo(tables.summary(results, output))
     elif results:
         click.echo(tables.results_table(results.results()))
-    return _status(team, results, len(grid.points), stored=output is not None)
+    return _status(ranks, results, len(grid.points), stored=output is not None)
 
 
-def _prepare_to_stop(team: Team, time_limit: str | None) -> None:
-    team.stop.on_signals()
+def _prepare_to_stop(ranks: Ranks, time_limit: str | None) -> None:
+    ranks.stop.on_signals()
     if time_limit is not None:
         from ..inputs.values import seconds
 
-        team.stop.time_limit = seconds("--time-limit", time_limit)
+        ranks.stop.time_limit = seconds("--time-limit", time_limit)
 
 
 def _summary(campaign: "Campaign") -> str:
@@ -264,13 +264,13 @@ def _compute(campaign: "Campaign") -> "Table":
     return campaign.run(log=note)
 
 
-def _status(team: Team, results: "Table", expected: int, stored: bool) -> int:
+def _status(ranks: Ranks, results: "Table", expected: int, stored: bool) -> int:
     from ..report.tables import remarks
 
     for line in remarks(results.take(~results["converged"] | (results["message"] != "")).results()):
         note(line)
     if len(results) < expected:
         advice = "the same command resumes" if stored else "give -o DIR to be able to resume"
-        note(f"stopped by {team.stop.reason} with {len(results):,} of {expected:,} points finished; {advice}")
+        note(f"stopped by {ranks.stop.reason} with {len(results):,} of {expected:,} points finished; {advice}")
         return STOPPED
     return CONVERGED if results["converged"].all() else NOT_CONVERGED

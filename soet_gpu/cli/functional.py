@@ -19,7 +19,7 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
     """A correlation energy and its derivatives."""
     import numpy as np
 
-    from ..campaign.workplaces import check_kernel_switch
+    from ..campaign.resources import check_kernel_switch
     from ..inputs.functional import evaluate, named
     from ..inputs.grid import couplings
     from ..inputs.limits import MOST_POINTS

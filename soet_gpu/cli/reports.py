@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ..errors import InputError
-from ..parallel.team import Team
+from ..parallel.ranks import Ranks
 from .campaigns import exact_results
 from .output import counted, example, folder_argument, json_flag, note
 
@@ -120,7 +120,7 @@ def plot(
     names = [plots.quantity_name(type(results[0]), name) for text in quantities for name in text.split(",")]
     exact = []
     if set(names) & set(comparison.ERRORS):
-        exact = exact_results(folder, results, Team())
+        exact = exact_results(folder, results, Ranks())
     elif isinstance(results[0], Result) and (folder / comparison.FOLDER).is_dir():
         exact = comparison.stored(folder, comparison.exact_points(results), note)
     for name, pages in plots.Plotter(results, exact).figures(axis, names):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
 from ..impurity.reference import Reference
 from ..impurity.solver import Solution

@@ -1,7 +1,7 @@
 """How wrong a result may be, on the scale of `tol`. scripts/check_estimates.py holds this against true errors.
 
-The change between two rungs measures the error of the lower one from all sources at once: compression,
-truncation, sweeps, and their amplification by self-consistency. The upper rung is about ten times better.
+The change between two stages measures the error of the lower one from all sources at once: compression,
+truncation, sweeps, and their amplification by self-consistency. The upper stage is about ten times better.
 """
 
 from dataclasses import dataclass
@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
 from ..impurity.solver import Quality, Solution
 from .descent import Noise
-from .schedule import Rung
+from .schedule import Stage
 from .systems import Systems
 from .targets import Step, Target, Values
 
@@ -24,12 +24,12 @@ _WEIGHTS = {"occupations": 0.1, "total_energy": 0.1, "potential": 0.01, "embeddi
 @dataclass(frozen=True)
 class _ErrorModel:
     share_of_change: float = 0.4
-    """Of the change between rungs, a twelfth typically remains. This leaves room for a rung that gained little."""
+    """Of the change between stages, a twelfth typically remains. This leaves room for a stage that gained little."""
     error_per_amplitude: float = 0.08
-    """Two rungs can agree by chance, so what the upper one is known to neglect counts as well."""
+    """Two stages can agree by chance, so what the upper one is known to neglect counts as well."""
     error_per_capped_weight: float = 300.0
     error_per_capped_amplitude: float = 0.1
-    """What `max_bond` discards, at second and first order. Two rungs share this error, and so cannot reveal it."""
+    """What `max_bond` discards, at second and first order. Two stages share this error, and so cannot reveal it."""
     sensitive_U: float = 4.0
     """Above it the double occupation, which the energy per site holds U times, outweighs the other errors."""
     double_per_own_density: float = 0.5
@@ -60,18 +60,18 @@ class Standing(NamedTuple):
     quality: Quality
 
 
-def error_estimate(standing: Standing, rung: Rung, change: np.ndarray, M: int) -> np.ndarray:
-    """`change` is the distance from the results of the rung below."""
-    neglected = _MODEL.error_per_amplitude * standing.quality.neglected_amplitude * rung.precision.is_first_order
-    solver = _MODEL.share_of_change * change + rung.error + neglected if M else _MODEL.rounding
-    known = solver + standing.remaining + bond_limit_error(standing.quality, rung)
+def error_estimate(standing: Standing, stage: Stage, change: np.ndarray, M: int) -> np.ndarray:
+    """`change` is the distance from the results of the stage below."""
+    neglected = _MODEL.error_per_amplitude * standing.quality.neglected_amplitude * stage.precision.is_first_order
+    solver = _MODEL.share_of_change * change + stage.error + neglected if M else _MODEL.rounding
+    known = solver + standing.remaining + bond_limit_error(standing.quality, stage)
     return np.where(standing.quality.is_in_doubt, np.inf, known)
 
 
-def bond_limit_error(quality: Quality, rung: Rung) -> np.ndarray:
-    weight, precision = quality.discarded_weight, rung.precision
+def bond_limit_error(quality: Quality, stage: Stage) -> np.ndarray:
+    weight, precision = quality.discarded_weight, stage.precision
     is_capped = (quality.bond_dimension >= precision.max_bond) & (weight > 2 * precision.cutoff)
-    first_order = _MODEL.error_per_capped_amplitude * np.sqrt(weight * is_capped) * rung.precision.is_first_order
+    first_order = _MODEL.error_per_capped_amplitude * np.sqrt(weight * is_capped) * stage.precision.is_first_order
     return np.maximum(_MODEL.error_per_capped_weight * weight * is_capped, first_order)
 
 
@@ -104,10 +104,10 @@ def distance(first: Values, second: Values) -> Array:
     return namespace(gaps[0]).concatenate(gaps, axis=1).max(axis=1)
 
 
-def noise(last: Quality, solution: Solution, rung: Rung, sweep_error: np.ndarray) -> Noise:
+def noise(last: Quality, solution: Solution, stage: Stage, sweep_error: np.ndarray) -> Noise:
     """What the solver's own error adds to the difference between this solution and the `last`."""
-    xp, precision, quality = namespace(solution.energy), rung.precision, solution.quality
-    density = _MODEL.density_noise_per_error * (rung.error + (last.sweep_error + quality.sweep_error) / 2)
+    xp, precision, quality = namespace(solution.energy), stage.precision, solution.quality
+    density = _MODEL.density_noise_per_error * (stage.error + (last.sweep_error + quality.sweep_error) / 2)
     energy = _MODEL.energy_noise_per_weight * (precision.cutoff + quality.discarded_weight)
     energy += _MODEL.energy_noise_per_square * (
         precision.threshold**2 + (_MODEL.density_noise_per_error * sweep_error) ** 2

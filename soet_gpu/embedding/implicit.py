@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mps.backend import Array, namespace, solve, transposed
+from mps.devices.backend import Array, namespace, solve, transposed
 
 from ..impurity.semiseparable import Semiseparable
 from . import krylov

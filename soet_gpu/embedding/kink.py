@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, dot, namespace, to_host
-from mps.interrupt import checkpoint
+from mps.devices.backend import Array, dot, namespace, to_host
+from mps.devices.interrupt import checkpoint
 
 from .matrices import Response, Screened, times_one
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mps.backend import Array, dot, namespace, to_host, transposed
-from mps.interrupt import checkpoint
-from mps.linalg import lowest_eigenvalue, tridiagonal
+from mps.devices.backend import Array, dot, namespace, to_host, transposed
+from mps.devices.interrupt import checkpoint
+from mps.kernels.linalg import lowest_eigenvalue, tridiagonal
 
 ACCURACY = 1e-6
 _MOST_STEPS = 120

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol, Self
 
-from mps.backend import Array, cholesky, diagonal, namespace, solve, transposed
+from mps.devices.backend import Array, cholesky, diagonal, namespace, solve, transposed
 from mps.kernels import fused
-from mps.linalg import lowest_eigenvalue
+from mps.kernels.linalg import lowest_eigenvalue
 
 from ..impurity.reference import with_diagonal
 

@@ -2,7 +2,7 @@
 
 from typing import Any, TypeVar
 
-from mps.backend import Array
+from mps.devices.backend import Array
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, apply, dot, namespace, solve, to_host, transposed
+from mps.devices.backend import Array, apply, dot, namespace, solve, to_host, transposed
 from mps.kernels import fused
 
 from ..impurity.long_lattice import is_long

@@ -9,7 +9,7 @@ from ..impurity.solver import Precision
 from ..point import Point
 
 
-class Rung(NamedTuple):
+class Stage(NamedTuple):
     error: float
     """The error that this precision typically leaves."""
     precision: Precision
@@ -18,7 +18,7 @@ class Rung(NamedTuple):
 @dataclass(frozen=True)
 class _Schedule:
     first_error_per_tol: float = 2.5
-    """The first rung may miss `tol`, since it serves only to judge the second."""
+    """The first stage may miss `tol`, since it serves only to judge the second."""
     roughest_error: float = 4e-3
     """A rougher state misleads the steps of self-consistency, and saves no more time."""
     roughest_error_if_dilute: float = 2e-4
@@ -26,10 +26,10 @@ class _Schedule:
     dilute_filling: float = 0.4
     """...so below this the roughest error falls as the filling squared. A potential can empty any site."""
     ratio: float = 12.0
-    """From one rung's error to the next: enough for their difference to stand for the error of the first."""
-    most_rungs: int = 6
+    """From one stage's error to the next: enough for their difference to stand for the error of the first."""
+    most_stages: int = 6
     run_up_error: float = 3e-5
-    """Self-consistency takes its many early steps here if the first rung is much finer, and so dearer."""
+    """Self-consistency takes its many early steps here if the first stage is much finer, and so dearer."""
     amplitude_per_root_error: float = 0.3
     """At second order, the error is about ten times the square of the neglected amplitude."""
     error_per_weight: float = 100.0
@@ -50,17 +50,17 @@ class _Schedule:
 _SCHEDULE = _Schedule()
 
 
-def rungs(points: Sequence[Point], iterates: bool) -> list[Rung]:
+def stages(points: Sequence[Point], iterates: bool) -> list[Stage]:
     point, scarcest = points[0], min(min(each.filling, 2 - each.filling) * each.is_uniform for each in points)
     roughest = max(
         _SCHEDULE.roughest_error * min(1, scarcest / _SCHEDULE.dilute_filling) ** 2, _SCHEDULE.roughest_error_if_dilute
     )
     first = min(_SCHEDULE.first_error_per_tol * point.tol, roughest)
-    errors = [first / _SCHEDULE.ratio**k for k in range(_SCHEDULE.most_rungs)]
+    errors = [first / _SCHEDULE.ratio**k for k in range(_SCHEDULE.most_stages)]
     if iterates and first < 2 * _SCHEDULE.run_up_error / _SCHEDULE.ratio:
         errors.insert(0, _SCHEDULE.run_up_error)
     is_first_order = not (point.is_particle_hole_symmetric or keeps_all_sites(point))
-    return [Rung(error, _precision(point, error, is_first_order)) for error in errors]
+    return [Stage(error, _precision(point, error, is_first_order)) for error in errors]
 
 
 def _precision(point: Point, error: float, is_first_order: bool) -> Precision:

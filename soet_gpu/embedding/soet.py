@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mps.backend import to_host
+from mps.devices.backend import to_host
 
 from ..functionals import lieb_bethe
 from ..functionals.bath import BathFunctional
 from ..functionals.registry import DFAS
 from ..point import Point
-from .ladder import Ladder
+from .refinement import Refinement
 from .systems import Systems
 from .targets import LiebMaximisation, SelfConsistency, UniformDensity
 
@@ -28,7 +28,7 @@ def solve_soet(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
     solves = list(dict.fromkeys(point.solve for point in points))
     target = UniformDensity() if solves[0].density == "uniform" else SelfConsistency()
     outcomes = dict(
-        zip(solves, Ladder(Systems.of(solves, xp), target, needs_iteration(solves[0])).climb(), strict=True)
+        zip(solves, Refinement(Systems.of(solves, xp), target, needs_iteration(solves[0])).run(), strict=True)
     )
 
     # A shared solve is iBALDA's, for which g = 0 on the impurity. At n = 1 another DFA adds constants.
@@ -63,8 +63,8 @@ def solve_lieb(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
     free_points = [point._replace(U=0.0, M=0, tol=1e-11) for point in points]
     distinct = list(dict.fromkeys(free_points))
     iterate = needs_iteration(points[0])
-    free = dict(zip(distinct, Ladder(Systems.of(distinct, xp), LiebMaximisation(), iterate).climb(), strict=True))
-    outcomes = Ladder(Systems.of(points, xp), LiebMaximisation(), iterate).climb()
+    free = dict(zip(distinct, Refinement(Systems.of(distinct, xp), LiebMaximisation(), iterate).run(), strict=True))
+    outcomes = Refinement(Systems.of(points, xp), LiebMaximisation(), iterate).run()
 
     results = []
     for point, free_point, outcome in zip(points, free_points, outcomes, strict=True):

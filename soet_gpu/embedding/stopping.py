@@ -1,15 +1,15 @@
-"""When the sweeps stop, when the iteration on a rung stops, and when a point is finished."""
+"""When the sweeps stop, when the iteration on a stage stops, and when a point is finished."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mps.search import DOUBT
+from mps.search.ground_state import DOUBT
 
 from ..impurity.solver import FAILURE, bond_limit_message
 from .estimate import Standing, bond_limit_error, sensitivity
-from .schedule import Rung
+from .schedule import Stage
 
 OPEN_SHELL = (
     "the Fermi level is degenerate or nearly so (an open shell), so the density jumps with the potential; "
@@ -32,7 +32,7 @@ class _Rule:
     longest_step: float = 0.03
     """...up to this size."""
     first_step_per_error: float = 1000.0
-    """A new rung moves the answer, so its first solve is seldom its last, and need not be finished."""
+    """A new stage moves the answer, so its first solve is seldom its last, and need not be finished."""
     goal_per_error: float = 0.7
     goal_per_tol: float = 0.4
     """A step below either of these is not worth a solve."""
@@ -40,12 +40,12 @@ class _Rule:
     """A step counts as progress if it is this much of the shortest so far."""
     patience: int = 4
     noise_per_error: float = 100.0
-    """After `patience` steps without progress, one below this is taken for noise, which only a finer rung lowers."""
+    """After `patience` steps without progress, one below this is taken for noise, which only a finer stage lowers."""
     step_per_capped_error: float = 0.1
     """At the bond limit, steps below this share of its error change nothing that matters."""
     most_steps_at_first: int = 150
     most_steps_later: int = 40
-    """Later rungs start next to their answer."""
+    """Later stages start next to their answer."""
     most_setbacks: int = 30
     most_jumps: int = 8
     """Steps that went uphill since the last progress, and those of them over which the density jumped."""
@@ -64,13 +64,13 @@ def small_gap(L: np.ndarray, filling: np.ndarray) -> np.ndarray:
     return RULE.small_gap_per_spacing * 4 * np.pi / L * np.sin(np.pi * filling / 2)
 
 
-def allowed_sweep_error(rung: Rung, U: np.ndarray, remaining: np.ndarray | float) -> np.ndarray:
-    own = RULE.sweep_share_of_error * rung.error / sensitivity(U)
+def allowed_sweep_error(stage: Stage, U: np.ndarray, remaining: np.ndarray | float) -> np.ndarray:
+    own = RULE.sweep_share_of_error * stage.error / sensitivity(U)
     return np.maximum(own, RULE.sweep_share_of_step * np.minimum(remaining, RULE.longest_step))
 
 
 class Progress(NamedTuple):
-    """Of each member on one rung. It arrives when its steps are small beside the rung's error, or lost in its noise."""
+    """Of each member on one stage. It arrives when its steps are small beside that stage's error, or are noise."""
 
     steps: np.ndarray
     shortest: np.ndarray
@@ -85,15 +85,15 @@ class Progress(NamedTuple):
     def start(cls, batch: int) -> "Progress":
         return cls(*(np.full(batch, value) for value in (0, np.inf, 0, 0, 0, False, False)))
 
-    def after(self, standing: Standing, rung: Rung, tol: float, is_first: bool) -> "Progress":
+    def after(self, standing: Standing, stage: Stage, tol: float, is_first: bool) -> "Progress":
         remaining, steps = standing.remaining, self.steps + 1
         is_stalled = (remaining >= RULE.progress * self.shortest) | (standing.setback > 0)
         stalls, setbacks = (self.stalls + 1) * is_stalled, (self.setbacks + (standing.setback > 0)) * is_stalled
         jumps = (self.jumps + (standing.setback > RULE.jump)) * is_stalled
-        in_noise = (stalls >= RULE.patience) & (remaining < RULE.noise_per_error * rung.error)
-        is_capped = remaining < RULE.step_per_capped_error * bond_limit_error(standing.quality, rung)
+        in_noise = (stalls >= RULE.patience) & (remaining < RULE.noise_per_error * stage.error)
+        is_capped = remaining < RULE.step_per_capped_error * bond_limit_error(standing.quality, stage)
         has_arrived = (
-            ~(remaining > max(RULE.goal_per_error * rung.error, RULE.goal_per_tol * tol)) | in_noise | is_capped
+            ~(remaining > max(RULE.goal_per_error * stage.error, RULE.goal_per_tol * tol)) | in_noise | is_capped
         )
         is_stuck = (setbacks >= RULE.most_setbacks) | (jumps >= RULE.most_jumps)
         is_stuck |= (
@@ -104,12 +104,12 @@ class Progress(NamedTuple):
         return Progress(steps, shortest, stalls, setbacks, jumps, has_arrived, is_stuck & ~has_arrived)
 
 
-def obstacles(standing: Standing, rung: Rung, tol: float, progress: Progress, is_last: bool) -> np.ndarray:
-    """For each member, what keeps a finer rung from meeting `tol`, or an empty text."""
+def obstacles(standing: Standing, stage: Stage, tol: float, progress: Progress, is_last: bool) -> np.ndarray:
+    """For each member, what keeps a finer stage from meeting `tol`, or an empty text."""
     is_stuck = progress.is_stuck & (standing.remaining > tol)
     causes = {
         FAILURE: ~np.isfinite(standing.remaining),
-        bond_limit_message(rung.precision.max_bond): bond_limit_error(standing.quality, rung) > tol,
+        bond_limit_message(stage.precision.max_bond): bond_limit_error(standing.quality, stage) > tol,
         OPEN_SHELL: (is_stuck | is_last) & standing.has_small_gap,
         CROSSING: is_stuck & (progress.jumps > 0),
         ITERATION_LIMIT: is_stuck,

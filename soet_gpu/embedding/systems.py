@@ -8,14 +8,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
 from ..functionals import lieb_bethe
 from ..functionals.bath import BathFunctional
 from ..functionals.dimer import dimer
 from ..functionals.registry import DFAS
 from ..functionals.user import UserCorrelation
-from ..impurity import lattice
 from ..impurity.folding import Folding, Geometry
 from ..impurity.reference import Reference
 from ..point import Point
@@ -45,7 +44,7 @@ class Systems:
         external, geometries = np.zeros((len(points), max(point.L for point in points))), []
         for row, point in zip(external, points, strict=True):
             if point.potential:
-                row[: point.L] = np.roll(lattice.external(point), -point.first_impurity)
+                row[: point.L] = np.roll(point.external, -point.first_impurity)
             geometries.append(Geometry.of(point.boundary, point.first_impurity, point.M, row[: point.L]))
         U, pairs = np.array([point.U / point.t for point in points]), np.array([point.N // 2 for point in points])
         return cls(points, Folding.of(geometries, xp), *map(xp.asarray, (external, U, pairs)))
@@ -89,7 +88,7 @@ class Systems:
 
     def hopping(self) -> Array:
         """Dense matrices, for lattices of one size."""
-        turned = [np.roll(lattice.hopping(p.L, p.boundary), -p.first_impurity, (0, 1)) for p in self.points]
+        turned = [np.roll(p.lattice.hopping(), -p.first_impurity, (0, 1)) for p in self.points]
         return namespace(self.U).asarray(np.array(turned))
 
     def reference(self, potential: Array, shift: Array) -> Reference:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol, TypeAlias
 
-from mps.backend import Array, dot, namespace
+from mps.devices.backend import Array, dot, namespace
 from mps.kernels import fused
 
 from ..functionals.balda import kinetic_energy

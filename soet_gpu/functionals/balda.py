@@ -2,7 +2,7 @@
 
 from math import pi
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 from mps.kernels import fused
 
 from .correlation import Correlation

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 from mps.kernels import fused
 
 from .balda import balda

@@ -8,7 +8,7 @@ from math import log
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 from mps.kernels import fused
 
 from . import spline

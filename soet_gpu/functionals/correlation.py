@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 from mps.kernels import fused
 
 from .dual import Dual

@@ -1,6 +1,6 @@
 """The Hubbard dimer's correlation energy in the g1 parametrisation of Carrascal, Ferrer, Smith and Burke."""
 
-from mps.backend import Array
+from mps.devices.backend import Array
 
 from .correlation import Correlation
 from .dual import Dual, sqrt

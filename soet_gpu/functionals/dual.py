@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
 _Operand: TypeAlias = "Dual | float"
 

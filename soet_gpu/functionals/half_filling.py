@@ -11,7 +11,7 @@ from math import comb, pi, sqrt
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 from mps.kernels import fused
 
 _TERMS = 26

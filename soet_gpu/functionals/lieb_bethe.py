@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
 from . import bethe, spline
 from .bath import with_hartree

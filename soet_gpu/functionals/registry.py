@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from mps.backend import Array
+from mps.devices.backend import Array
 
 from .balda import balda
 from .bethe import Bethe

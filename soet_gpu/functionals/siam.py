@@ -2,7 +2,7 @@
 
 from math import pi
 
-from mps.backend import Array
+from mps.devices.backend import Array
 
 from .correlation import Correlation
 from .dual import Dual, tan

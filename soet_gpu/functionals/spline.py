@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
 FOLDER = Path(__file__).parent / "tables"
 DEGREE = 5

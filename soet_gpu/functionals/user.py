@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
 from ..errors import InputError
 from ..point import Definition

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 from scipy.optimize import brentq
 from scipy.special import psi, roots_legendre
 
-from mps.interrupt import checkpoint
+from mps.devices.interrupt import checkpoint
 
 from ..functionals.half_filling import half_filled_energy
 

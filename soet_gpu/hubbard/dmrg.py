@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 import mps
-from mps import whole_space
-from mps.backend import diagonal, to_host
-from mps.dmrg import LARGEST_STIFLING_BOND, polished_energy, stiffness_of, sweep_to
-from mps.guess import independent_modes
-from mps.search import DOUBT, lowest_of_each, scout, solve_directly
+from mps.devices.backend import diagonal, to_host
+from mps.search import whole_space
+from mps.search.ground_state import DOUBT, lowest_of_each, solve_directly, try_starts
+from mps.sweeps.dmrg import LARGEST_STIFLING_BOND, polished_energy, stiffness_of, sweep_to
+from mps.tensors.guess import independent_modes
 
-from ..impurity.lattice import closed_shell_boundary, one_body_matrix
 from ..impurity.solver import FAILURE, bond_limit_message, measure, site_chain
+from ..lattice.geometry import closed_shell_boundary
 from ..point import Point
 from . import profiles
 
@@ -39,7 +39,7 @@ Fields = dict[str, Any]
 def dmrg(points: Sequence[Point], xp: ModuleType) -> list[Fields]:
     """Result fields for points that share L, both particle numbers, boundary and accuracy."""
     first, U = points[0], np.array([[point.U / point.t] * point.L for point in points])
-    one_body = xp.asarray(np.array([one_body_matrix(point) for point in points]))
+    one_body = xp.asarray(np.array([point.one_body for point in points]))
     chain, band = site_chain(one_body, first.particles)
     hamiltonian = mps.hamiltonian(chain, one_body, xp.asarray(U))
     if whole_space.is_small(chain) and (results := _directly(points, hamiltonian, band)):
@@ -48,7 +48,7 @@ def dmrg(points: Sequence[Point], xp: ModuleType) -> list[Fields]:
         start = independent_modes(chain, xp.full(U.shape, min(max(first.filling / 2, 0.05), 0.95)))
         return _in_stages(points, hamiltonian, start, band)[0]
 
-    candidates = scout(hamiltonian, None, mps.Settings(max_bond=first.max_bond))
+    candidates = try_starts(hamiltonian, None, mps.Settings(max_bond=first.max_bond))
     owners = candidates.owners
     rivals, found = _in_stages([points[i] for i in owners], hamiltonian.take(owners), candidates.states, band)
     best = lowest_of_each(owners, found.energy)
@@ -168,7 +168,7 @@ def _in_stages(
 
 def _lower_bound(point: Point) -> float:
     """The energy of free electrons, and the most that an attraction can gain."""
-    levels = np.linalg.eigvalsh(one_body_matrix(point))
+    levels = np.linalg.eigvalsh(point.one_body)
     return sum(levels[:count].sum() for count in point.particles) + min(point.U / point.t, 0) * min(point.particles)
 
 

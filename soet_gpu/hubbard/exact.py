@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from mps.block_davidson import lowest_levels
-from mps.interrupt import checkpoint
+from mps.devices.interrupt import checkpoint
+from mps.search.block_davidson import lowest_levels
 
 _LARGEST_DENSE = 250
 _KRYLOV_VECTORS = 24

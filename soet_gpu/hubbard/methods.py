@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..impurity.lattice import closed_shell_boundary, one_body_matrix
+from ..lattice.geometry import closed_shell_boundary
 from ..point import Point
 from . import profiles
 from .bethe import bethe, free_energy_per_site
@@ -34,7 +34,7 @@ def _by_bethe(point: Point) -> dict[str, Any]:
 def _by_diagonalisation(point: Point) -> dict[str, Any]:
     """Two starts show what the residual cannot: whether the profiles are unique."""
     U = point.U / point.t
-    states = [diagonalise(one_body_matrix(point), np.full(point.L, U), point.particles, seed) for seed in (0, 1)]
+    states = [diagonalise(point.one_body, np.full(point.L, U), point.particles, seed) for seed in (0, 1)]
     found = [np.array([state.occupations, state.double_occupation]) for state in states]
     first, second = (profiles.symmetrised(point, each) for each in found)
     # An open chain has one ground state, which has the chain's symmetry.
@@ -63,7 +63,7 @@ def _completed(point: Point, found: dict[str, Any]) -> dict[str, Any]:
         if not point.L or (point.boundary == closed_shell_boundary(point.N) and not point.sz):
             kinetic = free_energy_per_site(point.L, point.filling)
         else:
-            levels = np.linalg.eigvalsh(one_body_matrix(point))
+            levels = np.linalg.eigvalsh(point.one_body)
             kinetic = sum(levels[:count].sum() for count in point.particles) / point.L
         U, hartree = point.U / point.t, point.filling**2 / 4 - (point.sz / (point.L or 1)) ** 2
         correlation, d_dU = (

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..impurity.lattice import external
 from ..point import Point
 
 ERROR_PER_TOL = 10
@@ -15,7 +14,7 @@ def symmetrised(point: Point, profiles: np.ndarray) -> np.ndarray:
     """The mean over the lattice's symmetries. Behind a high barrier, no solver can tell a state from its image."""
     if point.is_uniform and point.boundary != "open":
         return np.broadcast_to(profiles.mean(axis=1, keepdims=True), profiles.shape).copy()
-    v, sites = external(point), np.arange(point.L)
+    v, sites = point.external, np.arange(point.L)
     shifts = [0] if point.boundary == "open" else sites
     maps = [np.roll(order, shift) for shift in shifts for order in (sites, sites[::-1])]
     return np.mean([profiles[:, order] for order in maps if np.allclose(v[order], v, rtol=1e-14, atol=0)], axis=0)

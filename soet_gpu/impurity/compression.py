@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mps.backend import Array, dot, namespace, to_host, transposed
-from mps.contraction import Contraction
+from mps.devices.backend import Array, dot, namespace, to_host, transposed
 from mps.kernels import fused
-from mps.linalg import eigh
+from mps.kernels.linalg import eigh
+from mps.tensors.contraction import Contraction
 
 from .directions import ROUNDING, Directions, generic
 from .hardness import keeps_the_frontier

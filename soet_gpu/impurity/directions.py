@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from mps.backend import Array, namespace, to_host
+from mps.devices.backend import Array, namespace, to_host
 from mps.kernels import Product, Recorder, packing_for, recorded
 
 _POWER_STEPS = 3

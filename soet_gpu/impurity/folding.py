@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
-from .lattice import CLOSING_BOND
+from ..lattice.geometry import CLOSING_BOND
 
 
 class Geometry(NamedTuple):

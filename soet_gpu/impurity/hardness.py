@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, namespace, to_host
-from mps.whole_space import MOST_STATES
+from mps.devices.backend import Array, namespace, to_host
+from mps.search.whole_space import MOST_STATES
 
+from ..lattice.geometry import closed_shell_boundary
 from ..point import Point
-from .lattice import closed_shell_boundary
 from .orbitals import BANDWIDTH
 from .reference import Reference
 

@@ -7,8 +7,8 @@ true orbitals, and only those next to the Fermi level are exact.
 
 import numpy as np
 
-from mps.backend import Array, namespace, to_host, transposed
-from mps.linalg import eigh
+from mps.devices.backend import Array, namespace, to_host, transposed
+from mps.kernels.linalg import eigh
 
 from .folding import Folding
 from .orbitals import BANDWIDTH, Orbitals, Strips

@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mps.backend import Array, namespace, to_host
-from mps.linalg import eigh, eigh_tridiagonal, tridiagonal
+from mps.devices.backend import Array, namespace, to_host
+from mps.kernels.linalg import eigh, eigh_tridiagonal, tridiagonal
 
 from .folding import Folding
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-from mps.backend import Array, diagonal, dot, namespace, to_host, transposed
-from mps.interrupt import checkpoint
+from mps.devices.backend import Array, diagonal, dot, namespace, to_host, transposed
+from mps.devices.interrupt import checkpoint
 from mps.kernels import fused
 
 from .folding import Folding

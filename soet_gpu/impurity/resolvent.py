@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.backend import Array, namespace
+from mps.devices.backend import Array, namespace
 
 from .orbitals import Strips
 from .semiseparable import Semiseparable, without_denormals

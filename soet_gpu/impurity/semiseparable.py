@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mps.backend import Array, namespace, transposed
+from mps.devices.backend import Array, namespace, transposed
 
 _SMALLEST_KEPT = 1e-100
 

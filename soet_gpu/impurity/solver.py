@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 import mps
-from mps import whole_space
-from mps.backend import Array, diagonal, dot, namespace, to_host
-from mps.hubbard import assembled
-from mps.measure import banded_densities
-from mps.search import solve_directly
+from mps.devices.backend import Array, diagonal, dot, namespace, to_host
+from mps.measurements.densities import banded_densities
+from mps.search import whole_space
+from mps.search.ground_state import solve_directly
+from mps.tensors.hamiltonian import assembled
 
 from .compression import compress
 from .hardness import Hardness

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 import mps
-from mps.backend import Array
-from mps.dmrg import stiffness_of, sweep_to
-from mps.guess import independent_modes
-from mps.search import DOUBT, from_scouts
-from mps.state import concatenate, extend
+from mps.devices.backend import Array
+from mps.search.ground_state import DOUBT, from_trial_states
+from mps.sweeps.dmrg import stiffness_of, sweep_to
+from mps.tensors.guess import independent_modes
+from mps.tensors.state import concatenate, extend
 
 from .hardness import Hardness
-from .pilots import start_from_pilots, worth_pilots
+from .sample import is_worth_a_sample, start_from_sample
 
 _LAST_PRECISION_SEARCHED = 3
 _STIFFNESS_OF_A_SMALL_GAP = 16
 """The gap of an open shell or of a dilute gas is as small beside the band as that of a stiff problem."""
 _CUTOFF_SHARE_IF_DILUTE = 1 / 16
 """A dilute gas reaches each far orbital through one faint state, which no sweep restores. Its bonds are narrow."""
-_PERTURBATION_ON_TIGHTENING, _PERTURBATION_AFTER_PILOTS = 3e4, 1e3
+_PERTURBATION_ON_TIGHTENING, _PERTURBATION_AFTER_A_SAMPLE = 3e4, 1e3
 """In units of the cutoff."""
 _LEAST_PERTURBATION = 1e-12
 """A weaker one is lost in rounding, and without one no electron reaches the new orbitals."""
@@ -74,9 +74,9 @@ class Sweeping:
         if start is not None:
             perturbation = max(_PERTURBATION_ON_TIGHTENING * settings.cutoff, _LEAST_PERTURBATION)
             settings = replace(settings, perturbation=perturbation * is_tighter)
-        elif worth_pilots(is_hard, self._M):
-            start = start_from_pilots(hamiltonian, guess, settings)
-            settings = replace(settings, perturbation=_PERTURBATION_AFTER_PILOTS * settings.cutoff)
+        elif is_worth_a_sample(is_hard, self._M):
+            start = start_from_sample(hamiltonian, guess, settings)
+            settings = replace(settings, perturbation=_PERTURBATION_AFTER_A_SAMPLE * settings.cutoff)
         else:
             start, is_quick = independent_modes(hamiltonian.chain, guess), np.zeros_like(is_quick)
         at_first, later = (np.where(is_quick, ratio, ERROR_PER_CHANGE.slow) for ratio in (first, ERROR_PER_CHANGE.warm))
@@ -93,7 +93,7 @@ class Sweeping:
             share = _CUTOFF_SHARE_IF_DILUTE if hardness.is_dilute[group].any() else 1
             own = replace(settings, cutoff=share * settings.cutoff)
             if is_hard[group[0]] and is_tighter and self._is_worth_a_search(members[group]):
-                parts.append(from_scouts(H, state, replace(own, tolerance=(allowed / later)[group]), stiffness))
+                parts.append(from_trial_states(H, state, replace(own, tolerance=(allowed / later)[group]), stiffness))
                 self.is_in_doubt[members[group]] = parts[-1].message == DOUBT
             else:
                 parts.append(sweep_to(H, state, own, (allowed / at_first)[group], (allowed / later)[group], stiffness))

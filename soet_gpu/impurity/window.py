@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.interrupt import checkpoint
+from mps.devices.interrupt import checkpoint
 
 from .orbitals import Strips, frontier
 

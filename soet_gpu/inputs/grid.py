@@ -8,7 +8,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..impurity.lattice import CLOSING_BOND, closed_shell_boundary
+from ..lattice.geometry import CLOSING_BOND, closed_shell_boundary
 from ..point import Definition, Point
 from . import dfas, limits
 from .electrons import Electrons

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..point import Label, Potential
+from ..lattice.numbers import Numbers
+from ..point import Label
 from . import limits
 from .potential import Named, potentials
 from .values import choices, integers, numbers, within
@@ -63,7 +64,7 @@ class Landscapes:
         samples = sum(len(self._seeds) if shape == "disorder" else 1 for shape in self._shapes)
         return len(self._files) or samples * len(self._strengths) or 1
 
-    def at(self, L: int) -> Iterator[tuple[Potential | None, Label]]:
+    def at(self, L: int) -> Iterator[tuple[Numbers | None, Label]]:
         """A potential that vanishes everywhere is none."""
         if not self._files and not self._shapes:
             yield None, Label()
@@ -72,4 +73,4 @@ class Landscapes:
         for shape, strength in product(self._shapes, self._strengths):
             for seed in self._seeds if shape == "disorder" else [None]:
                 values = SHAPES[shape](L, strength, seed)
-                yield Potential.of(values) if values.any() else None, Label("", shape, strength, seed)
+                yield Numbers.of(values) if values.any() else None, Label("", shape, strength, seed)

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..point import Potential
+from ..lattice.numbers import Numbers
 from .potential_table import is_site_index, read_table
 from .text import decode, is_number, number, plain, read_bytes, shown
 
 
 class Named(NamedTuple):
     name: str
-    potential: Potential
+    potential: Numbers
     origin: str
     """How a message speaks of it."""
 
@@ -55,7 +55,7 @@ def _files(entry: Any, folder: Path) -> list[Path]:
     return [folder / match for match in matches]
 
 
-def _listed(entries: Any, where: str) -> Potential:
+def _listed(entries: Any, where: str) -> Numbers:
     values = []
     for site, entry in enumerate(entries):
         if isinstance(entry, bool) or not isinstance(entry, Real | str):
@@ -63,15 +63,15 @@ def _listed(entries: Any, where: str) -> Potential:
         values.append(number(plain(str(entry)).strip(), f"{where}, site {site}"))
     if not values:
         raise InputError(f"{where} holds no numbers")
-    return Potential.of(np.array(values))
+    return Numbers.of(np.array(values))
 
 
 def _read(path: Path, name: str) -> list[Named]:
     data, name = read_bytes(path), name.encode(errors="backslashreplace").decode()
     values = _array(data, path) if data.startswith(b"\x93NUMPY") else read_table(decode(data, path), path)
     if values.ndim == 1:
-        return [Named(name, Potential.of(values), f"the potential in {path}")]
-    return [Named(f"{name}[{i}]", Potential.of(row), f"row {i} of {path}") for i, row in enumerate(values)]
+        return [Named(name, Numbers.of(values), f"the potential in {path}")]
+    return [Named(f"{name}[{i}]", Numbers.of(row), f"row {i} of {path}") for i, row in enumerate(values)]
 
 
 def _array(data: bytes, path: Path) -> np.ndarray:

@@ -1,10 +1,10 @@
-"""Handing out work as workers become free. Worker 0 is the caller, while a thread serves the crew."""
+"""Handing out work as workers become free. Worker 0 is the caller, while a thread serves the others."""
 
 import threading
 from typing import Any, Protocol
 
-from .crew import Answer, Call, Crew
 from .stopping import Stop
+from .workers import Answer, Call, Workers
 
 _SECONDS_BETWEEN_POLLS = 0.1
 
@@ -23,17 +23,17 @@ class Source(Protocol):
 class Dispatcher:
     """Runs until no worker has or gets a call, a call raises, or `stop` is requested."""
 
-    def __init__(self, source: Source, crew: Crew | None, stop: Stop) -> None:
-        self._source, self._crew, self._stop = source, crew, stop
+    def __init__(self, source: Source, others: Workers | None, stop: Stop) -> None:
+        self._source, self._others, self._stop = source, others, stop
         self._changed = threading.Condition()
-        self._idle, self._away = list(range(1, crew.size + 1)) if crew else [], 0
+        self._idle, self._away = list(range(1, others.size + 1)) if others else [], 0
         self._is_open, self._has_offers = True, False
         self._error: BaseException | None = None
 
     def run(self) -> None:
         call = self._next(0)
         server = threading.Thread(target=self._serve, args=(self._assign(),), daemon=True)
-        if self._crew:
+        if self._others:
             server.start()
         try:
             while call := call or self._wait_for_a_call():
@@ -69,12 +69,12 @@ class Dispatcher:
         return [(worker, call) for worker, call in offers if call]
 
     def _serve(self, calls: list[tuple[int, Call]]) -> None:
-        assert self._crew
+        assert self._others
         try:
             while self._is_open or self._away:
                 for worker, call in calls:
-                    self._crew.send(worker, call)
-                answered = self._crew.receive(_SECONDS_BETWEEN_POLLS if self._away else 0.01)
+                    self._others.send(worker, call)
+                answered = self._others.receive(_SECONDS_BETWEEN_POLLS if self._away else 0.01)
                 self._stop.poll()
                 with self._changed:
                     if answered:
@@ -82,7 +82,7 @@ class Dispatcher:
                     calls = self._assign() if self._is_open else []
                     self._has_offers = False
                     self._changed.notify()
-        except BaseException as error:  # the crew is broken, so nothing more will come
+        except BaseException as error:  # the others is broken, so nothing more will come
             self._fail(error)
             self._away, self._has_offers = 0, False
 

@@ -14,9 +14,9 @@ from multiprocessing.connection import Connection, wait
 
 from ..errors import InputError
 from .allotment import THREAD_VARIABLES
-from .crew import Answer, Call, Crew, answer
+from .ranks import own_ranks
 from .stopping import STOP_SIGNALS, Stop
-from .team import worker_team
+from .workers import Answer, Call, Workers, answer
 
 _KILLED = "a worker process was killed, perhaps for lack of memory; try --workers 1"
 
@@ -40,7 +40,7 @@ class _Children:
 
 
 @contextmanager
-def local_workers(count: int, stop: Stop) -> Iterator[Crew]:
+def local_workers(count: int, stop: Stop) -> Iterator[Workers]:
     """`count` processes that stop when `stop` does, and end with this process even if it is killed."""
     context = multiprocessing.get_context("spawn")
     listening, telling = context.Pipe(duplex=False)
@@ -74,7 +74,7 @@ def _serve(pipe: Connection, listening: Connection) -> None:
             parent.join()
         os._exit(1)
 
-    stop = worker_team().stop
+    stop = own_ranks().stop
     stop.on_signals()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     threading.Thread(target=follow_parent, daemon=True).start()

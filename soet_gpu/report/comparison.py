@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.grid import accuracy, with_best_method
-from ..point import Point, Potential
+from ..lattice.numbers import Numbers
+from ..point import Point
 from ..results import AnyResult, HubbardResult, Result
 from ..store.folder import Store
 from .labels import given_inputs
@@ -24,7 +25,7 @@ def exact_points(results: Sequence[AnyResult], **options: Any) -> list[Point]:
     for r in results:
         if not isinstance(r, Result):
             raise InputError("only results of `soet run` can be compared with the exact answer")
-        potential = Potential.of(r.potential) if len(r.potential) else None
+        potential = Numbers.of(r.potential) if len(r.potential) else None
         lattice = r.L, r.N, r.filling, r.U, r.t, r.boundary
         points.append(Point("hubbard", *lattice, tol, max_bond, potential=potential))
     best = {point: with_best_method(point) for point in set(points)}

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..functionals.registry import DFAS
-from ..impurity.lattice import closed_shell_boundary
-from ..point import Potential
+from ..lattice.geometry import closed_shell_boundary
+from ..lattice.numbers import Numbers
 from ..results import INPUTS, AnyResult, LiebResult
 
 _UNREMARKABLE = {"t": 1.0, "density": "self-consistent", "boundary": "auto", "first_impurity": 0, "sz": 0}
@@ -29,7 +29,7 @@ def inputs_of(results: Sequence[AnyResult]) -> list[dict[str, Any]]:
         if result.N is None or result.boundary == closed_shell_boundary(result.N, row.get("sz", 0)):
             row["boundary"] = "auto"
         potential: Any = () if isinstance(result, LiebResult) or row["shape"] else getattr(result, "potential", ())
-        row["potential"] = Potential.of(potential).digest[:6] if len(potential) else None
+        row["potential"] = Numbers.of(potential).digest[:6] if len(potential) else None
     placed = [row for row in rows if row.get("first_impurity")]
     centred = [row for row in placed if row["first_impurity"] == row["L"] // 2 - row["M"] // 2]
     if len(centred) == len(placed):

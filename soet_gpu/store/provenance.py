@@ -7,7 +7,7 @@ from importlib import metadata
 import h5py
 from threadpoolctl import threadpool_info
 
-from mps.devices import Device
+from mps.devices.device import Device
 from mps.kernels import in_use
 
 from ..version import __version__

@@ -1,4 +1,4 @@
-"""First guesses for a large batch: solve a few pilots, and start every member from the nearest one.
+"""First guesses for a large batch: solve a sample of it, and start every member from the nearest one.
 
 Compression makes this work across L, N and DFA, since like couplings give like active Hamiltonians.
 """
@@ -6,27 +6,27 @@ Compression makes this work across L, N and DFA, since like couplings give like 
 import numpy as np
 
 import mps
-from mps.backend import Array, diagonal, dot, namespace, to_host, transposed
-from mps.dmrg import sweep_to
-from mps.guess import independent_modes
+from mps.devices.backend import Array, diagonal, dot, namespace, to_host, transposed
+from mps.sweeps.dmrg import sweep_to
+from mps.tensors.guess import independent_modes
 
 from .reference import with_diagonal
 
 _FEWEST_MEMBERS, _FEWEST_SINGLE_IMPURITY_MEMBERS = 6, 64
-_PILOT_TOLERANCE = 1e-2
+_SAMPLE_TOLERANCE = 1e-2
 
 
-def worth_pilots(is_hard: np.ndarray, M: int) -> bool:
+def is_worth_a_sample(is_hard: np.ndarray, M: int) -> bool:
     return int((~is_hard).sum()) >= max(_FEWEST_MEMBERS, _FEWEST_SINGLE_IMPURITY_MEMBERS / M**3)
 
 
-def start_from_pilots(hamiltonian: mps.MPO, occupations: Array, settings: mps.Settings) -> mps.MPS:
+def start_from_sample(hamiltonian: mps.MPO, occupations: Array, settings: mps.Settings) -> mps.MPS:
     xp, batch, (one_body, repulsion) = namespace(occupations), len(hamiltonian), hamiltonian.terms
     count = round(batch**0.5)
-    pilots = ((np.arange(count) + 0.5) * batch / count).astype(int)
-    index = xp.asarray(pilots)
+    sample = ((np.arange(count) + 0.5) * batch / count).astype(int)
+    index = xp.asarray(sample)
     guess = independent_modes(hamiltonian.chain, occupations[index])
-    solved = sweep_to(hamiltonian.take(pilots), guess, settings, *np.full((2, count), _PILOT_TOLERANCE))
+    solved = sweep_to(hamiltonian.take(sample), guess, settings, *np.full((2, count), _SAMPLE_TOLERANCE))
 
     levels = diagonal(one_body)
     traceless = with_diagonal(one_body, xp.zeros_like(levels) - levels.mean(axis=1)[:, None])

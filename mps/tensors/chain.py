@@ -6,8 +6,8 @@ from functools import cache, cached_property
 from itertools import accumulate
 from typing import NamedTuple, Self, TypeAlias
 
+from ..kernels import SPIN_CHARGE, Charge, Sectors, Size, unpack
 from .arguments import wholes
-from .kernels import SPIN_CHARGE, Charge, Sectors, Size, unpack
 
 Carried: TypeAlias = tuple[Charge, ...]
 """The charge of each state of a site."""

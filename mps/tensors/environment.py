@@ -10,10 +10,10 @@ Left and right environments have the same form, so one code serves both directio
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from .backend import Array
+from ..devices.backend import Array
+from ..kernels import Block, Charge, Packing, Product, Recorder, Role, Sectors, Size, recorded, total
 from .chain import Carried, slabs
 from .contraction import Contraction
-from .kernels import Block, Charge, Packing, Product, Recorder, Role, Sectors, Size, recorded, total
 from .mpo import Channels, Layout, keys
 from .state import site_tensor
 

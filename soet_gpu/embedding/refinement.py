@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mps.backend import namespace, to_host
+from mps.devices.backend import namespace, to_host
 
 from ..impurity.hardness import keeps_all_sites
 from ..impurity.solver import ImpuritySolver, Quality
@@ -13,7 +13,7 @@ from . import estimate, stopping
 from .descent import Descent
 from .estimate import Standing
 from .members import put, take
-from .schedule import Rung, rungs
+from .schedule import Stage, stages
 from .systems import Systems
 from .targets import Target, Values
 
@@ -38,8 +38,8 @@ class Outcome:
         return others | histories | {"iterations": len(self.error_history)}
 
 
-class Ladder:
-    """Takes a batch up the rungs together. A member leaves when it meets the tolerance or cannot."""
+class Refinement:
+    """Takes a batch up the stages together. A member leaves when it meets the tolerance or cannot."""
 
     def __init__(self, systems: Systems, target: Target, iterates: bool) -> None:
         first, batch = systems.points[0], len(systems.points)
@@ -54,49 +54,49 @@ class Ladder:
         self._values: Values = {}
         self._outcomes = [Outcome() for _ in range(batch)]
 
-    def climb(self) -> list[Outcome]:
-        climbing, schedule = np.arange(len(self._outcomes)), rungs(self._systems.points, self._iterates)
+    def run(self) -> list[Outcome]:
+        unfinished, schedule = np.arange(len(self._outcomes)), stages(self._systems.points, self._iterates)
         below: Values = {}
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
-            for rung in schedule:
-                progress = self._converge(climbing, rung, is_first=not below)
-                change = to_host(estimate.distance(self._values, below))[climbing] if below else None
-                climbing = self._judge(climbing, rung, change, take(progress, climbing), rung is schedule[-1])
-                if not len(climbing):
+            for stage in schedule:
+                progress = self._converge(unfinished, stage, is_first=not below)
+                change = to_host(estimate.distance(self._values, below))[unfinished] if below else None
+                unfinished = self._judge(unfinished, stage, change, take(progress, unfinished), stage is schedule[-1])
+                if not len(unfinished):
                     break
                 below = {name: value.copy() for name, value in self._values.items()}
         return self._finished()
 
-    def _converge(self, members: np.ndarray, rung: Rung, is_first: bool) -> stopping.Progress:
-        """Iterate on one rung."""
+    def _converge(self, members: np.ndarray, stage: Stage, is_first: bool) -> stopping.Progress:
+        """Iterate on one stage."""
         self._descent.forget_base()
         progress, systems = stopping.Progress.start(len(self._outcomes)), self._systems
         while len(members):
             if len(members) < len(systems.points):
                 systems = self._systems.take(members)
-            standing = self._step(members, systems, rung, is_new=not progress.steps.any())
-            latest = take(progress, members).after(standing, rung, self._tol, is_first)
+            standing = self._step(members, systems, stage, is_new=not progress.steps.any())
+            latest = take(progress, members).after(standing, stage, self._tol, is_first)
             put(progress, members, latest)
             members = members[~latest.has_arrived & ~latest.is_stuck & self._iterates]
         return progress
 
-    def _step(self, members: np.ndarray, systems: Systems, rung: Rung, is_new: bool) -> Standing:
+    def _step(self, members: np.ndarray, systems: Systems, stage: Stage, is_new: bool) -> Standing:
         """Solve in the current potential, record the results, and choose the next potential."""
         xp, U, last = namespace(systems.U), self._U[members], take(self._standing, members)
         index = xp.asarray(members) if len(members) < len(self._outcomes) else slice(None)
         descent = take(self._descent, index)
-        ahead = np.maximum(last.remaining, stopping.RULE.first_step_per_error * rung.error * is_new)
+        ahead = np.maximum(last.remaining, stopping.RULE.first_step_per_error * stage.error * is_new)
         w, sweep_error = (
             descent.potential,
-            stopping.allowed_sweep_error(rung, U, ahead if self._iterates else 0),
+            stopping.allowed_sweep_error(stage, U, ahead if self._iterates else 0),
         )
 
         reference = systems.reference(w, descent.shift)
-        solution = self._solver.solve(members, reference, descent.shift, rung.precision, sweep_error)
+        solution = self._solver.solve(members, reference, descent.shift, stage.precision, sweep_error)
         if systems.points[0].is_particle_hole_symmetric:
             solution = solution._replace(occupations=systems.uniform_density)
         if self._iterates:
-            noise = estimate.noise(last.quality, solution, rung, sweep_error)
+            noise = estimate.noise(last.quality, solution, stage, sweep_error)
             descent, step = descent.advance(systems, self._target, reference, solution, noise)
         else:
             descent, step = descent.hold(systems, reference, solution)
@@ -120,14 +120,14 @@ class Ladder:
         return standing
 
     def _judge(
-        self, members: np.ndarray, rung: Rung, change: np.ndarray | None, progress: stopping.Progress, is_last: bool
+        self, members: np.ndarray, stage: Stage, change: np.ndarray | None, progress: stopping.Progress, is_last: bool
     ) -> np.ndarray:
-        """Record each member's error, given its `change` from the rung below. Returns those that climb on."""
+        """Record each member's error, given its `change` from the stage below. Returns those that climb on."""
         standing = take(self._standing, members)
-        obstacles = stopping.obstacles(standing, rung, self._tol, progress, is_last)
+        obstacles = stopping.obstacles(standing, stage, self._tol, progress, is_last)
         if change is None:  # the error is unknown, unless an obstacle outweighs all else
             change = np.where(obstacles == "", np.inf, 0)
-        errors = estimate.error_estimate(standing, rung, change, self._systems.M)
+        errors = estimate.error_estimate(standing, stage, change, self._systems.M)
         for member, error, obstacle in zip(members.tolist(), errors.tolist(), obstacles.tolist(), strict=True):
             outcome = self._outcomes[member]
             outcome.error_estimate, outcome.converged = error, error <= self._tol

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .kernels import Sectors
+from ..kernels import Sectors
 
 
 class Truncation(NamedTuple):

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .backend import namespace, to_host
+from ..devices.backend import namespace, to_host
+from ..devices.interrupt import checkpoint
+from ..tensors.chain import Chain
+from ..tensors.mpo import MPO
+from ..tensors.state import MPS
 from .block_davidson import ROOTS, ROUNDING, lowest_levels
-from .chain import Chain
-from .interrupt import checkpoint
-from .mpo import MPO
-from .state import MPS
 
 MOST_STATES = 65_000
 """Ten sites at any filling."""

@@ -5,12 +5,12 @@ The centre of the state is a matrix from the bond behind its site to that site a
 
 from typing import NamedTuple
 
-from .chain import Carried, slabs
-from .environment import Cut, enlarge, project
-from .kernels import Block, Product, Recorder, Size, recorded, total
+from ..kernels import Block, Product, Recorder, Size, recorded, total
+from ..tensors.chain import Carried, slabs
+from ..tensors.environment import Cut, enlarge, project
+from ..tensors.mpo import Channels
+from ..tensors.state import site_tensor
 from .local_problem import minimise, perturbation
-from .mpo import Channels
-from .state import site_tensor
 
 
 class Method(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .backend import Array, to_host
+from ..devices.backend import Array, to_host
 
 Kind = TypeVar("Kind")
 

@@ -5,18 +5,18 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from mps.devices import CPU, Device, DeviceError, has_card, open_gpu
+from mps.devices.device import CPU, Device, DeviceError, has_card, open_gpu
 from mps.kernels import are_wanted
 
 from ..errors import InputError
 from ..parallel.allotment import memory_per_worker
-from ..parallel.team import Team, worker_team
+from ..parallel.ranks import Ranks, own_ranks
 from .pacing import Worker
 
 _MOST_RANKS_NAMED = 4
 
 
-class Workplace(NamedTuple):
+class Resources(NamedTuple):
     description: str
     host: str
     card: str
@@ -34,36 +34,36 @@ def check_kernel_switch() -> None:
         raise InputError(str(error)) from error
 
 
-def open_workplace(name: str, team: Team) -> tuple[Device, Workplace]:
+def open_device(name: str, ranks: Ranks) -> tuple[Device, Resources]:
     """For `auto`, `cpu` or `gpu`. Where no GPU works, it is the CPU."""
     check_kernel_switch()
     host, trouble = socket.gethostname(), ""
     if name != "cpu":
         try:
-            device = open_gpu(team.local_rank)
-            return device, Workplace(device.description, host, device.card(), device.free_memory(), "", True)
+            device = open_gpu(ranks.local_rank)
+            return device, Resources(device.description, host, device.card(), device.free_memory(), "", True)
         except DeviceError as error:
             trouble = str(error)
-    return CPU, Workplace(
-        CPU.description, host, "", memory_per_worker(team.local_size), trouble, bool(trouble) and has_card()
+    return CPU, Resources(
+        CPU.description, host, "", memory_per_worker(ranks.local_size), trouble, bool(trouble) and has_card()
     )
 
 
 _device = CPU
 
 
-def open_worker(name: str) -> Workplace:
+def open_worker(name: str) -> Resources:
     """On another rank. Its device serves all later calls."""
     global _device
-    _device, workplace = open_workplace(name, worker_team())
-    return workplace
+    _device, resources = open_device(name, own_ranks())
+    return resources
 
 
 def worker_device() -> Device:
     return _device
 
 
-def workers_at(places: Sequence[Workplace], name: str, note: Callable[[str], None]) -> list[Worker | None]:
+def workers_at(places: Sequence[Resources], name: str, note: Callable[[str], None]) -> list[Worker | None]:
     """Ranks on one card share its memory. A rank that lacks the GPU it was asked to use gets no work."""
     sharing = Counter((place.host, place.card) for place in places if place.card)
     if name == "gpu" and not sharing:

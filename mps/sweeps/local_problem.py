@@ -7,8 +7,8 @@
 θ is one matrix for each charge of the cut between them.
 """
 
-from .environment import Environment
-from .kernels import Block, Product, Recorder
+from ..kernels import Block, Product, Recorder
+from ..tensors.environment import Environment
 
 
 def minimise(r: Recorder, behind: Environment, ahead: Environment, theta: Block, steps: int, report: Block) -> None:

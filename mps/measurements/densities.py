@@ -1,17 +1,14 @@
-"""Expectation values of a batch of states."""
+"""The one-body density matrix and the double occupations."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .arguments import instance
-from .backend import Array, namespace
-from .chain import Carried, Chain, parities, slabs, transitions
-from .environment import absorb
-from .kernels import SPIN_CHARGE, Block, Charge, Product, Recorder, recorded, total
-from .mpo import MPO, squared
-from .state import MPS, as_state, site_tensor
+from ..devices.backend import Array
+from ..kernels import SPIN_CHARGE, Block, Charge, Product, Recorder, recorded, total
+from ..tensors.chain import Carried, Chain, parities, slabs, transitions
+from ..tensors.state import MPS, as_state, site_tensor
 
 _STACKS = (*SPIN_CHARGE, 0)
 """The charges of the operators that wait for a partner: c†_i of each spin, and n_i."""
@@ -28,45 +25,6 @@ class Densities(NamedTuple):
     """⟨c†_iσ c_jσ⟩, of shape (batch, spin, n, n)."""
     double_occupation: Array
     """⟨n_i↑ n_i↓⟩, of shape (batch, n)."""
-
-
-def expectation(state: MPS, operator: MPO) -> Array:
-    """⟨H⟩ for each member. A batch of one serves every member of the other argument.
-
-    >>> H = mps.hamiltonian(mps.Chain.paired([0, 1], (1, 1)), [[[0, -1], [-1, 0]]], [[3, 3]])
-    >>> mps.expectation(mps.ground_state(H).state, H).round(6).tolist()
-    [-1.0]
-    """
-    state, operator = _matched(state, operator)
-    packing = state.packing()
-    operators, tensors, environment = operator.tensors(packing), state.tensors(packing), packing.constants(1)
-    for site in reversed(range(len(state.chain))):
-        environment = absorb(packing, operator.layout, state.bonds, site, environment, operators[site], tensors[site])
-    return packing.unpack(environment)[:, 0]
-
-
-def variance(state: MPS, operator: MPO) -> Array:
-    """⟨H²⟩ - ⟨H⟩² for each member.
-
-    >>> H = mps.hamiltonian(mps.Chain.paired([0, 1], (1, 1)), [[[0, -1], [-1, 0]]], [[3, 3]])
-    >>> bool(mps.variance(mps.ground_state(H).state, H) < 1e-10)
-    True
-    """
-    state, operator = _matched(state, operator)
-    return expectation(state, squared(operator)) - expectation(state, operator) ** 2
-
-
-def _matched(state: MPS, operator: MPO) -> tuple[MPS, MPO]:
-    state, operator = as_state("state", state), instance("operator", operator, MPO)
-    if state.chain.sites != operator.chain.sites:
-        raise ValueError("the state and the operator must be on the same kind of chain, with the same order of sites")
-    if namespace(state.values) is not namespace(operator.values):
-        raise ValueError("the state and the operator must be on the same device")
-    if len(state) == len(operator):
-        return state, operator
-    if len(state) > 1 and len(operator) > 1:
-        raise ValueError(f"the batch has {len(state)} states but {len(operator)} operators")
-    return (state.take([0] * len(operator)), operator) if len(state) == 1 else (state, operator.take([0] * len(state)))
 
 
 def densities(state: MPS) -> Densities:

@@ -14,76 +14,76 @@ from typing import Any
 
 from ..errors import InputError
 from .allotment import THREAD_VARIABLES, allowed_cores, usable_cores
-from .crew import Answer, Call, Crew, answer
 from .launchers import Launch, launch
 from .stopping import Stop
+from .workers import Answer, Call, Workers, answer
 
 _DISPATCHER_PAUSE, _WORKER_PAUSE = 4e-3, 5e-4
 """Seconds between polls, since a waiting `recv` takes a whole core. Rank 0's polls slow its own batch."""
 
 
 @dataclass
-class Team:
+class Ranks:
     """This process's place in the job. Only rank 0 has the `others`, and none in a dry run."""
 
     size: int = 1
     local_rank: int = 0
     local_size: int = 1
     is_launched: bool = False
-    others: Crew | None = None
+    others: Workers | None = None
     stop: Stop = field(default_factory=Stop)
 
 
-_worker_team = Team()
+_own_ranks = Ranks()
 
 
-def worker_team() -> Team:
-    """The team, as seen by a function that rank 0 sent to this rank."""
-    return _worker_team
+def own_ranks() -> Ranks:
+    """The ranks, as seen by a function that rank 0 sent to this rank."""
+    return _own_ranks
 
 
-def announced_team() -> Team:
+def announced_ranks() -> Ranks:
     """As the launcher describes it, without starting MPI."""
     launched = launch()
-    return Team((launched.size or 1) if launched else 1, is_launched=launched is not None)
+    return Ranks((launched.size or 1) if launched else 1, is_launched=launched is not None)
 
 
 @contextmanager
-def join(preload: Callable[[], object]) -> Iterator[Team | None]:
-    """Give rank 0 its team. The other ranks `preload`, serve it until it leaves the block, and then get None."""
-    global _worker_team
+def join(preload: Callable[[], object]) -> Iterator[Ranks | None]:
+    """Give rank 0 its workers. Those `preload`, serve it until it leaves the block, and then get None."""
+    global _own_ranks
     if not (launched := launch()) or launched.size == 1:
-        yield announced_team()
+        yield announced_ranks()
         return
     stop = Stop()
     stop.on_signals()
     MPI = _load_mpi(launched)
     if MPI.COMM_WORLD.size == 1:
-        yield Team(is_launched=True, stop=stop)
+        yield Ranks(is_launched=True, stop=stop)
         return
     from .watch import Watch
 
     world, node = MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
     threads = usable_cores(node.allgather(allowed_cores()))
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
-    team = _worker_team = Team(world.size, node.rank, node.size, is_launched=True, stop=stop)
+    ranks = _own_ranks = Ranks(world.size, node.rank, node.size, is_launched=True, stop=stop)
     stop.exchange = channel = _StopChannel(world.Dup())
-    watch, ranks = Watch(world), _Ranks(world, MPI.Status())
+    watch, workers = Watch(world), _MpiWorkers(world, MPI.Status())
     try:
         if world.rank:
             with suppress(Exception):  # the first call meets the error again, and reports it
                 preload()
-            ranks.serve()
+            workers.serve()
             yield None
         else:
-            team.others = ranks
-            yield team
+            ranks.others = workers
+            yield ranks
     finally:
         if world.rank == 0:
             stop.request("the end of the job")
             channel(stop)
-            ranks.dismiss()
-        elif not ranks.is_dismissed:
+            workers.dismiss()
+        elif not workers.is_dismissed:
             traceback.print_exc()
             world.Abort(1)
         channel.close()
@@ -91,8 +91,8 @@ def join(preload: Callable[[], object]) -> Iterator[Team | None]:
         MPI.Finalize()
 
 
-class _Ranks:
-    """The crew on rank 0, and on every other rank its own end of the line."""
+class _MpiWorkers:
+    """The workers on rank 0, and on every other rank its own end of the line."""
 
     def __init__(self, world: Any, status: Any) -> None:
         self.size, self.is_dismissed, self._world, self._status = world.size - 1, False, world, status

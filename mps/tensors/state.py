@@ -7,10 +7,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from ..devices.backend import Array, namespace
+from ..kernels import Block, Charge, Packing, Recorder, Role, Sectors, Size, packing_for, total
 from .arguments import instance, positions
-from .backend import Array, namespace
 from .chain import Carried, Chain, fuse, slabs
-from .kernels import Block, Charge, Packing, Recorder, Role, Sectors, Size, packing_for, total
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..devices.backend import Array, namespace, to_host
+from ..kernels import SPIN_CHARGE, unpack
 from .arguments import instance, reals, whole
-from .backend import Array, namespace, to_host
 from .chain import Chain, fuse
-from .kernels import SPIN_CHARGE, unpack
 from .state import MPS
 
 _CHARGE_SPREAD = 2.0

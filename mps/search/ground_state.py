@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..devices.backend import diagonal, namespace, to_host
+from ..measurements.densities import banded_densities
+from ..measurements.expectation import expectation
+from ..sweeps.dmrg import NOT_FINITE, GroundState, Settings, stiffness_of, sweep_to
+from ..tensors.arguments import instance
+from ..tensors.mpo import MPO
+from ..tensors.state import MPS, as_state, concatenate
 from . import whole_space
-from .arguments import instance
-from .backend import diagonal, namespace, to_host
-from .dmrg import NOT_FINITE, GroundState, Settings, stiffness_of, sweep_to
-from .measure import banded_densities, expectation
-from .mpo import MPO
-from .scouts import Scouts
-from .state import MPS, as_state, concatenate
+from .trial_states import TrialStates
 
 DOUBT = "searches from several starts ended in different states, so a lower one may exist"
 _MOST_ROUNDS = 4
@@ -49,11 +50,11 @@ def ground_state(hamiltonian: MPO, start: MPS | None = None, settings: Settings 
 def search(hamiltonian: MPO, start: MPS | None, settings: Settings) -> GroundState:
     if whole_space.is_small(hamiltonian.chain) and (direct := solve_directly(hamiltonian, settings)):
         return direct[0]
-    return from_scouts(hamiltonian, start, settings, stiffness_of(hamiltonian))
+    return from_trial_states(hamiltonian, start, settings, stiffness_of(hamiltonian))
 
 
-def from_scouts(hamiltonian: MPO, start: MPS | None, settings: Settings, stiffness: float) -> GroundState:
-    candidates = scout(hamiltonian, start, settings)
+def from_trial_states(hamiltonian: MPO, start: MPS | None, settings: Settings, stiffness: float) -> GroundState:
+    candidates = try_starts(hamiltonian, start, settings)
     tolerance = np.broadcast_to(settings.tolerance, len(hamiltonian))[candidates.owners]
     warm = replace(settings, perturbation=min(settings.perturbation, _WARM_PERTURBATION))
     found = sweep_to(hamiltonian.take(candidates.owners), candidates.states, warm, tolerance, tolerance, stiffness)
@@ -77,12 +78,12 @@ def solve_directly(hamiltonian: MPO, settings: Settings) -> tuple[GroundState, n
 
 
 class Candidates(NamedTuple):
-    """Rough `states` of which any may turn out lowest for its owner, and per member what else the scouts learned."""
+    """Rough `states` of which any may turn out lowest for its owner, and per member what else the trials showed."""
 
     states: MPS
     owners: np.ndarray
     is_confirmed: np.ndarray
-    """Whether two scouts reached the lowest energy."""
+    """Whether two trials reached the lowest energy."""
     bound: np.ndarray
     """The energy of a determinant, which the result must not exceed."""
 
@@ -92,11 +93,11 @@ class Candidates(NamedTuple):
         return ~self.is_confirmed | (found.energy - slack > self.bound)
 
 
-def scout(hamiltonian: MPO, start: MPS | None, settings: Settings) -> Candidates:
-    """Send out scouts, and more of them for each member until two agree on the lowest energy."""
-    scouts, everyone = Scouts(hamiltonian, settings), np.arange(len(hamiltonian))
-    from_determinant, bound = scouts.from_mean_field(0)
-    reports = [from_determinant, scouts.by_hardening(0), *([] if start is None else [scouts.settled(start)])]
+def try_starts(hamiltonian: MPO, start: MPS | None, settings: Settings) -> Candidates:
+    """Try cheap starts, and more of them for each member until two agree on the lowest energy."""
+    trials, everyone = TrialStates(hamiltonian, settings), np.arange(len(hamiltonian))
+    from_determinant, bound = trials.from_mean_field(0)
+    reports = [from_determinant, trials.by_hardening(0), *([] if start is None else [trials.settled(start)])]
     found, owners = GroundState.joined(reports), np.tile(everyone, len(reports))
     for seed in range(1, _MOST_ROUNDS + 1):
         best, blur = lowest_of_each(owners, found.energy), _uncertainty(hamiltonian.take(owners), found)
@@ -105,15 +106,15 @@ def scout(hamiltonian: MPO, start: MPS | None, settings: Settings) -> Candidates
         if is_confirmed.all() or seed == _MOST_ROUNDS:
             break
         doubtful = everyone[~is_confirmed]
-        scouts = Scouts(hamiltonian.take(doubtful), settings)
-        more = scouts.over_a_bridge(found.state.take(best[doubtful]), seed), scouts.by_hardening(seed)
+        trials = TrialStates(hamiltonian.take(doubtful), settings)
+        more = trials.over_a_bridge(found.state.take(best[doubtful]), seed), trials.by_hardening(seed)
         found, owners = GroundState.joined([found, *more]), np.concatenate([owners, doubtful, doubtful])
 
     occupations = _occupations(found.state)
     is_another = abs(occupations - occupations[best][owners]).max(axis=1) > _SAME_OCCUPATION
     kept = np.union1d(best, np.flatnonzero(is_close & is_another))
     places, states = kept, found.state
-    if start is not None:  # where it proves right it goes on as it came, since it may be far finer than a scout
+    if start is not None:  # where it proves right it goes on as it came, since it may be far finer than a trial state
         is_alike = abs(_occupations(start) - occupations[best]).max(axis=1) <= _SAME_OCCUPATION
         has_proved_right = (is_alike & is_close[(len(reports) - 1) * len(everyone) + everyone])[owners[kept]]
         places = np.where(has_proved_right & np.isin(kept, best), len(owners) + owners[kept], kept)

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .backend import diagonal, namespace, to_host
-from .chain import Chain
-from .dmrg import GroundState, Settings, stiffness_of, sweep_to
-from .guess import independent_modes
-from .hubbard import assembled
-from .mpo import MPO
-from .state import MPS, concatenate
+from ..devices.backend import diagonal, namespace, to_host
+from ..sweeps.dmrg import GroundState, Settings, stiffness_of, sweep_to
+from ..tensors.chain import Chain
+from ..tensors.guess import independent_modes
+from ..tensors.hamiltonian import assembled
+from ..tensors.mpo import MPO
+from ..tensors.state import MPS, concatenate
 
 
 @dataclass(frozen=True)
-class _Scouting:
+class _Trials:
     max_bond: int = 64
     cutoffs: tuple[float, float] = (1e-11, 1e-9)
     """The limits, around a tenth of the final one. Low, so that what has crossed the bridge lives on."""
@@ -35,10 +35,10 @@ class _Scouting:
     """Of the determinant's charge to the left of a cut, which is sharp at a barrier."""
 
 
-_SCOUTING = _Scouting()
+_TRIALS = _Trials()
 
 
-class Scouts:
+class TrialStates:
     """Every method ends with sweeps on the true `hamiltonian`, on narrow bonds."""
 
     def __init__(self, hamiltonian: MPO, final: Settings) -> None:
@@ -49,15 +49,15 @@ class Scouts:
         hop = abs(self._hopping).max(axis=(1, 2))
         self._hop = np.where(hop > 0, hop, np.ptp(self._levels, axis=1) + abs(self._repulsion).max(axis=1) + 1e-100)
         self._settings = Settings(
-            cutoff=float(np.clip(final.cutoff / 10, *_SCOUTING.cutoffs)),
-            max_bond=min(final.max_bond, _SCOUTING.max_bond),
-            perturbation=_SCOUTING.perturbation,
+            cutoff=float(np.clip(final.cutoff / 10, *_TRIALS.cutoffs)),
+            max_bond=min(final.max_bond, _TRIALS.max_bond),
+            perturbation=_TRIALS.perturbation,
             max_sweeps=1,
         )
 
     def settled(self, start: MPS) -> GroundState:
-        tolerance = np.full(len(start), _SCOUTING.tolerance)
-        settings = replace(self._settings, max_sweeps=_SCOUTING.most_sweeps, perturbation=_SCOUTING.perturbation / 100)
+        tolerance = np.full(len(start), _TRIALS.tolerance)
+        settings = replace(self._settings, max_sweeps=_TRIALS.most_sweeps, perturbation=_TRIALS.perturbation / 100)
         return sweep_to(self._hamiltonian, start, settings, tolerance, tolerance, stiffness_of(self._hamiltonian))
 
     def from_mean_field(self, seed: int) -> tuple[GroundState, np.ndarray]:
@@ -75,10 +75,10 @@ class Scouts:
         chain = self._hamiltonian.chain
         filling = sum(chain.particles) / (2 * chain.orbitals)
         centre = np.quantile(self._levels, min(1.0, filling), axis=1, keepdims=True)
-        softest = _SCOUTING.softest_limit * self._hop
+        softest = _TRIALS.softest_limit * self._hop
         hardest = np.maximum(abs(self._levels - centre).max(axis=1), abs(self._repulsion).max(axis=1) / 2)
         state = independent_modes(chain, self._xp.full(self._levels.shape, 0.5), seed)
-        limits = np.geomspace(softest, np.maximum(hardest, softest), _SCOUTING.stages)[:, :, None]
+        limits = np.geomspace(softest, np.maximum(hardest, softest), _TRIALS.stages)[:, :, None]
         for limit, bridge in zip(limits, self._bridges(seed), strict=True):
             levels, repulsion = (self._levels - centre).clip(-limit, limit), self._repulsion.clip(-2 * limit, 2 * limit)
             state = self._sweep(state, levels, repulsion, bridge)
@@ -91,7 +91,7 @@ class Scouts:
         return self.settled(state)
 
     def _bridges(self, seed: int) -> np.ndarray:
-        strengths = np.geomspace(_SCOUTING.strongest_bridge, _SCOUTING.weakest_bridge, _SCOUTING.stages)
+        strengths = np.geomspace(_TRIALS.strongest_bridge, _TRIALS.weakest_bridge, _TRIALS.stages)
         amplitudes = np.random.default_rng(seed).normal(size=len(self._identity))
         return np.sqrt(strengths[:, None] * self._hop)[:, :, None] * amplitudes
 
@@ -108,13 +108,13 @@ def _mean_field(chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, seed:
     stagger = (-1.0) ** np.add.outer([0, 1], np.argsort(chain.order(0))) * np.random.default_rng(seed).random(size)
     n = np.broadcast_to(is_filled.mean(axis=2) * (1 + stagger), (batch, 2, size))
     best, lowest = np.zeros((batch, 2, size, size)), np.full(batch, np.inf)
-    for _ in range(_SCOUTING.mean_field_steps if repulsion.any() else 1):
+    for _ in range(_TRIALS.mean_field_steps if repulsion.any() else 1):
         fields = (repulsion[:, None] * n[:, ::-1])[..., None] * np.eye(size)
         orbitals = np.linalg.eigh(one_body[:, None] + fields)[1] * is_filled
         matrices = orbitals @ orbitals.swapaxes(2, 3)
         energy = (one_body[:, None] * matrices).sum(axis=(1, 2, 3)) + (repulsion * diagonal(matrices).prod(1)).sum(1)
         best[energy < lowest], lowest = matrices[energy < lowest], np.minimum(energy, lowest)
-        n = n + _SCOUTING.mixing * (diagonal(matrices) - n)
+        n = n + _TRIALS.mixing * (diagonal(matrices) - n)
     return best, lowest
 
 
@@ -124,5 +124,5 @@ def _charge_spread(chain: Chain, matrices: np.ndarray) -> np.ndarray:
     for spin, matrix in enumerate(matrices):
         ordered = matrix[np.ix_(chain.order(spin), chain.order(spin))]
         variance = np.append(0, diagonal(ordered).cumsum() - diagonal((ordered**2).cumsum(axis=0).cumsum(axis=1)))
-        spread.append(0.501 + _SCOUTING.standard_deviations * np.sqrt(abs(variance))[chain.passed(spin)])
+        spread.append(0.501 + _TRIALS.standard_deviations * np.sqrt(abs(variance))[chain.passed(spin)])
     return np.transpose(spread)

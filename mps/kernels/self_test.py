@@ -4,9 +4,9 @@ from types import ModuleType
 
 import numpy as np
 
-from .backend import Array, namespace, to_host
-from .kernels import Product, Recorder, fused, packing_for, recorded
-from .kernels.arrays import ArrayPacking
+from ..devices.backend import Array, namespace, to_host
+from . import Product, Recorder, fused, packing_for, recorded
+from .arrays import ArrayPacking
 
 _BATCH, _ROWS, _STEPS = 37, 7, 3
 """The batch fills no pack evenly."""

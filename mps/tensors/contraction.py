@@ -5,8 +5,8 @@ from functools import cache, cached_property
 from math import prod
 from typing import TypeVar
 
-from .backend import Array
-from .kernels import Block, Product, Recorder
+from ..devices.backend import Array
+from ..kernels import Block, Product, Recorder
 
 Tensor = TypeVar("Tensor")
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arguments import number, reals, whole
-from .backend import to_host
-from .measure import variance
-from .mpo import MPO
-from .state import MPS, concatenate
+from ..devices.backend import to_host
+from ..measurements.expectation import variance
+from ..tensors.arguments import number, reals, whole
+from ..tensors.mpo import MPO
+from ..tensors.state import MPS, concatenate
 from .sweep import Pass, Sweeper
 from .truncation import Truncation
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..devices.backend import Array, diagonal, namespace, to_host, transposed
+from ..kernels import SPIN_CHARGE
 from .arguments import instance, reals
-from .backend import Array, diagonal, namespace, to_host, transposed
 from .chain import Chain, parities, transitions
-from .kernels import SPIN_CHARGE
 from .mpo import MPO, Channels, Key, Layout
 
 _NEGLIGIBLE_COUPLING = 1e-13

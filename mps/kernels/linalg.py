@@ -7,9 +7,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from .backend import Array, library_eigh, namespace, transposed
-from .interrupt import checkpoint
-from .kernels import Recorder, packing_for, recorded, suits_lanes
+from ..devices.backend import Array, library_eigh, namespace, transposed
+from ..devices.interrupt import checkpoint
+from . import Recorder, packing_for, recorded, suits_lanes
 
 _FEWEST_ROWS_WORTH_STRUCTURE = 64
 """Below this, a dense call costs less than loading SciPy and looping over the stack."""

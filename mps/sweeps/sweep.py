@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .backend import Array, to_host
-from .chain import fuse
-from .environment import absorb
-from .kernels import suits_lanes
-from .mpo import MPO
-from .state import MPS, largest_block
+from ..devices.backend import Array, to_host
+from ..kernels import suits_lanes
+from ..tensors.chain import fuse
+from ..tensors.environment import absorb
+from ..tensors.mpo import MPO
+from ..tensors.state import MPS, largest_block
 from .truncation import Truncation, kept_sectors
 from .update import Method, optimise, split, turn
 

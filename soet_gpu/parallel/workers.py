@@ -19,7 +19,7 @@ class Answer(NamedTuple):
         return self.value
 
 
-class Crew(Protocol):
+class Workers(Protocol):
     """Its workers are numbered from 1."""
 
     size: int
@@ -39,10 +39,10 @@ def answer(call: Call) -> Answer:
         return Answer(None, RuntimeError(f"a worker failed:\n{traceback.format_exc()}"))
 
 
-def ask_all(crew: Crew, call: Call) -> list[Any]:
-    for worker in range(1, crew.size + 1):
-        crew.send(worker, call)
+def ask_all(others: Workers, call: Call) -> list[Any]:
+    for worker in range(1, others.size + 1):
+        others.send(worker, call)
     answers: dict[int, Answer] = {}
-    while len(answers) < crew.size:
-        answers.update(filter(None, [crew.receive(1.0)]))
+    while len(answers) < others.size:
+        answers.update(filter(None, [others.receive(1.0)]))
     return [answers[worker].unwrapped() for worker in sorted(answers)]

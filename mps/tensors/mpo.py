@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..devices.backend import Array, namespace
+from ..kernels import Charge, Packing
 from .arguments import positions
-from .backend import Array, namespace
 from .chain import Carried, Chain
-from .kernels import Charge, Packing
 
 Key: TypeAlias = tuple[Charge, Charge, int, int]
 """Names a block of a site's operator: the charges of its left and right channels, the bra and the ket."""

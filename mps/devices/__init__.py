@@ -1,0 +1,1 @@
+"""NumPy and CuPy arrays, finding a GPU, and stopping long work."""

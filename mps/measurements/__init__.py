@@ -1,0 +1,1 @@
+"""Expectation values of a batch of states."""

@@ -1,0 +1,46 @@
+"""The mean and the variance of an operator."""
+
+from ..devices.backend import Array, namespace
+from ..tensors.arguments import instance
+from ..tensors.environment import absorb
+from ..tensors.mpo import MPO, squared
+from ..tensors.state import MPS, as_state
+
+
+def expectation(state: MPS, operator: MPO) -> Array:
+    """⟨H⟩ for each member. A batch of one serves every member of the other argument.
+
+    >>> H = mps.hamiltonian(mps.Chain.paired([0, 1], (1, 1)), [[[0, -1], [-1, 0]]], [[3, 3]])
+    >>> mps.expectation(mps.ground_state(H).state, H).round(6).tolist()
+    [-1.0]
+    """
+    state, operator = _matched(state, operator)
+    packing = state.packing()
+    operators, tensors, environment = operator.tensors(packing), state.tensors(packing), packing.constants(1)
+    for site in reversed(range(len(state.chain))):
+        environment = absorb(packing, operator.layout, state.bonds, site, environment, operators[site], tensors[site])
+    return packing.unpack(environment)[:, 0]
+
+
+def variance(state: MPS, operator: MPO) -> Array:
+    """⟨H²⟩ - ⟨H⟩² for each member.
+
+    >>> H = mps.hamiltonian(mps.Chain.paired([0, 1], (1, 1)), [[[0, -1], [-1, 0]]], [[3, 3]])
+    >>> bool(mps.variance(mps.ground_state(H).state, H) < 1e-10)
+    True
+    """
+    state, operator = _matched(state, operator)
+    return expectation(state, squared(operator)) - expectation(state, operator) ** 2
+
+
+def _matched(state: MPS, operator: MPO) -> tuple[MPS, MPO]:
+    state, operator = as_state("state", state), instance("operator", operator, MPO)
+    if state.chain.sites != operator.chain.sites:
+        raise ValueError("the state and the operator must be on the same kind of chain, with the same order of sites")
+    if namespace(state.values) is not namespace(operator.values):
+        raise ValueError("the state and the operator must be on the same device")
+    if len(state) == len(operator):
+        return state, operator
+    if len(state) > 1 and len(operator) > 1:
+        raise ValueError(f"the batch has {len(state)} states but {len(operator)} operators")
+    return (state.take([0] * len(operator)), operator) if len(state) == 1 else (state, operator.take([0] * len(state)))

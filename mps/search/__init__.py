@@ -1,0 +1,1 @@
+"""Finding the lowest states, and not merely states that sweeps cannot improve."""

@@ -1,0 +1,1 @@
+"""Two-site DMRG from a given start."""

@@ -1,0 +1,1 @@
+"""Chains, states, operators and their environments."""

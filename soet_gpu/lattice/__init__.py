@@ -1,0 +1,1 @@
+"""Geometry, hopping, the shapes of potentials and symmetries. Only this package knows the form of a lattice."""
