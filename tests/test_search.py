@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 import mps
 import soet_gpu
 from helpers import check_references, exact_in_potential, references, script, solve_all
-from mps.search import trial_states
-from mps.search import whole_space
+from mps.search import trial_states, whole_space
 from soet_gpu.impurity import hardness
 from soet_gpu.lattice.geometry import hopping
 
