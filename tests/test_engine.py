@@ -238,3 +238,22 @@ def test_an_idle_pass_back_keeps_the_state(kind, monkeypatch, device):
     assert found.converged.all()
     assert found.energy == pytest.approx(exact.energy, abs=1e-12)
     assert_allclose(to_host(mps.densities(found.state).double_occupation)[0], exact.double_occupation, atol=1e-8)
+
+
+def swept(hamiltonian, start=None, settings=EXACT):
+    """Plain sweeps, with no search."""
+    xp, batch = backend.namespace(hamiltonian.values), len(hamiltonian)
+    start = start or mps.first_guess(hamiltonian.chain, xp.full((batch, hamiltonian.chain.orbitals), 0.5))
+    return sweep_to(hamiltonian, start, settings, *np.full((2, batch), settings.tolerance))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_each_spin_feels_its_own_matrix(seed):
+    chain, one_body, repulsion = random_model(seed, batch=4, orbitals=5)
+    matrices = one_body.reshape(2, 2, 5, 5)
+    found = swept(mps.hamiltonian(chain, matrices, 0 * repulsion[:2]))
+    levels = np.linalg.eigvalsh(matrices)
+    assert_allclose(found.energy, sum(levels[:, spin, :n].sum(axis=1) for spin, n in enumerate(chain.particles)))
+    by_spin, double = mps.densities(found.state)
+    expected = (matrices * by_spin).sum(axis=(1, 2, 3)) + (repulsion[:2] * double).sum(axis=1)
+    assert_allclose(mps.expectation(found.state, mps.hamiltonian(chain, matrices, repulsion[:2])), expected)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..devices.backend import to_host
+from ..devices.backend import diagonal, to_host
 from ..measurements.expectation import variance
 from ..tensors.arguments import number, reals, whole
 from ..tensors.mpo import MPO
@@ -99,9 +99,8 @@ def stiffness_of(hamiltonian: MPO) -> float:
 
     In a stiff problem, faint states hold much energy, and the slowest motions take many steps of the eigensolver.
     """
-    one_body, repulsion = map(to_host, hamiltonian.terms)
-    width = abs(repulsion).max(axis=1) + np.ptp(one_body.diagonal(0, 1, 2), axis=1)
-    hop = abs(one_body * (1 - np.eye(one_body.shape[1]))).max(axis=(1, 2))
+    levels, repulsion = to_host(diagonal(hamiltonian.one_body_by_spin)), to_host(hamiltonian.terms[1])
+    width, hop = abs(repulsion).max(axis=1) + np.ptp(levels, axis=(1, 2)), hamiltonian.largest_hop
     return float(
         np.nan_to_num(width / (_ORDINARY_WIDTH * np.where(hop > 0, hop, np.inf))).clip(1, _MOST_STIFFNESS).max()
     )

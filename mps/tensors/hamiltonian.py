@@ -24,7 +24,8 @@ _START, _DONE = -1, -2
 def hamiltonian(chain: Chain, one_body: Array, repulsion: Array) -> MPO:
     """H = Σ h_ij c†_iσ c_jσ + Σ U_i n_i↑ n_i↓, with a channel for each orbital that hops across a cut.
 
-    `one_body` is real symmetric, (batch, n, n), and `repulsion` is (batch, n).
+    `one_body` is real symmetric: (batch, n, n), or (batch, 2, n, n) with a matrix for each spin.
+    `repulsion` is (batch, n).
 
     >>> chain = mps.Chain.paired([0, 1], (1, 1))
     >>> len(mps.hamiltonian(chain, [[[0, -1], [-1, 0]]], [[4, 4]]))
@@ -32,35 +33,40 @@ def hamiltonian(chain: Chain, one_body: Array, repulsion: Array) -> MPO:
     """
     xp, size = namespace(one_body), instance("chain", chain, Chain).orbitals
     one_body, repulsion = reals("one_body", one_body, xp), reals("repulsion", repulsion, xp)
-    if one_body.shape[1:] != (size, size) or repulsion.shape != one_body.shape[:2] or not len(one_body):
+    fits = one_body.shape[1:] in ((size, size), (2, size, size)) and repulsion.shape == (len(one_body), size)
+    if not fits or not len(one_body):
         raise ValueError(
-            f"expected one_body of shape (batch, {size}, {size}) and repulsion of shape (batch, {size}), "
-            f"got {one_body.shape} and {repulsion.shape}"
+            f"expected one_body of shape (batch, {size}, {size}) or (batch, 2, {size}, {size}) and repulsion of shape "
+            f"(batch, {size}), got {one_body.shape} and {repulsion.shape}"
         )
     with np.errstate(invalid="ignore"):
         asymmetry = abs(one_body - transposed(one_body))
-    if to_host((asymmetry > 1e-10 * abs(one_body).max(axis=(1, 2), keepdims=True)).any()):
+    if to_host((asymmetry > 1e-10 * abs(one_body).max(axis=(-2, -1), keepdims=True)).any()):
         raise ValueError("one_body must be symmetric")
     return assembled(chain, one_body, repulsion)
 
 
-def assembled(chain: Chain, one_body: Array, repulsion: Array, bridge: Array | None = None) -> MPO:
-    """The same from sound arrays. A `bridge` b adds b_i b_j to every h_ij off the diagonal, in one more channel."""
-    xp, batch, magnitudes = namespace(one_body), len(one_body), abs(one_body)
-    negligible = magnitudes <= _NEGLIGIBLE_COUPLING * magnitudes.max(axis=(1, 2), keepdims=True)
-    couples, interacts = ~to_host(negligible.all(axis=0)), to_host((repulsion != 0).any(axis=0))
+def assembled(chain: Chain, one_body: Array, repulsion: Array, all_to_all: Array | None = None) -> MPO:
+    """The same from sound arrays. `all_to_all` b adds b_i b_j to each h_ij off the diagonal, in one more channel."""
+    xp, batch = namespace(one_body), len(one_body)
+    matrices = one_body.reshape(batch, -1, chain.orbitals, chain.orbitals)
+    magnitudes, spins = abs(matrices), matrices.shape[1]
+    negligible = magnitudes <= _NEGLIGIBLE_COUPLING * magnitudes.max(axis=(1, 2, 3), keepdims=True)
+    couples, interacts = ~to_host(negligible.all(axis=(0, 1))), to_host((repulsion != 0).any(axis=0))
     pattern = np.packbits(couples | couples.T).tobytes(), interacts.tobytes()
-    layout, sources, signs = _plan(chain, *pattern, has_bridge=bridge is not None)
-    numbers = [xp.ones((batch, 1)), repulsion, 2 * diagonal(one_body) + repulsion, one_body.reshape(batch, -1)]
-    joined = xp.concatenate(numbers if bridge is None else [*numbers, bridge], axis=1)
+    layout, sources, signs = _plan(chain, *pattern, _Numbering(chain.orbitals, spins), all_to_all is not None)
+    full_sites = diagonal(matrices[:, 0]) + diagonal(matrices[:, -1]) + repulsion
+    numbers = [xp.ones((batch, 1)), repulsion, full_sites, one_body.reshape(batch, -1)]
+    joined = xp.concatenate(numbers if all_to_all is None else [*numbers, all_to_all], axis=1)
     with np.errstate(invalid="ignore"):
         return MPO(layout, joined.take(xp.asarray(sources), axis=1) * xp.asarray(signs), (one_body, repulsion))
 
 
 class _Numbering(NamedTuple):
-    """Where `assembled` puts each number. The bridge counts as one more orbital, the last."""
+    """Where `assembled` puts each number. The all-to-all hop counts as one more orbital, the last."""
 
     size: int
+    spins: int
     one: int = 0
 
     def repulsion(self, orbital: int) -> int:
@@ -69,8 +75,10 @@ class _Numbering(NamedTuple):
     def full_site(self, orbital: int) -> int:
         return 1 + self.size + orbital
 
-    def one_body(self, row: Array, column: Array) -> Array:
-        return 1 + (2 + np.maximum(row, column)) * self.size + np.minimum(row, column)
+    def one_body(self, spin: int, first: Array, second: Array) -> Array:
+        row, column = np.maximum(first, second), np.minimum(first, second)
+        matrices_before = np.where(row == self.size, self.spins - 1, spin % self.spins)
+        return 1 + (2 + matrices_before * self.size + row) * self.size + column
 
 
 class _Hops(NamedTuple):
@@ -81,12 +89,14 @@ class _Hops(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _plan(chain: Chain, couples: bytes, interacts: bytes, has_bridge: bool) -> tuple[Layout, np.ndarray, np.ndarray]:
+def _plan(
+    chain: Chain, couples: bytes, interacts: bytes, numbers: _Numbering, has_all_to_all: bool
+) -> tuple[Layout, np.ndarray, np.ndarray]:
     """The layout, and for each of its entries a place among the numbers and a factor of 0 or ±1."""
     size = chain.orbitals
     is_coupled = np.unpackbits(np.frombuffer(couples, np.uint8), count=size**2).reshape(size, size)
     neutral = _neutral_channels(chain, np.frombuffer(interacts, bool))
-    hops = {charge: _hop_channels(chain, is_coupled, spin, has_bridge) for spin, charge in enumerate(SPIN_CHARGE)}
+    hops = {charge: _hop_channels(chain, is_coupled, spin, has_all_to_all) for spin, charge in enumerate(SPIN_CHARGE)}
     widths = [
         {charge: len(hops[abs(charge)][cut].orbitals if charge else names) for charge in _CHANNELS.charges}
         for cut, names in enumerate(neutral)
@@ -94,7 +104,7 @@ def _plan(chain: Chain, couples: bytes, interacts: bytes, has_bridge: bool) -> t
     layout = Layout(chain, _CHANNELS, widths)
     entries = np.zeros((2, layout.places[-1].stop), dtype=int)
     for site in range(len(chain)):
-        writer = _SiteWriter(chain, site, layout.blocks(entries, site), neutral[site], neutral[site + 1])
+        writer = _SiteWriter(chain, site, numbers, layout.blocks(entries, site), neutral[site : site + 2])
         writer.write_local_terms()
         for charge, channels in hops.items():
             writer.write_hops(charge, channels[site], channels[site + 1])
@@ -110,7 +120,7 @@ def _neutral_channels(chain: Chain, interacts: np.ndarray) -> list[list[int]]:
     return [*channels, [_DONE]]
 
 
-def _hop_channels(chain: Chain, is_coupled: np.ndarray, spin: int, has_bridge: bool) -> list[_Hops]:
+def _hop_channels(chain: Chain, is_coupled: np.ndarray, spin: int, has_all_to_all: bool) -> list[_Hops]:
     """Sources up to some cut and destinations after it, which makes the fewest channels in all."""
     order = np.array(chain.order(spin))
     position = np.arange(len(order))
@@ -118,10 +128,10 @@ def _hop_channels(chain: Chain, is_coupled: np.ndarray, spin: int, has_bridge: b
     earliest, latest, cuts = partners.min(axis=1), partners.max(axis=1), np.arange(len(order) + 1)[:, None]
     sources, destinations = (position < cuts) & (latest >= cuts), (position >= cuts) & (earliest < cuts)
     switch = int(np.cumsum(sources.sum(axis=1) - destinations.sum(axis=1)).argmin())
-    bridge = np.full(int(has_bridge), len(order))
+    extra = np.full(int(has_all_to_all), len(order))
     return [
         _Hops(
-            np.append(order[(sources if cut <= switch else destinations)[cut]], bridge[: cut % len(order)]),
+            np.append(order[(sources if cut <= switch else destinations)[cut]], extra[: cut % len(order)]),
             cut <= switch,
         )
         for cut in chain.passed(spin)
@@ -132,18 +142,23 @@ class _SiteWriter:
     """Fills one site's `blocks`, whose first axis holds the place of a number and its factor."""
 
     def __init__(
-        self, chain: Chain, site: int, blocks: dict[Key, np.ndarray], before: list[int], after: list[int]
+        self, chain: Chain, site: int, numbers: _Numbering, blocks: dict[Key, np.ndarray], neutral: list[list[int]]
     ) -> None:
-        self._blocks, self._before, self._after = blocks, before, after
+        self._blocks, (self._before, self._after) = blocks, neutral
         self._carried, self._orbital = chain.carried[site], chain.sites[site][0].orbital
-        self._numbers = _Numbering(chain.orbitals)
+        self._numbers, self._spins = numbers, [mode.spin for mode in chain.sites[site]]
 
     def write_local_terms(self) -> None:
         orbital, numbers = self._orbital, self._numbers
         for state in range(len(self._carried)):
             links = [(name, name, numbers.one) for name in self._before]
             if state:
-                energy = numbers.full_site(orbital) if state == 0b11 else numbers.one_body(orbital, orbital)
+                is_full = state == 0b11
+                energy = (
+                    numbers.full_site(orbital)
+                    if is_full
+                    else numbers.one_body(self._spins[state - 1], orbital, orbital)
+                )
                 links += (_START, _DONE, energy), (_START, orbital, numbers.one)
                 links.append((orbital, _DONE, numbers.repulsion(orbital)))
             for left, right, number in links:
@@ -151,9 +166,9 @@ class _SiteWriter:
                     self._blocks[0, 0, state, state][:, self._after.index(right), self._before.index(left)] = number, 1
 
     def write_hops(self, charge: int, before: _Hops, after: _Hops) -> None:
-        here = np.array([self._orbital])
-        passing = self._links(before, after, at_site=False)
-        opening, closing = self._links(_Hops(here, True), after), self._links(before, _Hops(here, False))
+        here, spin = np.array([self._orbital]), SPIN_CHARGE.index(charge)
+        passing = self._links(spin, before, after, at_site=False)
+        opening, closing = self._links(spin, _Hops(here, True), after), self._links(spin, before, _Hops(here, False))
         for carries in (charge, -charge):
             for state, parity in enumerate(parities(self._carried, charge) if passing.size else ()):
                 self._blocks[carries, carries, state, state][...] = passing * [[[1]], [[parity]]]
@@ -163,11 +178,11 @@ class _SiteWriter:
                 if closing.size:
                     self._blocks[carries, 0, ket, bra][:, self._after.index(_DONE)] = closing[:, 0]
 
-    def _links(self, before: _Hops, after: _Hops, at_site: bool = True) -> np.ndarray:
+    def _links(self, spin: int, before: _Hops, after: _Hops, at_site: bool = True) -> np.ndarray:
         """A hop takes its amplitude where its source meets its destination, and elsewhere stays in its channel."""
         left, right = np.meshgrid(before.orbitals, after.orbitals)
-        on_bridge = np.maximum(left, right) == self._numbers.size
-        meets = np.where(on_bridge, at_site, before.are_sources and not after.are_sources)
+        is_all_to_all = np.maximum(left, right) == self._numbers.size
+        meets = np.where(is_all_to_all, at_site, before.are_sources and not after.are_sources)
         return np.array(
-            [np.where(meets, self._numbers.one_body(left, right), self._numbers.one), meets | (left == right)]
+            [np.where(meets, self._numbers.one_body(spin, left, right), self._numbers.one), meets | (left == right)]
         )

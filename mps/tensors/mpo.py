@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import accumulate, pairwise, product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..devices.backend import Array, namespace
+from ..devices.backend import Array, namespace, to_host
 from ..kernels import Charge, Packing
 from .arguments import positions
 from .chain import Carried, Chain
@@ -90,6 +90,18 @@ class MPO:
     @property
     def chain(self) -> Chain:
         return self.layout.chain
+
+    @cached_property
+    def one_body_by_spin(self) -> Array:
+        """Of a Hamiltonian, as (batch, 2, n, n)."""
+        one_body, size = self.terms[0], self.chain.orbitals
+        return namespace(one_body).broadcast_to(one_body.reshape(len(self), -1, size, size), (len(self), 2, size, size))
+
+    @cached_property
+    def largest_hop(self) -> np.ndarray:
+        """Of each member of a Hamiltonian, on the host. It sets the scale of energies."""
+        hops = abs(self.terms[0]) * namespace(self.values).asarray(1 - np.eye(self.chain.orbitals))
+        return to_host(hops.reshape(len(self), -1).max(axis=1))
 
     @property
     def bond_dimension(self) -> int:
