@@ -7,7 +7,8 @@ from .errors import InputError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import exact, functional, lieb, load, plot, solve, sweep, to_frame
+    from .api import exact, functional, lieb, load, solve, sweep
+    from .reports import plot, to_frame
     from .results import HubbardResult, LiebResult, Result
 
 __all__ = [
@@ -25,12 +26,13 @@ __all__ = [
     "sweep",
     "to_frame",
 ]
+_REPORTS = ("plot", "to_frame")
 
 
 def __getattr__(name: str) -> Any:
     # Importing late keeps NumPy out of `soet --help`, and lets MPI ranks set its thread count first.
     if name in __all__:
-        return getattr(import_module(".api", __name__), name)
+        return getattr(import_module(".reports" if name in _REPORTS else ".api", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

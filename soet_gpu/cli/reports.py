@@ -9,7 +9,7 @@ import click
 
 from ..errors import InputError
 from ..parallel.ranks import Ranks
-from .campaigns import exact_results
+from .compare import compare, exact_results
 from .output import counted, example, folder_argument, json_flag, note
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def plot(
             )
 
 
-COMMANDS = (status, export, converge, average, plot)
+COMMANDS = (status, export, converge, average, compare, plot)
 
 
 def _store(folder: Path) -> "Store":
