@@ -7,12 +7,12 @@ import numpy as np
 
 from ..devices.backend import diagonal, namespace, to_host
 from ..measurements.densities import banded_densities
-from ..measurements.expectation import expectation
-from ..sweeps.dmrg import NOT_FINITE, GroundState, Settings, stiffness_of, sweep_to
+from ..sweeps.dmrg import GroundState, Settings, stiffness_of, sweep_to
 from ..tensors.arguments import instance
 from ..tensors.mpo import MPO
 from ..tensors.state import MPS, as_state, concatenate
 from . import whole_space
+from .direct import solve_directly
 from .trial_states import TrialStates
 
 DOUBT = "searches from several starts ended in different states, so a lower one may exist"
@@ -63,20 +63,6 @@ def from_trial_states(hamiltonian: MPO, start: MPS | None, settings: Settings, s
     return replace(found, converged=found.converged & ~in_doubt, message=np.where(in_doubt, DOUBT, found.message))
 
 
-def solve_directly(hamiltonian: MPO, settings: Settings) -> tuple[GroundState, np.ndarray] | None:
-    """In a small space, the ground state and its error, unless the eigensolver fails. A narrow bond takes sweeps."""
-    lowest, batch = whole_space.lowest_states(hamiltonian), len(hamiltonian)
-    is_sound = np.isfinite(lowest.vectors[:, 0])
-    if not is_sound.any() or np.isinf(lowest.error[is_sound]).any():
-        return None
-    state, discarded = whole_space.as_mps(hamiltonian, lowest.vectors, settings.cutoff)
-    if state.bond_dimension > settings.max_bond:
-        tolerance = np.broadcast_to(settings.tolerance, batch)
-        return sweep_to(hamiltonian, state, settings, tolerance, tolerance), lowest.error
-    energy, message = to_host(expectation(state, hamiltonian)), np.where(is_sound, "", NOT_FINITE).astype(object)
-    return GroundState(state, energy, is_sound, discarded, np.zeros(batch), np.zeros(batch, int), message), lowest.error
-
-
 class Candidates(NamedTuple):
     """Rough `states` of which any may turn out lowest for its owner, and per member what else the trials showed."""
 
@@ -97,7 +83,7 @@ def try_starts(hamiltonian: MPO, start: MPS | None, settings: Settings) -> Candi
     """Try cheap starts, and more of them for each member until two agree on the lowest energy."""
     trials, everyone = TrialStates(hamiltonian, settings), np.arange(len(hamiltonian))
     from_determinant, bound = trials.from_mean_field(0)
-    reports = [from_determinant, trials.by_hardening(0), *([] if start is None else [trials.settled(start)])]
+    reports = [from_determinant, trials.by_annealing(0), *([] if start is None else [trials.settled(start)])]
     found, owners = GroundState.joined(reports), np.tile(everyone, len(reports))
     for seed in range(1, _MOST_ROUNDS + 1):
         best, blur = lowest_of_each(owners, found.energy), _uncertainty(hamiltonian.take(owners), found)
@@ -107,7 +93,7 @@ def try_starts(hamiltonian: MPO, start: MPS | None, settings: Settings) -> Candi
             break
         doubtful = everyone[~is_confirmed]
         trials = TrialStates(hamiltonian.take(doubtful), settings)
-        more = trials.over_a_bridge(found.state.take(best[doubtful]), seed), trials.by_hardening(seed)
+        more = trials.by_long_hops(found.state.take(best[doubtful]), seed), trials.by_annealing(seed)
         found, owners = GroundState.joined([found, *more]), np.concatenate([owners, doubtful, doubtful])
 
     occupations = _occupations(found.state)
@@ -130,8 +116,7 @@ def lowest_of_each(owners: np.ndarray, energy: np.ndarray) -> np.ndarray:
 
 def _uncertainty(hamiltonian: MPO, found: GroundState, scale: np.ndarray | None = None) -> np.ndarray:
     """How far truncation and unfinished sweeps may hold an energy above that of the state which it approximates."""
-    one_body = to_host(hamiltonian.terms[0])
-    hop = abs(one_body * (1 - np.eye(one_body.shape[1]))).max(axis=(1, 2))
+    hop = hamiltonian.largest_hop
     truncation = _ENERGY_PER_WEIGHT * len(hamiltonian.chain) * found.discarded_weight
     return (
         (hop if scale is None else scale) * truncation

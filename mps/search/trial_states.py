@@ -20,13 +20,13 @@ from ..tensors.state import MPS, concatenate
 class _Trials:
     max_bond: int = 64
     cutoffs: tuple[float, float] = (1e-11, 1e-9)
-    """The limits, around a tenth of the final one. Low, so that what has crossed the bridge lives on."""
+    """The limits, around a tenth of the final one. Low, so that the faint result of a long hop is kept."""
     perturbation: float = 1e-4
     tolerance: float = 1e-3
     most_sweeps: int = 6
     stages: int = 5
-    strongest_bridge: float = 0.1
-    weakest_bridge: float = 0.002
+    strongest_long_hop: float = 0.1
+    weakest_long_hop: float = 0.002
     """In units of the largest hop, as is the next."""
     softest_limit: float = 2.0
     mean_field_steps: int = 40
@@ -43,11 +43,14 @@ class TrialStates:
 
     def __init__(self, hamiltonian: MPO, final: Settings) -> None:
         self._hamiltonian, self._xp = hamiltonian, namespace(hamiltonian.values)
-        self._one_body, self._repulsion = (np.nan_to_num(to_host(x), posinf=0, neginf=0) for x in hamiltonian.terms)
-        self._levels, self._identity = diagonal(self._one_body), np.eye(hamiltonian.chain.orbitals)
+        one_body, self._repulsion = (np.nan_to_num(to_host(x), posinf=0, neginf=0) for x in hamiltonian.terms)
+        size = hamiltonian.chain.orbitals
+        self._one_body = one_body.reshape(len(one_body), -1, size, size)  # for both spins, or for each
+        self._levels, self._identity = diagonal(self._one_body), np.eye(size)
         self._hopping = self._one_body * (1 - self._identity)
-        hop = abs(self._hopping).max(axis=(1, 2))
-        self._hop = np.where(hop > 0, hop, np.ptp(self._levels, axis=1) + abs(self._repulsion).max(axis=1) + 1e-100)
+        hop = abs(self._hopping).max(axis=(1, 2, 3))
+        width = np.ptp(self._levels, axis=(1, 2)) + abs(self._repulsion).max(axis=1)
+        self._hop = np.where(hop > 0, hop, width + 1e-100)
         self._settings = Settings(
             cutoff=float(np.clip(final.cutoff / 10, *_TRIALS.cutoffs)),
             max_bond=min(final.max_bond, _TRIALS.max_bond),
@@ -70,33 +73,35 @@ class TrialStates:
         ]
         return self.settled(concatenate(starts)), energy
 
-    def by_hardening(self, seed: int) -> GroundState:
-        """From a problem with low barriers and weak repulsion, which grow to their true size as a bridge fades."""
+    def by_annealing(self, seed: int) -> GroundState:
+        """From a problem with low barriers and weak repulsion, which grow to their true size as the long hops fade."""
         chain = self._hamiltonian.chain
         filling = sum(chain.particles) / (2 * chain.orbitals)
-        centre = np.quantile(self._levels, min(1.0, filling), axis=1, keepdims=True)
+        centre = np.quantile(self._levels, min(1.0, filling), axis=2, keepdims=True)
         softest = _TRIALS.softest_limit * self._hop
-        hardest = np.maximum(abs(self._levels - centre).max(axis=1), abs(self._repulsion).max(axis=1) / 2)
-        state = independent_modes(chain, self._xp.full(self._levels.shape, 0.5), seed)
+        hardest = np.maximum(abs(self._levels - centre).max(axis=(1, 2)), abs(self._repulsion).max(axis=1) / 2)
+        state = independent_modes(chain, self._xp.full(self._repulsion.shape, 0.5), seed)
         limits = np.geomspace(softest, np.maximum(hardest, softest), _TRIALS.stages)[:, :, None]
-        for limit, bridge in zip(limits, self._bridges(seed), strict=True):
-            levels, repulsion = (self._levels - centre).clip(-limit, limit), self._repulsion.clip(-2 * limit, 2 * limit)
-            state = self._sweep(state, levels, repulsion, bridge)
+        for limit, long_hops in zip(limits, self._long_hops(seed), strict=True):
+            levels = (self._levels - centre).clip(-limit[:, None], limit[:, None])
+            repulsion = self._repulsion.clip(-2 * limit, 2 * limit)
+            state = self._sweep(state, levels, repulsion, long_hops)
         return self.settled(state)
 
-    def over_a_bridge(self, state: MPS, seed: int) -> GroundState:
+    def by_long_hops(self, state: MPS, seed: int) -> GroundState:
         """From `state`, with a fading hop between all sites that lets any electron reach any well."""
-        for bridge in self._bridges(seed):
-            state = self._sweep(state, self._levels, self._repulsion, bridge)
+        for long_hops in self._long_hops(seed):
+            state = self._sweep(state, self._levels, self._repulsion, long_hops)
         return self.settled(state)
 
-    def _bridges(self, seed: int) -> np.ndarray:
-        strengths = np.geomspace(_TRIALS.strongest_bridge, _TRIALS.weakest_bridge, _TRIALS.stages)
+    def _long_hops(self, seed: int) -> np.ndarray:
+        strengths = np.geomspace(_TRIALS.strongest_long_hop, _TRIALS.weakest_long_hop, _TRIALS.stages)
         amplitudes = np.random.default_rng(seed).normal(size=len(self._identity))
         return np.sqrt(strengths[:, None] * self._hop)[:, :, None] * amplitudes
 
-    def _sweep(self, state: MPS, levels: np.ndarray, repulsion: np.ndarray, bridge: np.ndarray) -> MPS:
-        terms = map(self._xp.asarray, (self._hopping + levels[:, None] * self._identity, repulsion, bridge))
+    def _sweep(self, state: MPS, levels: np.ndarray, repulsion: np.ndarray, long_hops: np.ndarray) -> MPS:
+        one_body = (self._hopping + levels[:, :, None] * self._identity).reshape(self._hamiltonian.terms[0].shape)
+        terms = map(self._xp.asarray, (one_body, repulsion, long_hops))
         easier, never = assembled(state.chain, *terms), np.zeros(len(state))
         return sweep_to(easier, state, self._settings, never, never, stiffness_of(easier) ** 0.5).state
 
@@ -110,9 +115,9 @@ def _mean_field(chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, seed:
     best, lowest = np.zeros((batch, 2, size, size)), np.full(batch, np.inf)
     for _ in range(_TRIALS.mean_field_steps if repulsion.any() else 1):
         fields = (repulsion[:, None] * n[:, ::-1])[..., None] * np.eye(size)
-        orbitals = np.linalg.eigh(one_body[:, None] + fields)[1] * is_filled
+        orbitals = np.linalg.eigh(one_body + fields)[1] * is_filled
         matrices = orbitals @ orbitals.swapaxes(2, 3)
-        energy = (one_body[:, None] * matrices).sum(axis=(1, 2, 3)) + (repulsion * diagonal(matrices).prod(1)).sum(1)
+        energy = (one_body * matrices).sum(axis=(1, 2, 3)) + (repulsion * diagonal(matrices).prod(1)).sum(1)
         best[energy < lowest], lowest = matrices[energy < lowest], np.minimum(energy, lowest)
         n = n + _TRIALS.mixing * (diagonal(matrices) - n)
     return best, lowest

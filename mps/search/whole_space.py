@@ -1,4 +1,4 @@
-"""Spaces so small that a bond can keep every state: the lowest state is found directly, and then cut into an MPS.
+"""The lowest states of spaces so small that every amplitude can be stored.
 
 A state is a matrix with a row for each configuration of the up electrons, and a column for each of the down ones.
 This runs on the host, member by member.
@@ -7,65 +7,91 @@ This runs on the host, member by member.
 from functools import cache
 from itertools import combinations
 from math import comb, prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..devices.backend import namespace, to_host
+from ..devices.backend import to_host
 from ..devices.interrupt import checkpoint
 from ..tensors.chain import Chain
 from ..tensors.mpo import MPO
-from ..tensors.state import MPS
-from .block_davidson import ROOTS, ROUNDING, lowest_levels
+from .block_davidson import ROUNDING, lowest_eigenpairs
 
 MOST_STATES = 65_000
 """Ten sites at any filling."""
-_MOST_CONFIGURATIONS, _MOST_ORBITALS = 500, 31
-"""Of one spin, whose matrix is dense. And a configuration of both spins must fit in one integer."""
-_MOST_STATES_FOR_LAPACK = 250
+_MOST_ORBITALS = 31
+"""A configuration of both spins must fit in one integer."""
+_LEAST_DENSE_FILL = 0.08
+"""A matrix with a greater share of entries is multiplied faster as a dense one."""
 
 
 class Lowest(NamedTuple):
-    """Each member's ground state, on the host."""
+    """Each member's lowest states, on the host. A member whose Hamiltonian is not finite is NaN."""
 
+    levels: np.ndarray
+    """(member, state)"""
     vectors: np.ndarray
+    """(member, state, amplitude)"""
     error: np.ndarray
-    """The amplitude of other states in it: up to 1 in a degenerate level, and infinite if it was not found."""
+    """The amplitude of other states in the first: up to 1 in a degenerate level, and infinite if it was not found."""
+
+
+def dimension(chain: Chain) -> int:
+    return prod(comb(chain.orbitals, count) for count in chain.particles)
 
 
 def is_small(chain: Chain) -> bool:
-    counts = [comb(chain.orbitals, count) for count in chain.particles]
-    return prod(counts) <= MOST_STATES and max(counts) <= _MOST_CONFIGURATIONS and chain.orbitals <= _MOST_ORBITALS
+    return dimension(chain) <= MOST_STATES and chain.orbitals <= _MOST_ORBITALS
 
 
-def lowest_states(hamiltonian: MPO) -> Lowest:
-    members = zip(*map(to_host, hamiltonian.terms), strict=True)
-    return Lowest(*map(np.array, zip(*(_lowest(hamiltonian.chain, *terms) for terms in members), strict=True)))
+def diagonalise(hamiltonian: MPO, count: int = 1, residual: float = 1e-10) -> Lowest:
+    """The `count` lowest states, to a `residual` in units of the largest hop."""
+    members = zip(to_host(hamiltonian.one_body_by_spin), to_host(hamiltonian.terms[1]), strict=True)
+    found = [_lowest(hamiltonian.chain, one_body, repulsion, count, residual) for one_body, repulsion in members]
+    return Lowest(*map(np.array, zip(*found, strict=True)))
 
 
-def _lowest(chain: Chain, one_body: np.ndarray, repulsion: np.ndarray) -> tuple[np.ndarray, float]:
-    (up, ups), (down, downs) = (_hops(chain, spin, one_body) for spin in (0, 1))
-    levels = one_body.diagonal() - one_body.diagonal().mean()
-    diagonal = (ups * repulsion) @ downs.T + (ups @ levels)[:, None] + downs @ levels
-    if not np.isfinite(diagonal.sum() + one_body.sum()):
-        return np.full(diagonal.size, np.nan), np.inf
-    diagonal -= diagonal.min()
-    hop = abs(one_body - np.diag(one_body.diagonal())).max() or diagonal.max() or 1.0
-    up, down, diagonal = up / hop, down / hop, diagonal / hop
+def _lowest(
+    chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, count: int, residual: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    if not np.isfinite(one_body.sum() + repulsion.sum()):
+        return np.full(count, np.nan), np.full((count, dimension(chain)), np.nan), np.inf
+    diagonal, offset = _diagonal(chain, one_body, repulsion)
+    unit = abs(one_body * (1 - np.eye(chain.orbitals))).max() or diagonal.max() or 1.0
+    up, down = (_hopping(chain, spin, one_body[spin] / unit) for spin in (0, 1))
+    diagonal /= unit
 
     def multiply(rows: np.ndarray) -> np.ndarray:
         checkpoint()
         states = rows.reshape(-1, *diagonal.shape)
-        return (up @ states + states @ down + diagonal * states).reshape(rows.shape)
+        images = diagonal * states
+        if isinstance(up, np.ndarray) and isinstance(down, np.ndarray):
+            images += up @ states + states @ down
+        else:
+            for state, image in zip(states, images, strict=True):
+                image += up @ state
+                image += (down @ state.T).T
+        return images.reshape(rows.shape)
 
-    if diagonal.size <= _MOST_STATES_FOR_LAPACK:
-        values, columns = np.linalg.eigh(multiply(np.eye(diagonal.size)))
-        vector, residual = columns[:, 0], 0.0
-    else:
-        values, vector, residual = lowest_levels(multiply, diagonal.ravel())
-    gaps = np.append(values, [np.inf] * ROOTS)[:ROOTS] - values[0] + 1e-100
-    error = residual / gaps[-1] + ROUNDING * abs(values).max() / gaps[1]
-    return vector, min(error, 1.0) if np.isfinite(residual) else np.inf
+    values, vectors, residuals = lowest_eigenpairs(multiply, diagonal.ravel(), count, residual=residual)
+    gaps = values[1:] - values[0] + 1e-100 if len(values) > 1 else [np.inf]
+    error = residuals[0] / gaps[-1] + ROUNDING * (diagonal.max() + abs(values[0])) / gaps[0]
+    return offset + unit * values[:count], vectors, min(error, 1.0) if np.isfinite(residuals).all() else np.inf
+
+
+def _diagonal(chain: Chain, one_body: np.ndarray, repulsion: np.ndarray) -> tuple[np.ndarray, float]:
+    """The energies of the configurations above the lowest of them, and that lowest one."""
+    ups, downs = (occupations(chain, spin) for spin in (0, 1))
+    levels = one_body.diagonal(0, 1, 2)
+    means = levels.mean(axis=1)  # taken out first, so that a large constant potential costs no digits
+    diagonal = (ups * repulsion) @ downs.T + (ups @ (levels[0] - means[0]))[:, None] + downs @ (levels[1] - means[1])
+    return diagonal - diagonal.min(), diagonal.min() + means @ chain.particles
+
+
+def occupations(chain: Chain, spin: int) -> np.ndarray:
+    """(configuration, orbital): whether an electron of this spin is there."""
+    codes = _configurations(chain.orbitals, chain.particles[spin])
+    return codes[:, None] >> np.argsort(chain.order(spin)) & 1
 
 
 @cache
@@ -74,55 +100,18 @@ def _configurations(size: int, count: int) -> np.ndarray:
     return np.sort([sum(1 << k for k in chosen) for chosen in combinations(range(size), count)])
 
 
-def _hops(chain: Chain, spin: int, one_body: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The hopping of one spin among its configurations, and the orbitals that each of those fills."""
+def _hopping(chain: Chain, spin: int, one_body: np.ndarray) -> Any:
+    """The hopping of one spin among its configurations, as a dense or a sparse matrix."""
+    from scipy.sparse import csr_array
+
     order, codes = chain.order(spin), _configurations(chain.orbitals, chain.particles[spin])
+    hops = np.triu(one_body[np.ix_(order, order)], k=1)
+    sources, targets = hops.nonzero()
     bits = codes[:, None] >> np.arange(len(order)) & 1
-    before, matrix = bits.cumsum(axis=1), np.zeros((len(codes), len(codes)))
-    column, source, target = np.nonzero(np.triu(bits[:, :, None] > bits[:, None]))
+    column, hop = np.nonzero(bits[:, sources] > bits[:, targets])
+    source, target, passed = sources[hop], targets[hop], bits.cumsum(axis=1)
     row = np.searchsorted(codes, codes[column] + (1 << target) - (1 << source))
-    signs = 1 - 2 * ((before[column, target] - before[column, source]) % 2)
-    matrix[row, column] = matrix[column, row] = signs * one_body[np.ix_(order, order)][source, target]
-    return matrix, bits[:, np.argsort(order)]
-
-
-def as_mps(hamiltonian: MPO, vectors: np.ndarray, cutoff: float) -> tuple[MPS, np.ndarray]:
-    """The states, and the most weight that each lost at a bond. Sites are split off from the right."""
-    chain, batch = hamiltonian.chain, len(vectors)
-    codes = _codes(chain)
-    failed = ~np.isfinite(vectors).all(axis=1)
-    blocks = {chain.charge: (np.sort(codes), np.where(failed[:, None], 0, vectors)[:, np.argsort(codes), None])}
-    bonds, tensors, discarded = [{chain.charge: 1}], [], np.zeros(batch)
-    for site in reversed(range(len(chain))):
-        carried, right, blocks, pieces = chain.carried[site], blocks, {}, []
-        charges = sorted({charge - step for charge in right for step in carried if chain.allows(site, charge - step)})
-        lost = np.zeros(batch)
-        for charge in charges:
-            reached = [(state, *right[charge + step]) for state, step in enumerate(carried) if charge + step in right]
-            masks = [codes % len(carried) == state for state, codes, _ in reached]
-            matrix = np.concatenate([block[:, mask] for (*_, block), mask in zip(reached, masks, strict=True)], axis=2)
-            left, singular, rows = np.linalg.svd(matrix, full_matrices=False)
-            tails = np.cumsum(singular[:, ::-1] ** 2, axis=1)[:, ::-1]
-            kept = int((tails > cutoff / len(charges) + 1e-30).sum(axis=1).max())
-            lost += (singular[:, kept:] ** 2).sum(axis=1)
-            if kept:
-                blocks[charge] = reached[0][1][masks[0]] // len(carried), (left * singular[:, None])[:, :, :kept]
-                pieces.append(rows[:, :kept].swapaxes(1, 2).reshape(batch, -1))
-        bonds.append({charge: block.shape[2] for charge, (_, block) in blocks.items()})
-        tensors.append(np.concatenate(pieces, axis=1))
-        discarded = np.maximum(discarded, lost)
-    values = np.where(failed[:, None], np.nan, np.concatenate(tensors[::-1], axis=1))
-    return MPS(chain, tuple(bonds[::-1]), namespace(hamiltonian.values).asarray(values)), discarded
-
-
-def _codes(chain: Chain) -> np.ndarray:
-    """For each entry of a state, the states of the sites as the digits of a number, the last site lowest."""
-    places: dict[tuple[int, int], int] = {
-        mode: place for place, mode in enumerate(mode for site in chain.sites[::-1] for mode in site)
-    }
-    up, down = (
-        (_configurations(chain.orbitals, count)[:, None] >> np.arange(chain.orbitals) & 1)
-        @ [1 << places[orbital, spin] for orbital in chain.order(spin)]
-        for spin, count in enumerate(chain.particles)
-    )
-    return (up[:, None] + down).ravel()
+    signs = 1 - 2 * ((passed[column, target] - passed[column, source]) % 2)
+    forward = csr_array((signs * hops[source, target], (row, column)), shape=(len(codes), len(codes)))
+    matrix = forward + forward.T
+    return matrix.toarray() if len(codes) <= 32 or matrix.nnz > _LEAST_DENSE_FILL * len(codes) ** 2 else matrix
