@@ -23,18 +23,57 @@ class Lattice(NamedTuple):
     def sites(self) -> int:
         return self.L * self.width
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether it is an open chain or a ring, with hops between nearest neighbours only."""
+        return self.width == 1 and not self.t2 and self.matrix is None
+
     def hopping(self) -> np.ndarray:
-        """On two sites, a closing bond adds to the direct one."""
+        """Hops that join the same two sites add up, as the closing bond of a ring of two does to the direct one."""
         if self.matrix:
             return self.matrix.values
-        along = _step(self.L, self.boundary)
-        if self.width == 1:
-            forward = along + self.t2 * (along @ along if self.t2 else 0)
-        else:
-            across = _step(self.width, self.boundary_across)
-            forward = np.kron(along, np.eye(self.width) + self.t2 * (across + across.T))
-            forward += np.kron(np.eye(self.L), across)
-        return 0.0 - forward - forward.T
+        second_neighbours = [(2, 0)] if self.width == 1 else [(1, 1), (1, -1)]
+        amplitudes = {(1, 0): 1.0, (0, 1): 1.0} | dict.fromkeys(second_neighbours, self.t2)
+        sites, matrix = np.arange(self.sites), np.zeros((self.sites, self.sites))
+        for (dx, dy), amplitude in amplitudes.items():
+            x, x_factor = _wrapped(sites // self.width + dx, self.L, self.boundary)
+            y, y_factor = _wrapped(sites % self.width + dy, self.width, self.boundary_across)
+            targets = x * self.width + y
+            hops = np.where(targets == sites, 0.0, amplitude * x_factor * y_factor)
+            matrix[sites, targets] -= hops
+            matrix[targets, sites] -= hops
+        return matrix
+
+    def coordinates(self) -> np.ndarray:
+        """x and y of each site, as (site, 2)."""
+        return np.stack(np.divmod(np.arange(self.sites), self.width), axis=1)
+
+    def separations(self) -> np.ndarray:
+        """|Δx| and |Δy| between any two sites by the shortest way, as (site, site, 2)."""
+        direct = abs(self.coordinates()[:, None] - self.coordinates())
+        is_closed = np.array([self.boundary, self.boundary_across]) != "open"
+        return np.where(is_closed, np.minimum(direct, [self.L, self.width] - direct), direct)
+
+    def sublattice(self) -> np.ndarray:
+        """±1 for each site, alternating along the bonds. Where odd loops forbid that, the weakest bonds give way."""
+        if not self.matrix:
+            return (-1.0) ** self.coordinates().sum(axis=1)
+        from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
+
+        tree = minimum_spanning_tree(-abs(np.triu(self.matrix.values, 1)))
+        roots = np.unique(connected_components(tree, directed=False)[1], return_index=True)[1]
+        return (-1.0) ** dijkstra(abs(tree), directed=False, indices=roots, unweighted=True, min_only=True)
+
+    def why_not(self) -> str:
+        """Why there is no such lattice, or nothing."""
+        if self.width == 1 and self.boundary_across != "open":
+            return (
+                f"with width 1, a {self.boundary_across} boundary across would make each site its own neighbour; "
+                "give --width 2 or more, or use --boundary for a ring"
+            )
+        if self.width == 1 and self.L == 2 and self.t2 and self.boundary != "open":
+            return "on a ring of two sites, t2 would make each site its own second neighbour"
+        return ""
 
 
 def closed_shell_boundary(N: int, sz: float = 0) -> str:
@@ -47,7 +86,7 @@ def hopping(L: int, boundary: str) -> np.ndarray:
     return Lattice(L, boundary).hopping()
 
 
-def _step(size: int, boundary: str) -> np.ndarray:
-    step = np.eye(size, k=1)
-    step[-1, 0] += CLOSING_BOND[boundary]
-    return step
+def _wrapped(coordinates: np.ndarray, size: int, boundary: str) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates brought back onto the lattice, and the factor that the boundary gives a hop to each."""
+    crossings, inside = np.divmod(coordinates, size)
+    return inside, CLOSING_BOND[boundary] ** abs(crossings)
