@@ -1,61 +1,66 @@
-"""External potentials from files and lists."""
+"""External potentials and spin fields, which have a value for each site, from files and lists."""
 
-import glob
-import io
-import os
-from collections import Counter
+from collections.abc import Collection
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..lattice.numbers import Numbers
-from .potential_table import is_site_index, read_table
-from .text import decode, is_number, number, plain, read_bytes, shown
+from .limits import LARGEST_L
+from .potential_table import read_list
+from .rectangle_table import Rectangles, read_rectangle, rectangle_in
+from .sources import Named, check_real, is_npy, named_files, read_npy
+from .text import decode, number, plain, read_bytes, shown
+from .text_table import is_site_index, split_into_cells
+
+_MOST_LINES, _MOST_CELLS = 3 * LARGEST_L, 12 * LARGEST_L
 
 
-class Named(NamedTuple):
-    name: str
-    potential: Numbers
-    origin: str
-    """How a message speaks of it."""
+def potentials(
+    source: Any, folder: Path = Path(), sizes: Collection[tuple[int, int]] = (), what: str = "potential"
+) -> list[Named]:
+    """`source` is numbers, rows of numbers, or files, whose names start from `folder`.
 
-
-def potentials(source: Any, folder: Path = Path()) -> list[Named]:
-    """`source` is numbers, rows of numbers, or files. Names of files start from `folder`."""
+    Each potential must fit all the `sizes`, which are pairs of L and width. Messages call it `what`.
+    """
+    rectangles, found = [size for size in sizes if size[1] > 1], []
+    if files := named_files(source, folder, what):
+        for path, name in files.items():
+            found += _named(_read(path, rectangles), name, f"the {what} in {path}", sizes)
+        return found
     entries: Any = source.tolist() if hasattr(source, "tolist") else source
-    entries = [entries] if isinstance(entries, str | os.PathLike) else entries
     if not isinstance(entries, list | tuple | range) or not entries:
-        raise InputError(f"potential: expected a file name or a list of numbers, got {shown(source)}")
-    if isinstance(source, str) or all(map(_is_a_name, entries)):
-        paths = list(dict.fromkeys(path for entry in entries for path in _files(entry, folder)))
-        stems = Counter(path.stem for path in paths)
-        return [found for path in paths for found in _read(path, path.stem if stems[path.stem] == 1 else str(path))]
-    if all(isinstance(entry, list | tuple | np.ndarray) for entry in entries):
-        return [Named(f"[{i}]", _listed(row, f"potential {i}"), f"potential {i}") for i, row in enumerate(entries)]
-    return [Named("", _listed(entries, "potential"), "the potential")]
+        raise InputError(f"{what}: expected a file name or a list of numbers, got {shown(source)}")
+    if not all(isinstance(entry, list | tuple | np.ndarray) for entry in entries):
+        return _named(_listed(entries, what), "", f"the {what}", sizes)
+    rows = [_listed(row, f"{what} {i}") for i, row in enumerate(entries)]
+    if len(set(map(len, rows))) == 1 and (table := rectangle_in(np.array(rows), rectangles, f"the {what}")) is not None:
+        return _named(table, "", f"the {what}", sizes)
+    for i, row in enumerate(rows):
+        found += _named(row, f"[{i}]", f"{what} {i}", sizes)
+    return found
 
 
-def _is_a_name(entry: Any) -> bool:
-    return isinstance(entry, os.PathLike) or (isinstance(entry, str) and not is_number(plain(entry).strip()))
+def _named(values: np.ndarray, name: str, origin: str, sizes: Collection[tuple[int, int]]) -> list[Named]:
+    """One potential, or one for each row."""
+    count = values.shape[-1]
+    for L, width in sizes:
+        if count != L * width:
+            subject = origin if values.ndim == 1 else f"each row of {origin}"
+            lattice = f"L = {L or 'inf'}" if width == 1 else f"the {L} × {width} lattice has {L * width} sites"
+            hint = "; if the first is a heading, name it v" if count == L * width + 1 else ""
+            raise InputError(f"{subject} has {count} values, but {lattice}{hint}")
+    if values.ndim == 1:
+        return [Named(name, Numbers.of(values), origin)]
+    return [Named(f"{name}[{i}]", Numbers.of(row), f"row {i} of {origin}") for i, row in enumerate(values)]
 
 
-def _files(entry: Any, folder: Path) -> list[Path]:
-    """A file of exactly this name, or else those of a comma list of names and patterns."""
-    if not isinstance(entry, str) or os.path.lexists(folder / entry):
-        return [folder / entry]
-    if "," in entry.strip(", "):
-        return [path for part in entry.split(",") if part.strip() for path in _files(part.strip(), folder)]
-    if not glob.has_magic(entry) or "\0" in entry:
-        return [folder / entry]
-    if not (matches := sorted(glob.glob(entry, root_dir=folder))):
-        raise InputError(f"no potential file matches {folder / entry}")
-    return [folder / match for match in matches]
-
-
-def _listed(entries: Any, where: str) -> Numbers:
+def _listed(entries: Any, where: str) -> np.ndarray:
+    if len(entries) > LARGEST_L:
+        raise InputError(f"{where} has {len(entries):,} values, but no lattice has more than {LARGEST_L} sites")
     values = []
     for site, entry in enumerate(entries):
         if isinstance(entry, bool) or not isinstance(entry, Real | str):
@@ -63,27 +68,23 @@ def _listed(entries: Any, where: str) -> Numbers:
         values.append(number(plain(str(entry)).strip(), f"{where}, site {site}"))
     if not values:
         raise InputError(f"{where} holds no numbers")
-    return Numbers.of(np.array(values))
+    return np.array(values)
 
 
-def _read(path: Path, name: str) -> list[Named]:
-    data, name = read_bytes(path), name.encode(errors="backslashreplace").decode()
-    values = _array(data, path) if data.startswith(b"\x93NUMPY") else read_table(decode(data, path), path)
-    if values.ndim == 1:
-        return [Named(name, Numbers.of(values), f"the potential in {path}")]
-    return [Named(f"{name}[{i}]", Numbers.of(row), f"row {i} of {path}") for i, row in enumerate(values)]
+def _read(path: Path, rectangles: Rectangles) -> np.ndarray:
+    data = read_bytes(path)
+    if is_npy(data):
+        return _from_array(read_npy(data, path), path, rectangles)
+    table = split_into_cells(decode(data, path), path, _MOST_LINES, _MOST_CELLS)
+    on_rectangle = read_rectangle(table, path, rectangles) if rectangles else None
+    return read_list(table, path) if on_rectangle is None else on_rectangle
 
 
-def _array(data: bytes, path: Path) -> np.ndarray:
-    """A potential per row, unless the array is one row or column, alone or beside a site index."""
-    try:
-        array = np.load(io.BytesIO(data), allow_pickle=False)
-    except Exception as error:  # a damaged header fails in many ways
-        raise InputError(f"{path} is not a readable .npy file: {error}") from error
-    if array.dtype.kind not in "fiu" or array.ndim not in (1, 2) or not array.size:
-        raise InputError(f"{path} must hold a list of real numbers, not {array.dtype} of shape {array.shape}")
-    if not np.isfinite(array).all():
-        raise InputError(f"{path}: entry {np.flatnonzero(~np.isfinite(array))[0]} is not a finite number")
+def _from_array(array: np.ndarray, path: Path, rectangles: Rectangles) -> np.ndarray:
+    """A potential per row, unless the array is a rectangle, or one row or column, alone or beside a site index."""
+    check_real(array, str(path))
     if array.ndim == 1 or 1 in array.shape:
         return array.ravel()
+    if (table := rectangle_in(array, rectangles, str(path))) is not None:
+        return table
     return next((pair[1] for pair in (array.T, array) if len(pair) == 2 and is_site_index(pair[0])), array)
