@@ -56,6 +56,7 @@ class Point(NamedTuple):
     measure: tuple[str, ...] = ()
     order: str = ""
     reference: str = ""
+    hopping_name: str = ""
 
     @property
     def sites(self) -> int:
@@ -86,6 +87,9 @@ class Point(NamedTuple):
         )
         if self.first_impurity or self.sz or self.definition.digest:
             text += f"|{self.first_impurity}|{self.sz!r}|{self.definition.digest}"
+        for name in _LATER_INPUTS:
+            if (value := getattr(self, name)) != self._field_defaults[name]:
+                text += f"|{name}={value.digest if isinstance(value, Numbers) else value}"
         return _digest(text)
 
     @property
@@ -118,12 +122,15 @@ class Point(NamedTuple):
 
     def inputs(self) -> dict[str, Any]:
         """The fields that a result repeats."""
-        values = self._asdict() | self.label._asdict() | {"dfa_digest": self.definition.digest}
-        values["potential"] = self.potential.values if self.potential else np.zeros(0)
+        values: dict[str, Any] = self._asdict() | self.label._asdict() | {"dfa_digest": self.definition.digest}
+        for name in ("potential", "spin_field", "hopping"):
+            values[name] = values[name].values if values[name] else np.zeros((0, 0) if name == "hopping" else 0)
+        values["measure"] = ",".join(self.measure)
         return values if self.L else values | {"L": math.inf, "N": None}
 
 
 _NO_LABEL = Label()
+_LATER_INPUTS = ("width", "boundary_across", "t2", "hopping", "spin_field", "states", "measure", "order", "reference")
 
 
 def row_key(physics: bytes, label: Label) -> bytes:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .results import FIELD_NAMES, VECTOR_AXES, AnyResult
+from .results import ARRAY_AXES, FIELD_NAMES, AnyResult
 
 _ROWS_AT_A_TIME = 4096
 _COUNT_OR_NOT = (int | float, int | None)
@@ -16,7 +16,7 @@ _DTYPES: dict[Any, Any] = {int: np.int64, bool: np.bool_, str: object}
 
 @dataclass(frozen=True)
 class Vectors:
-    """A column whose rows differ in length. Selecting rows copies none of the `values`."""
+    """A column whose rows differ in length. A matrix is one row. Selecting rows copies none of the `values`."""
 
     values: np.ndarray
     starts: np.ndarray
@@ -26,6 +26,11 @@ class Vectors:
     def packed(cls, pieces: Sequence[np.ndarray], lengths: np.ndarray) -> Self:
         """Rows that follow one another in `pieces`."""
         return cls(np.concatenate([np.zeros(0), *pieces]), lengths.cumsum() - lengths, lengths)
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, lengths: np.ndarray) -> Self:
+        """The first `lengths` entries of each row of the `matrix`."""
+        return cls(matrix.ravel(), np.arange(len(matrix)) * matrix.shape[1], lengths)
 
     @classmethod
     def joined(cls, columns: Sequence[Self]) -> Self:
@@ -66,8 +71,9 @@ class Table:
         columns: dict[str, Any] = {}
         for name, dtype in dtypes(kind).items():
             values = [getattr(result, name) for result in results]
-            if name in VECTOR_AXES[kind]:
-                columns[name] = Vectors.packed(values, np.array([len(vector) for vector in values], dtype=int))
+            if name in ARRAY_AXES[kind]:
+                flat = [array.ravel() for array in values]
+                columns[name] = Vectors.packed(flat, np.array(list(map(len, flat)), dtype=int))
             else:
                 columns[name] = np.array(values, dtype)
         return cls(kind, columns | more)
@@ -110,6 +116,8 @@ class Table:
         optional = [field.name for field in fields(self.kind) if field.type == float | None]
         for start in range(0, len(self), _ROWS_AT_A_TIME):
             columns = {name: self[name][start : start + _ROWS_AT_A_TIME].tolist() for name in names}
+            for name in (name for name, axes in ARRAY_AXES[self.kind].items() if len(axes) == 2):
+                columns[name] = [row.reshape((math.isqrt(len(row)),) * 2) for row in columns[name]]
             for name in counts:
                 columns[name] = [None if math.isnan(x) else x if math.isinf(x) else int(x) for x in columns[name]]
             for name in optional:

@@ -12,7 +12,8 @@ import soet_gpu
 from soet_gpu import InputError
 from soet_gpu.inputs import limits
 from soet_gpu.inputs.campaign_file import request
-from soet_gpu.inputs.grid import GRID_KEYS, expand
+from soet_gpu.inputs.grid import expand
+from soet_gpu.inputs.keywords import GRID_KEYS
 from soet_gpu.inputs.potential import potentials
 from soet_gpu.inputs.values import numbers, seconds
 
@@ -194,7 +195,7 @@ def test_ranges_are_inclusive_and_exact():
         ("run -L 8 -U 1e999", "not a finite number"),
         ("run -L 8 -U 4 -M 9", "M = 9 is more than L = 8"),
         ("run -L 8 -U 4 -M 2 --dfa 2l-balda", "only for M = 1"),
-        ("run -L 8 -U 4 -N 18", "more than 2L"),
+        ("run -L 8 -U 4 -N 18", "more than twice the 8 sites"),
         ("run -L 8 -U 4 -N 8 --filling 1", "not both"),
         ("run -L 8 -U 0:4:0", "zero step"),
         ("run -L 8 -U 4:0:1", "empty"),

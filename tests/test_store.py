@@ -27,7 +27,7 @@ RUN = "run -L 4,6 -U 1,2 -o out"
 def computed(monkeypatch):
     """The points that were computed since the list was last cleared."""
     points, compute = [], runner.compute
-    monkeypatch.setattr(runner, "compute", lambda batch, device: points.extend(batch) or compute(batch, device))
+    monkeypatch.setattr(runner, "compute", lambda batch, *more: points.extend(batch) or compute(batch, *more))
     return points
 
 
@@ -49,7 +49,7 @@ def test_what_is_stored_is_what_was_printed(soet, words):
 def test_plain_h5py_and_xarray_open_the_merged_file(soet):
     rows = soet(f"{RUN} --json").rows
     with h5py.File("out/results.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         assert json.loads(file["provenance"][0])["numpy"] == np.__version__
         assert file["energy_per_site"][:].tolist() == [row["energy_per_site"] for row in rows]
     with xarray.open_dataset("out/results.h5", engine="h5netcdf") as data:

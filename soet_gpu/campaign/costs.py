@@ -79,8 +79,10 @@ def cost(point: Point) -> Cost:
             seconds,
             _MODEL.bytes_on_the_host * (not point.L) + _MODEL.bethe_bytes_per_L2 * point.L**2 + _MODEL.bytes_per_member,
         )
+    if point.command == "increments":
+        return Cost(_MODEL.seconds_per_bethe * point.sites, _MODEL.bytes_on_the_host)
     configurations = (
-        [float(min(math.comb(point.L, count), 10**100)) for count in point.particles]
+        [float(min(math.comb(point.sites, count), 10**100)) for count in point.particles]
         if point.method or keeps_all_sites(point)
         else []
     )
@@ -94,7 +96,7 @@ def cost(point: Point) -> Cost:
     solves = _MODEL.solves_to_iterate if not point.method and needs_iteration(point) else _MODEL.solves_otherwise
     is_open = point.boundary == "open"
     site_bond = max(configurations, default=0)
-    sweeps = _of_sweeps(point.L, point.M, point.tol, point.max_bond, site_bond, is_open)
+    sweeps = _of_sweeps(point.sites, point.M, point.tol, point.max_bond, site_bond, is_open)
     one_body = _of_one_body_work(point.L, has_mirror=point.is_uniform and not is_open)
     return Cost(
         solves * (_MODEL.seconds_per_solve + one_body.seconds + sweeps.seconds),

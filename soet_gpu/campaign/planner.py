@@ -111,7 +111,11 @@ def _shape(point: Point) -> Hashable:
     common = point.command, point.method, point.M, point.density, point.tol, point.max_bond, point.definition.digest
     is_plain = point.is_uniform and point.boundary != "open"
     if point.command == "hubbard":
-        return *common, point.L, *((point.particles, point.boundary, is_plain) if point.method != "bethe" else ())
+        if point.method == "bethe":
+            return *common, point.L
+        return *common, point.lattice, point.particles, is_plain, point.states, point.measure, bool(point.spin_field)
+    if point.command == "increments":
+        return *common, point.lattice, point.order, point.reference
     size_class = max(_LEAST_SIZE_CLASS, (point.L - 1).bit_length())
     lattice = (point.L, point.N, point.boundary) if keeps_all_sites(point) else (size_class, is_plain)
     return *common, lattice, needs_iteration(point), point.is_particle_hole_symmetric

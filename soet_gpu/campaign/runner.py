@@ -152,7 +152,7 @@ class _Work:
         saving = (ledger.store.folder, ledger.entries.take(np.array(batch.places))) if ledger else None
         if worker:
             return partial(work_elsewhere, batch.points, saving)
-        return partial(_work, self._device, self._stop, batch.points, saving)
+        return partial(_work, self._device, self._stop, batch.points, saving, self._note)
 
     def finish(self, worker: int, outcome: Finished | DeviceError | str) -> None:
         if isinstance(outcome, str):
@@ -173,14 +173,14 @@ class _Work:
 
 
 def _work(
-    device: Device, stop: Stop, points: list[Point], saving: "tuple[Path, Entries] | None"
+    device: Device, stop: Stop, points: list[Point], saving: "tuple[Path, Entries] | None", log: Note | None = None
 ) -> Finished | DeviceError | str:
     """The results, the fault of the device, or the reason for a stop."""
     started = time.monotonic()
     try:
         with interruptible(stop.check):
             stop.check()
-            results = compute(points, device)
+            results = compute(points, device, log, saving[0] / "states" if saving else None)
     except Stopped:
         return stop.reason
     except DeviceError as error:

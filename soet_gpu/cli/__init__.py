@@ -13,6 +13,7 @@ from ..parallel.launchers import is_a_spare_copy, launch
 from ..parallel.ranks import Ranks, announced_ranks, join
 from ..version import __version__
 from . import campaigns, doctor, functional, reports
+from .computing import ComputingCommand
 from .output import BAD_INPUT, STOPPED, example
 
 _SECONDS_FOR_RANKS_TO_LEAVE = 2
@@ -58,8 +59,8 @@ def main() -> NoReturn:
 
 
 def _shares_work(arguments: list[str]) -> bool:
-    computes = arguments[:1] and arguments[0] in [command.name for command in campaigns.COMMANDS]
-    return bool(computes) and {"-h", "--help", "--dry-run"}.isdisjoint(arguments)
+    command = soet.commands.get(arguments[0]) if arguments else None
+    return isinstance(command, ComputingCommand) and {"-h", "--help", "--dry-run"}.isdisjoint(arguments)
 
 
 def invoke(arguments: list[str], ranks: Ranks) -> int:

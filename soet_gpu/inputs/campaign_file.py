@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from .dfas import with_code_loaded
-from .grid import GRID_KEYS, Grid, expand
+from .grid import Grid, expand
+from .keywords import BEYOND_CHAINS, FILE_KEYS, GRID_KEYS
 from .landscapes import InFolder
 from .text import decode, plain, read_bytes, shown
 from .values import choice, choices, single
@@ -68,7 +69,7 @@ def _checked_keys(table: Mapping[str, Any], allowed: Collection[str], path: Path
     checked: dict[str, Any] = {}
     for written, value in table.items():
         try:
-            key = choice("key", written, allowed)
+            key = written if written in BEYOND_CHAINS else choice("key", written, allowed)
             if key in checked:
                 raise InputError(f"{key} is set twice")
             if key == "output" and not (isinstance(value, str) and value.strip() and "\0" not in value):
@@ -76,7 +77,7 @@ def _checked_keys(table: Mapping[str, Any], allowed: Collection[str], path: Path
         except InputError as error:
             raise InputError(f"{path}{_line_of(written, text)}: {error}") from error
         checked[key] = (
-            path.parent / value if key == "output" else InFolder(value, path.parent) if key == "potential" else value
+            path.parent / value if key == "output" else InFolder(value, path.parent) if key in FILE_KEYS else value
         )
     return checked
 

@@ -55,7 +55,7 @@ class Electrons:
 def _fitted(L: int, N: int) -> tuple[int, float] | str:
     if not L:
         return "L = inf takes a filling, not N"
-    return (N, N / L) if N <= 2 * L else f"N = {N} is more than 2L = {2 * L}"
+    return (N, N / L) if N <= 2 * L else f"N = {N} is more than twice the {L} sites"
 
 
 def _at(L: int, filling: float, step: int) -> tuple[int, float] | str:
@@ -66,7 +66,7 @@ def _at(L: int, filling: float, step: int) -> tuple[int, float] | str:
         return N, N / L
     below = step * math.floor(filling * L / step)
     nearest = " and ".join(f"N = {count} (filling {count / L:.6g})" for count in (below, below + step))
-    return f"filling {filling:g} gives no {'even' if step == 2 else 'whole'} N at L = {L}: the nearest are {nearest}"
+    return f"filling {filling:g} gives no {'even' if step == 2 else 'whole'} N on {L} sites: the nearest are {nearest}"
 
 
 def _with_spin(L: int, N: int, filling: float, sz: float | None) -> Count | str:

@@ -8,23 +8,18 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from ..lattice.geometry import CLOSING_BOND, closed_shell_boundary
+from ..lattice.geometry import closed_shell_boundary
 from ..point import Definition, Point
 from . import dfas, limits
 from .electrons import Electrons
+from .keywords import BEYOND_CHAINS, DEFAULTS, GRID_KEYS
 from .landscapes import Landscapes
+from .lattices import Lattices
 from .values import choice, choices, integers, items, numbers, single, within
 
-_COMMON = ("L", "N", "filling", "U", "t", "boundary", "tol", "max_bond")
-_LANDSCAPE = ("potential", "shape", "strength", "seed")
-GRID_KEYS = {
-    "run": (*_COMMON, "M", "dfa", "density", "first_impurity", *_LANDSCAPE),
-    "lieb": (*_COMMON, "M"),
-    "hubbard": (*_COMMON, "method", "sz", *_LANDSCAPE),
-}
-_DEFAULT_TOL = 1e-5
 _MOST_STATES_TO_DIAGONALISE = 70_000
 _NAMED_POSITIONS = ("centre", "center", "all")
+_MEASUREMENTS = ("spin", "charge", "one-body", "entropy", "gaps")
 
 
 class Grid(NamedTuple):
@@ -74,7 +69,8 @@ def couplings(U: Any, t: Any, may_attract: bool = False) -> tuple[list[float], l
 def accuracy(options: Mapping[str, Any]) -> tuple[float, int]:
     """Checked values of tol and max_bond."""
     tol = single(
-        "tol", within("tol", numbers("tol", options.get("tol", _DEFAULT_TOL)), limits.SMALLEST_TOL, limits.LARGEST_TOL)
+        "tol",
+        within("tol", numbers("tol", options.get("tol", DEFAULTS["tol"])), limits.SMALLEST_TOL, limits.LARGEST_TOL),
     )
     bond = integers("max_bond", options.get("max_bond", 256 * max(2, round(-math.log10(tol)) - 1)))
     return tol, single("max_bond", within("max_bond", bond, 1, limits.LARGEST_BOND))
@@ -86,50 +82,51 @@ class _Method(NamedTuple):
     density: str = ""
     method: str = ""
     definition: Definition = Definition()
+    states: int = 1
+    measure: tuple[str, ...] = ()
+    order: str = ""
+    reference: str = ""
 
 
 class _Axes:
     """The checked values of one grid."""
 
     def __init__(self, command: str, options: Mapping[str, Any]) -> None:
-        for key in ("L", "U"):
-            if key not in options:
-                raise InputError(f"{key} is required: give -{key}, or set {key} in a campaign file")
-        self._command, self._sizes = command, _sizes(options["L"])
+        _check_keys(command, options)
+        self._command, self._lattices = command, Lattices(options)
+        sizes = self._lattices.sizes
         self._U, self._t = couplings(options["U"], options.get("t", 1), may_attract=command == "hubbard")
-        self._electrons = Electrons(options, self._sizes, any_spin=command == "hubbard")
-        self._boundaries = choices("boundary", options.get("boundary", "auto"), ["auto", *CLOSING_BOND])
+        self._electrons = Electrons(
+            options, [L * width for L, width in sizes], any_spin=command in ("hubbard", "increments")
+        )
         self._methods = _methods(command, options, [U / t for U in self._U for t in {min(self._t), max(self._t)}])
         self._positions = _positions(options.get("first_impurity", 0))
-        self._landscapes = Landscapes(options, self._sizes, min(self._t))
-
+        self._landscapes = Landscapes(options, sizes, min(self._t))
         self._tol, self._max_bond = accuracy(options)
 
-        places = sum(self._sizes) if "all" in self._positions else len(self._sizes) * len(self._positions)
-        axes: tuple[Sized, ...] = self._electrons, self._U, self._t, self._boundaries, self._methods, self._landscapes
-        self.size = places * math.prod(map(len, axes))
+        places = sum(L for L, _ in sizes) if "all" in self._positions else len(sizes) * len(self._positions)
+        axes: tuple[Sized, ...] = self._electrons, self._U, self._t, self._lattices.bonds, self._methods
+        self.size = places * math.prod(map(len, (*axes, self._landscapes, self._landscapes.spin_fields)))
 
     def points(self) -> Iterator[Point | str]:
         """Each point, or the reason why it does not exist."""
-        for L in self._sizes:
-            axes = self._U, self._t, self._boundaries, self._methods, self._landscapes.at(L)
+        for L, width in self._lattices.sizes:
+            axes = self._U, self._t, self._lattices.bonds, self._methods, self._landscapes.spin_fields
             places = cache(partial(self._places, L))
-            for count, U, t, boundary, how, (potential, label) in product(self._electrons.at(L), *axes):
+            for count, U, t, bonds, how, field, (potential, label) in product(
+                self._electrons.at(L * width), *axes, self._landscapes.at(L, width)
+            ):
                 if isinstance(count, str):
                     yield count
                     continue
-                actual = (
-                    "periodic"
-                    if not L
-                    else closed_shell_boundary(count.N, count.sz)
-                    if boundary == "auto"
-                    else boundary
-                )
-                common = self._command, L, count.N, count.filling, U, t, actual, self._tol, self._max_bond
-                M, dfa, density, method, definition = how
-                for position in places(M, actual):
-                    point = Point(*common, M, dfa, density, method, definition, potential, label, position, count.sz)
-                    point = with_best_method(point) if method == "auto" else point
+                bonds = bonds.resolved(L, width, count)
+                fields = count._asdict() | bonds._asdict() | how._asdict() | {"potential": potential, "label": label}
+                fields |= {"U": U, "t": t, "tol": self._tol, "max_bond": self._max_bond, "spin_field": field}
+                if how.reference == "auto":
+                    fields["reference"] = "uhf" if count.N == L * width else "lda"
+                for position in places(how.M, bonds.boundary):
+                    point = Point(self._command, L, width=width, first_impurity=position, **fields)
+                    point = with_best_method(point) if how.method == "auto" else point
                     yield _why_not(point) or point
 
     def _places(self, L: int, M: int, boundary: str) -> Iterable[int]:
@@ -148,22 +145,29 @@ def _positions(value: Any) -> list[int | str]:
     return found
 
 
-def _sizes(value: Any) -> list[int]:
-    """0 stands for the infinite chain."""
-    entries = items("L", value)
-    finite = [entry for entry in entries if entry.lower() not in ("inf", "infinity", "∞")]
-    sizes = within("L", integers("L", finite), 2, limits.LARGEST_L) if finite else []
-    return sizes + [0] * (len(finite) < len(entries))
+def _check_keys(command: str, options: Mapping[str, Any]) -> None:
+    for key in (key for key in BEYOND_CHAINS if key in options and key not in GRID_KEYS[command]):
+        takers = " and ".join(f"`soet {name}`" for name, keys in GRID_KEYS.items() if key in keys)
+        cause = "has no spin field" if command == "increments" else "stays on chains, for which its functionals hold"
+        raise InputError(f"`soet {command}` {cause}; {key} is for {takers}")
+    for key in ("U",) if "hopping" in options else ("L", "U"):
+        if key not in options:
+            raise InputError(f"{key} is required: give -{key}, or set {key} in a campaign file")
 
 
 def _methods(command: str, options: Mapping[str, Any], couplings: list[float]) -> list[_Method]:
     if command == "hubbard":
         if "method" not in options:
             raise InputError("method is required: give --method bethe, dmrg, ed or auto")
-        return [
-            _Method(0, method=method)
-            for method in choices("method", options["method"], ["bethe", "dmrg", "ed", "auto"])
-        ]
+        methods = choices("method", options["method"], ["bethe", "dmrg", "ed", "auto"])
+        states = single("states", within("states", integers("states", options.get("states", 1)), 1, limits.MOST_STATES))
+        asked = choices("measure", options["measure"], [*_MEASUREMENTS, "all"]) if "measure" in options else []
+        measure = tuple(name for name in _MEASUREMENTS if name in asked or "all" in asked)
+        return [_Method(0, method=method, states=states, measure=measure) for method in methods]
+    if command == "increments":
+        orders = choices("order", options.get("order", DEFAULTS["order"]), ["sites", "bonds", "plaquettes"])
+        references = choices("reference", options.get("reference", DEFAULTS["reference"]), ["auto", "lda", "uhf"])
+        return [_Method(0, order=order, reference=reference) for order in orders for reference in references]
     impurities = within("M", integers("M", options.get("M", 1)), 0, limits.LARGEST_L)
     if command == "lieb":
         return [_Method(M) for M in impurities]
@@ -177,13 +181,15 @@ def with_best_method(point: Point) -> Point:
     """The cheapest exact method that serves."""
     if not point.L or not _why_not(point._replace(method="bethe")):
         return point._replace(method="bethe")
-    states = math.prod(math.comb(point.L, count) for count in point.particles)
+    states = math.prod(math.comb(point.sites, count) for count in point.particles)
     return point._replace(method="ed" if states <= _MOST_STATES_TO_DIAGONALISE else "dmrg")
 
 
 def _why_not(point: Point) -> str:
     if not point.L and point.method != "bethe":
         return "L = inf needs `soet hubbard --method bethe`"
+    if point.width == 1 and point.boundary_across != "open":
+        return f"a lattice of width 1 cannot be {point.boundary_across} across: each site would be its own neighbour"
     if point.M > point.L:
         return f"M = {point.M} is more than L = {point.L}"
     if point.M and point.first_impurity + (point.M if point.boundary == "open" else 1) > point.L:

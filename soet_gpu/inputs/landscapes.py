@@ -34,10 +34,25 @@ class InFolder(NamedTuple):
     folder: Path
 
 
+def in_folder(value: Any) -> InFolder:
+    return value if isinstance(value, InFolder) else InFolder(value, Path())
+
+
+def _site_values(value: Any, sizes: Sequence[tuple[int, int]]) -> list[Named]:
+    files = potentials(*in_folder(value))
+    for _, potential, origin in files:
+        for L, width in sizes:
+            if (count := len(potential.values)) != L * width:
+                sites = f"L = {L or 'inf'}" if width == 1 else f"L × width = {L * width}"
+                hint = "; if the first is a heading, name it v" if count == L * width + 1 else ""
+                raise InputError(f"{origin} has {count} values, but {sites}{hint}")
+    return files
+
+
 class Landscapes:
     """Checked for all the `sizes`, and for the `smallest_t`."""
 
-    def __init__(self, options: Mapping[str, Any], sizes: Sequence[int], smallest_t: float) -> None:
+    def __init__(self, options: Mapping[str, Any], sizes: Sequence[tuple[int, int]], smallest_t: float) -> None:
         if "shape" in options and "potential" in options:
             raise InputError("give shape or potential, not both")
         self._files: list[Named] = []
@@ -48,15 +63,12 @@ class Landscapes:
             raise InputError("shape and strength go together, as in --shape trap --strength 4")
         self._strengths = numbers("strength", options["strength"]) if self._shapes else []
         self._seeds = within("seed", integers("seed", options.get("seed", 0)), 0, limits.LARGEST_SEED)
-        if self._shapes and 0 in sizes:
+        if self._shapes and (0, 1) in sizes:
             raise InputError("a shape needs a finite L")
         if "potential" in options:
-            source = options["potential"]
-            self._files = potentials(*source) if isinstance(source, InFolder) else potentials(source)
-        for _, potential, origin in self._files:
-            if wrong := [L for L in sizes if len(potential.values) != L]:
-                hint = "; if the first is a heading, name it v" * (len(potential.values) == wrong[0] + 1)
-                raise InputError(f"{origin} has {len(potential.values)} values, but L = {wrong[0] or 'inf'}{hint}")
+            self._files = _site_values(options["potential"], sizes)
+        fields = [found[1] for found in _site_values(options["spin_field"], sizes)] if "spin_field" in options else []
+        self.spin_fields = list(dict.fromkeys(field if field.values.any() else None for field in fields)) or [None]
         largest = max([0, *map(abs, self._strengths), *(abs(file.potential.values).max() for file in self._files)])
         within("the largest |v|/t", [float(largest) / smallest_t], 0, limits.LARGEST_V_OVER_T)
 
@@ -64,7 +76,7 @@ class Landscapes:
         samples = sum(len(self._seeds) if shape == "disorder" else 1 for shape in self._shapes)
         return len(self._files) or samples * len(self._strengths) or 1
 
-    def at(self, L: int) -> Iterator[tuple[Numbers | None, Label]]:
+    def at(self, L: int, width: int) -> Iterator[tuple[Numbers | None, Label]]:
         """A potential that vanishes everywhere is none."""
         if not self._files and not self._shapes:
             yield None, Label()
@@ -72,5 +84,5 @@ class Landscapes:
             yield potential if potential.values.any() else None, Label(name)
         for shape, strength in product(self._shapes, self._strengths):
             for seed in self._seeds if shape == "disorder" else [None]:
-                values = SHAPES[shape](L, strength, seed)
+                values = SHAPES[shape](L * width, strength, seed)
                 yield Numbers.of(values) if values.any() else None, Label("", shape, strength, seed)

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 from h5py import h5d, h5s
 
-from ..results import RESULT_TYPES, SINCE_FORMAT_2, VECTOR_AXES
+from ..results import ARRAY_AXES, RESULT_TYPES, fields_after
 from ..table import Table, Vectors, dtypes
 
 _SLAB_ROWS = 512
@@ -38,7 +38,7 @@ def read_column(file: h5py.File, name: str, dtype: Any, axis_length: int | None 
 
 
 def write_table(file: h5py.File, table: Table) -> None:
-    axes = VECTOR_AXES[table.kind]
+    axes = {name: "pair" if len(along) == 2 else along[0] for name, along in ARRAY_AXES[table.kind].items()}
     widths = dict.fromkeys(axes.values(), 1)
     for name, axis in axes.items():
         widths[axis] = max(widths[axis], table[name].lengths.max())
@@ -52,12 +52,12 @@ def write_table(file: h5py.File, table: Table) -> None:
 def read_table(file: h5py.File, rows: int, only: Collection[str] = ()) -> Table:
     """All fields, or `only` some. Those that an older format lacks get their defaults."""
     kind = RESULT_TYPES[file.attrs["command"]]
-    absent = SINCE_FORMAT_2[kind] if file.attrs["format_version"] < 2 else ()
+    absent = fields_after(kind, file.attrs["format_version"])
     columns: dict[str, Any] = {}
     for name, dtype in dtypes(kind).items():
         if only and name not in only:
             continue
-        if name in VECTOR_AXES[kind]:
+        if name in ARRAY_AXES[kind]:
             columns[name] = (
                 Vectors.packed([], np.zeros(rows, int)) if name in absent else _read_vectors(file, name, rows)
             )
@@ -65,6 +65,9 @@ def read_table(file: h5py.File, rows: int, only: Collection[str] = ()) -> Table:
             columns[name] = np.array([getattr(kind, name)] * rows, dtype)
         else:
             columns[name] = read_column(file, name, dtype, rows)
+    if "total_energy_per_site" in absent and not only:
+        totals = columns["total_energy"] / columns["L"]
+        columns["total_energy_per_site"] = np.where(np.isinf(columns["L"]), columns["energy_per_site"], totals)
     return Table(kind, columns)
 
 

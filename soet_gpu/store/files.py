@@ -13,7 +13,7 @@ import h5py
 from ..errors import InputError
 from ..version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Unreadable(Exception):
