@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_limits
 
 import mps
 from mps.devices.backend import namespace, to_host
 from mps.devices.device import open_gpu
-from mps.kernels import SPIN_CHARGE, Product, cpu, fused, linalg, recorded, selection, table
+from mps.kernels import SPIN_CHARGE, Product, blas, cpu, fused, linalg, recorded, selection, table, threads
 from mps.kernels.arrays import ArrayPacking
 from mps.kernels.build import BUILT
 from mps.kernels.cuda import CudaPacking
@@ -274,6 +275,50 @@ def test_a_program_that_could_leave_its_buffers_is_refused(slip, cause):
 
     with pytest.raises(ValueError, match=cause):
         program()
+
+
+def test_writes_to_one_place_keep_their_order_and_disjoint_ones_share_a_stage(packing_of):
+    @recorded
+    def program(r):
+        size = r.number()
+        x, out = r.tensor("input", size), r.tensor("output", size + size)
+        square = Product("x,x->x", x, x)
+        for half in out.split(0, [size, size]):
+            r.copy(half, x)
+        first, second = out.split(0, [size, size])
+        r.sum(first, square)  # products precede copies within a stage, so this must get a later one
+        r.sum(second, square, accumulate=True)
+
+    assert program().launches[:, 3].tolist() == [1, 2]
+    assert run(packing_of(1), program(), [], [2], [np.array([[2.0, 3.0]])])[0].tolist() == [[4, 9, 6, 12]]
+
+
+def test_slabs_of_different_splits_are_taken_to_overlap():
+    @recorded
+    def program(r):
+        a, b = r.bond(), r.bond()
+        out, x = r.tensor("output", a + b, a + b), r.tensor("input", a, a + b)
+        r.copy(out.split(0, [a, b])[0], x)
+        r.sum(out.at(UP).split(0, [a.at(UP), b.at(UP)])[1])
+        r.sum(out.split(1, [a, b])[1])
+        r.sum(out.whole)
+
+    assert program().launches[:, 3].tolist() == [1, 1, 2, 3]
+
+
+def test_threads_follow_blas_and_change_no_digit(monkeypatch):
+    random, program, counts, run_on = np.random.default_rng(0), products_and_copies(), [], threads.run_on
+    sizes = [{0: 90, UP: 70, DOWN: 40, UP + DOWN: 80}] * 2, [5]
+    inputs, found = random_inputs(random, 2, program, *sizes), []
+    monkeypatch.setattr(threads, "run_on", lambda count, work: (counts.append(count), run_on(count, work)))
+    blas.libraries()
+    for limit in (1, 3):
+        with threadpool_limits(limit):
+            found.append(run(cpu.CpuPacking(selection.cpu_library(), 2, in_lanes=False), program, *sizes, inputs))
+            assert {library.num_threads for library in blas.libraries()} == {limit}
+    assert counts == [3, 3]
+    for alone, shared in zip(*found, strict=True):
+        assert_array_equal(alone, shared)
 
 
 @pytest.mark.parametrize("order", [1, -1])

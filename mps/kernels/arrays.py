@@ -30,7 +30,7 @@ class ArrayPacking(Packing):
         launches, tasks, terms = (records.tolist() for records in table.records())
         memory = [self.xp.ascontiguousarray(buffer[:, :, 0]) for buffer in (self._empty(scratch_elements), *buffers)]
         with np.errstate(all="ignore"):  # a failed member is NaN throughout
-            for kernel, first, end in launches:
+            for kernel, first, end, _ in launches:
                 checkpoint()
                 for task in tasks[first:end]:
                     _KERNELS[kernel](_Work(self.xp, memory, task, terms[task[9] : task[10]]))

@@ -1,24 +1,24 @@
 """The block of a tensor in the sector q, as a place in a buffer. No operation here can leave that buffer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
 from typing import NamedTuple
 
+from .regions import Region
 from .sizes import Charge, Size
 
 
 @dataclass(eq=False)
 class Tensor:
-    """A stretch of a buffer, and the last stages of a program that write and read it."""
+    """A stretch of a buffer."""
 
     buffer: int
     start: Size
     elements: Size
     is_input: bool
-    written: int = 0
-    read: int = 0
+    region: Region = field(default_factory=Region)
 
 
 class Block(NamedTuple):
@@ -26,13 +26,16 @@ class Block(NamedTuple):
     offset: Size
     shape: tuple[Size, ...]
     strides: tuple[Size, ...]
+    region: Region
+    shift: Charge = 0
+    """From q to the sector in which the block lies."""
 
     @classmethod
     def contiguous(cls, tensor: Tensor, offset: Size, shape: Sequence[Size]) -> "Block":
         strides = [offset.formulas.one]
         for size in reversed(shape):
             strides.insert(0, size * strides[0])
-        return cls(tensor, offset, tuple(shape), tuple(strides[1:]))
+        return cls(tensor, offset, tuple(shape), tuple(strides[1:]), tensor.region)
 
     @property
     def varies(self) -> bool:
@@ -48,7 +51,7 @@ class Block(NamedTuple):
         if not shift:
             return self
         shape, strides = (tuple([size.at(shift) for size in sizes]) for sizes in (self.shape, self.strides))
-        return Block(self.tensor, self.offset.at(shift), shape, strides)
+        return Block(self.tensor, self.offset.at(shift), shape, strides, self.region, self.shift + shift)
 
     def transpose(self, *axes: int) -> "Block":
         return self._replace(shape=tuple(self.shape[i] for i in axes), strides=tuple(self.strides[i] for i in axes))
@@ -58,9 +61,11 @@ class Block(NamedTuple):
         if total(parts) is not self.shape[axis]:
             raise ValueError(f"the parts do not add up to axis {axis}")
         slabs, before = [], self.offset.formulas.zero
-        for part in parts:
+        partition = tuple(size.at(-self.shift) for size in (self.strides[axis], *parts))
+        for index, part in enumerate(parts):
             shape = (*self.shape[:axis], part, *self.shape[axis + 1 :])
-            slabs.append(Block(self.tensor, self.offset + before * self.strides[axis], shape, self.strides))
+            offset, region = self.offset + before * self.strides[axis], self.region.part(partition, index)
+            slabs.append(self._replace(offset=offset, shape=shape, region=region))
             before += part
         return slabs
 

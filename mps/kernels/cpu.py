@@ -3,19 +3,20 @@
 import ctypes
 from array import array
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..devices.backend import Array
 from ..devices.interrupt import checkpoint
+from . import blas, threads
 from .build import ACCOUNT, BUILT, TARGETS, Target, source_digest
 from .packing import Packing
 from .program import Program
 from .sizes import Sectors
-from .table import Table
+from .table import Shapes, Table
 
 _SCRATCH_WORTH_BLAS = 30_000
 """Elements. Smaller steps do without BLAS, which spares small jobs the time and memory of loading SciPy."""
@@ -58,7 +59,8 @@ def _load(folder: Path, target: Target) -> Library:
     if functions.mps_source_digest() != source_digest():
         raise Unavailable("they were built from another source; run pip install again")
     functions.mps_resolve.argtypes, functions.mps_resolve.restype = [pointer, pointer, pointer, index], index
-    functions.mps_run.argtypes, functions.mps_run.restype = [pointer, pointer, *[index] * 4, pointer], None
+    functions.mps_run.argtypes, functions.mps_run.restype = [pointer, pointer, index, pointer, *[index] * 3], None
+    functions.mps_share.argtypes, functions.mps_share.restype = [pointer, pointer, index, pointer, index, pointer], None
     functions.mps_evaluate.argtypes, functions.mps_evaluate.restype = [pointer, pointer], None
     return Library(target, functions)
 
@@ -88,7 +90,7 @@ class CpuPacking(Packing):
 
     def __init__(self, library: Library, batch: int, in_lanes: bool) -> None:
         super().__init__(np, batch, library.target.lanes if in_lanes else 1)
-        self._run, self._resolver = library.functions.mps_run, Resolver(library)
+        self._functions, self._resolver = library.functions, Resolver(library)
         self._scratch = np.empty(0)
 
     def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> Table:
@@ -114,29 +116,25 @@ class CpuPacking(Packing):
             if (address | (pack_bytes if self.packs > 1 else 0)) % width and buffer.size:
                 raise ValueError(f"the packs of a buffer must be aligned to {width} bytes")
             places += address, pack_bytes
-        blas = _blas() if self.lanes == 1 and scratch_elements > _SCRATCH_WORTH_BLAS else None
-        common = self._resolver.address, array("q", places).tobytes(), 1 + len(buffers)
+        arguments = self._resolver.address, array("q", places).tobytes(), 1 + len(buffers)
+        if self.lanes > 1 or scratch_elements <= _SCRATCH_WORTH_BLAS:
+            self._run_alone(arguments, scratch_elements, None)
+            return
+        with threads.taken_from_blas() as count:
+            if count > 1 and (useful := threads.worthwhile(shapes := Shapes.of(table))) > 1:
+                self._run_on_threads(arguments, threads.queue(shapes), min(count, useful))
+            else:
+                self._run_alone(arguments, scratch_elements, blas.routines())
+
+    def _run_alone(self, arguments: tuple[Any, ...], scratch_elements: int, routines: bytes | None) -> None:
         stride = 1 + _SCRATCH_BETWEEN_CHECKPOINTS // (1 + scratch_elements * self.lanes)
         for first in range(0, self.packs, stride):
             checkpoint()
-            self._run(*common, first, min(first + stride, self.packs), self.lanes, blas)
+            self._functions.mps_run(*arguments, routines, first, min(first + stride, self.packs), self.lanes)
 
-
-@cache
-def _blas() -> bytes:
-    """The addresses of dgemm and dsyevd, which SciPy publishes for compiled code."""
-    from threadpoolctl import ThreadpoolController
-
-    before = ThreadpoolController().select(user_api="blas").lib_controllers
-    from scipy.linalg import cython_blas, cython_lapack
-
-    # SciPy may bring a BLAS of its own, which must not escape a limit set on NumPy's.
-    for library in ThreadpoolController().select(user_api="blas").lib_controllers if before else ():
-        if library.filepath not in [known.filepath for known in before]:
-            library.set_num_threads(min(known.num_threads for known in before))
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    capsules = cython_blas.__pyx_capi__["dgemm"], cython_lapack.__pyx_capi__["dsyevd"]
-    return array("Q", [address_of(capsule, name_of(capsule)) for capsule in capsules]).tobytes()
+    def _run_on_threads(self, arguments: tuple[Any, ...], entries: np.ndarray, count: int) -> None:
+        for member in range(self.batch):
+            checkpoint()
+            queue = np.concatenate([[0, 0], entries.ravel()], dtype=np.int64)
+            share = partial(self._functions.mps_share, *arguments, blas.routines(), member, queue.ctypes.data)
+            threads.run_on(count, share)

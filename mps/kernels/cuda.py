@@ -59,7 +59,7 @@ class CudaPacking(Packing):
         places = np.zeros((MOST_BUFFERS, 2), dtype=np.int64)
         places[: len(buffers)] = [(buffer.data.ptr, buffer.strides[0]) for buffer in buffers]
         upload = self.xp.asarray(np.concatenate([places.ravel(), table.words[: table.words[0]]]))
-        for kernel, first, end in table.records()[0].tolist():
+        for kernel, first, end, _ in table.records()[0].tolist():
             if end > first:
                 launch = function(self.xp, Kernel(kernel).name.lower(), device)
                 launch((end - first, self.packs), (LANES, _SHARES.get(kernel, 1)), (upload, np.int64(first)))

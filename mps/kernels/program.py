@@ -67,7 +67,7 @@ def assemble(
     bond_count: int,
     number_count: int,
     buffers: Sequence[tuple[str, Size]],
-    launches: Sequence[tuple[Kernel, Sequence[Task]]],
+    launches: Sequence[tuple[int, Kernel, Sequence[Task]]],
 ) -> Program:
     if len(buffers) > MOST_BUFFERS:
         raise ValueError(f"a program has at most {MOST_BUFFERS - 1} inputs and outputs")
@@ -80,8 +80,8 @@ def assemble(
         return np.array(rows, dtype=np.int64).reshape(-1, width)
 
     launch_rows, task_rows, term_rows = [], list[list[int]](), list[list[int]]()
-    for kernel, tasks in launches:
-        launch_rows.append((kernel, len(task_rows), len(task_rows) + len(tasks)))
+    for stage, kernel, tasks in launches:
+        launch_rows.append((kernel, len(task_rows), len(task_rows) + len(tasks), stage))
         for sizes, option, terms, is_per_sector in tasks:
             task_rows.append([*words(sizes), option, len(term_rows), len(term_rows) + len(terms), is_per_sector])
             term_rows += map(words, terms)
@@ -95,7 +95,7 @@ def assemble(
         element_nodes=[size.node for _, size in buffers] + [formulas.zero.node] * (MOST_BUFFERS - len(buffers)),
         shifts=array(list(map(unpack, shifts)), 2),
         nodes=array(nodes, 4),
-        launches=array(launch_rows, 3),
+        launches=array(launch_rows, 4),
         tasks=array(task_rows, 2 * TASK_SIZES + 4),
         terms=array(term_rows, 2 * TERM_SIZES),
     )

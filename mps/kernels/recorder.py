@@ -17,7 +17,8 @@ Key = TypeVar("Key", bound=Hashable)
 class Recorder:
     """Bonds, numbers, inputs and outputs are passed and returned in the order in which they are declared.
 
-    Operations that do not wait for each other share a launch. Several may write disjoint slabs of a tensor.
+    Operations that do not wait for each other share a stage. Those on different families of a tensor, or on
+    different slabs of one split, do not wait.
     """
 
     def __init__(self) -> None:
@@ -53,7 +54,10 @@ class Recorder:
             self._buffers[0] = role, start + elements
         else:
             self._buffers.append((role, elements))
-        return {key: Block.contiguous(tensor, at, shapes[key]) for key, at in zip(shapes, offsets, strict=True)}
+        return {
+            key: Block.contiguous(tensor, offset, shapes[key])._replace(region=tensor.region.part("families", index))
+            for index, (key, offset) in enumerate(zip(shapes, offsets, strict=True))
+        }
 
     def result(self, product: Product) -> Block:
         """A new scratch tensor that holds `product`."""
@@ -65,7 +69,7 @@ class Recorder:
         """Write the sum of `products` to `out`, or add it. With none, `out` is cleared."""
         if not products:
             layers, rows, columns = self._three_axes(out)
-            self._add(Kernel.PRODUCTS, out, (layers, rows, columns), [], [], accumulate, updates=accumulate)
+            self._add(Kernel.PRODUCTS, out, (layers, rows, columns), [], [], accumulate)
             return out
         lowered = [lower(out, product) for product in products]
         if len({tuple((axis.size, axis.strides[0]) for axis in axes[:3]) for axes in lowered}) > 1:
@@ -79,7 +83,7 @@ class Recorder:
             for product, (layers, rows, columns, inner) in zip(products, lowered, strict=True)
         ]
         read = [block for product in products for block in (product.left, product.right)]
-        self._add(Kernel.PRODUCTS, out, lowered[0][:3], terms, read, accumulate, updates=accumulate)
+        self._add(Kernel.PRODUCTS, out, lowered[0][:3], terms, read, accumulate)
         return out
 
     def copy(self, out: Block, source: Block) -> None:
@@ -92,7 +96,7 @@ class Recorder:
     def normalise(self, vector: Block, squared_norm: Block) -> None:
         """Scale `vector` in place. Zero stays zero."""
         term = self._operands(self.one, (squared_norm, ()), (squared_norm, ()))
-        self._add(Kernel.NORMALISE, vector, self._walk(vector, 1), [term], [squared_norm], updates=True)
+        self._add(Kernel.NORMALISE, vector, self._walk(vector, 1), [term], [squared_norm])
 
     def eigh(self, matrix: Block, values: Block) -> None:
         """Replace the rows of a symmetric matrix with its eigenvectors, in the ascending order of `values`."""
@@ -101,7 +105,7 @@ class Recorder:
             raise ValueError("eigh needs a square matrix")
         workspace = self.tensor("scratch", size * (size + self.constant(3)))
         term = self._operands(self.one, (values, (size,)), (workspace, workspace.shape))
-        self._add(Kernel.EIGH, matrix, self._walk(matrix, 2), [term], [], updates=True, also=[values])
+        self._add(Kernel.EIGH, matrix, self._walk(matrix, 2), [term], [], also=[values])
 
     def lowest(
         self, vector: Block, image: Block, diagonal: Block, multiply: Callable[[], object], steps: int, report: Block
@@ -120,8 +124,7 @@ class Recorder:
         ]
         for step in range(steps):
             multiply()
-            used = [image, diagonal]
-            self._add(Kernel.DAVIDSON, vector, self._walk(vector, 1), terms, used, step, True, [*used, report])
+            self._add(Kernel.DAVIDSON, vector, self._walk(vector, 1), terms, [], step, [image, diagonal, report])
 
     def select(self, out: Block, weights: Block, cutoff: Block) -> None:
         """Copy `weights`, with zeros for the smallest ones that add up to at most `cutoff`, and for NaN."""
@@ -129,7 +132,7 @@ class Recorder:
         self._add(Kernel.SELECT, out, self._walk(out, 1), [term], [weights, cutoff])
 
     def finish(self) -> Program:
-        launches = [(kernel, tasks) for (_, kernel), tasks in sorted(self._launches.items())]
+        launches = [(stage, kernel, tasks) for (stage, kernel), tasks in sorted(self._launches.items())]
         bonds, numbers = self._counts.values()
         return assemble(self._formulas, bonds, numbers, self._buffers, launches)
 
@@ -167,21 +170,21 @@ class Recorder:
         terms: list[tuple[Size, ...]],
         read: Sequence[Block],
         option: int = 0,
-        updates: bool = False,
         also: Sequence[Block] = (),
     ) -> None:
         """Give a task the first stage after those that it depends on. It writes `out`, and `also` some others."""
-        written = [block.tensor for block in (out, *also)]
-        if any(tensor.is_input for tensor in written):
+        written = [out, *also]
+        if any(block.tensor.is_input for block in written):
             raise ValueError("a program cannot write to its inputs")
         if not out.varies and any(block.varies for block in read):
             raise ValueError("a single block cannot be computed from one in each sector")
-        needed = [block.tensor for block in read] + [out.tensor] * updates
-        stage = 1 + max(*(tensor.read for tensor in written), *(tensor.written for tensor in needed), 0)
-        for tensor in needed:
-            tensor.read = max(tensor.read, stage)
-        for tensor in written:
-            tensor.written = max(tensor.written, stage)
+        read = [block for block in read if not block.tensor.is_input]
+        last_write = max(block.region.last("write") for block in (*read, *written))
+        stage = 1 + max(last_write, *(block.region.last("read") for block in written))
+        for block in read:
+            block.region.note("read", stage)
+        for block in written:
+            block.region.note("write", stage)
         sizes = *(axis.size for axis in axes), *self._place(out, *(axis.strides[0] for axis in axes))
         self._launches.setdefault((stage, kernel), []).append(Task(sizes, int(option), terms, out.varies))
 

@@ -10,7 +10,7 @@ from .program import MOST_BUFFERS, TASK_SIZES, TERM_SIZES, Program
 from .sizes import Operation, Sectors, unpack
 
 HEADER = 3 + MOST_BUFFERS
-_LAUNCH, _TASK = 3, TASK_SIZES + 3
+_LAUNCH, _TASK = 4, TASK_SIZES + 3
 
 
 class Table(NamedTuple):
@@ -35,6 +35,36 @@ class Table(NamedTuple):
         )
 
 
+class Shapes(NamedTuple):
+    """What sets the cost of each task of a table."""
+
+    kernel: np.ndarray
+    stage: np.ndarray
+    layers: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    depth: np.ndarray
+    """The inner sizes of its terms, added up. For a Davidson step, it is one more than the number of steps."""
+
+    @classmethod
+    def of(cls, table: Table) -> "Shapes":
+        launches, tasks, terms = table.records()
+        kernel, stage = np.repeat(launches[:, [0, 3]], launches[:, 2] - launches[:, 1], axis=0).T
+        inner = np.concatenate([[0], terms[:, 0].cumsum()])
+        layers, rows, columns = tasks[:, :3].T.copy()
+        return cls(kernel, stage, layers, rows, columns, inner[tasks[:, -1]] - inner[tasks[:, -2]])
+
+    @property
+    def elements(self) -> np.ndarray:
+        return self.layers * self.rows * self.columns
+
+    @property
+    def flops(self) -> np.ndarray:
+        """For one member. They are exact for products, and the usual estimates for the rest."""
+        per_element = np.choose(self.kernel, [2 * self.depth, 0, 3, 9 * self.rows, 6 + 5 * self.depth, 4])
+        return self.elements * per_element
+
+
 def resolve(program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> Table:
     program.arguments(bonds, numbers)
     values, shifted = _evaluate(program, bonds, numbers)
@@ -53,7 +83,8 @@ def resolve(program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) 
     is_needed = terms[:, 0] > 0
     bounds = np.searchsorted(owner[is_needed], np.arange(len(q) + 1))
     tasks = np.column_stack([sizes(patterns[pattern, :-4], q), option, bounds[:-1], bounds[1:]])
-    launches = np.column_stack([program.launches[:, 0], np.searchsorted(pattern, program.launches[:, 1:])])
+    launches = program.launches.copy()
+    launches[:, 1:3] = np.searchsorted(pattern, launches[:, 1:3])
 
     header = [0, len(launches), len(tasks)], values[program.element_nodes, 0]
     words = np.concatenate([*header, launches.ravel(), tasks.ravel(), terms[is_needed].ravel()], dtype=np.int64)

@@ -2,6 +2,7 @@
 #ifdef __x86_64__
 #include <cpuid.h>
 #endif
+#include <sched.h>
 
 #include "blas.h"
 #include "formula.h"
@@ -16,21 +17,54 @@ bool handed_over(Index kernel, const Work<double>& work, const Blas* blas) {
     return blas && ((kernel == PRODUCTS && products(work, *blas)) || (kernel == EIGH && eigh(work, *blas)));
 }
 
-// A pack goes through all the launches before the next one starts, so its scratch memory stays in the cache.
+// One step, as one pack sees it.
 template <class V>
-void run(const Table& table, const Buffer* buffers, Index buffer_count, Index first, Index end, const Blas* blas) {
-    for (Index pack = first; pack < end; ++pack) {
-        V* starts[MOST_BUFFERS];
+struct Step {
+    const Table& table;
+    const Blas* blas;
+    V* starts[MOST_BUFFERS];
+
+    Step(const Table& tasks, const Buffer* buffers, Index buffer_count, const Blas* routines, Index pack)
+        : table(tasks), blas(routines) {
         for (Index b = 0; b < buffer_count; ++b) {
             starts[b] = reinterpret_cast<V*>(buffers[b].address + pack * buffers[b].pack_bytes);
         }
+    }
+
+    void run(Index kernel, Index task) const {
+        const Work<V> work{table.tasks()[task], table.terms(), starts, 0, 1};
+        if (!handed_over(kernel, work, blas)) perform(kernel, work);
+    }
+};
+
+// A pack goes through all the launches before the next one starts, so its scratch memory stays in the cache.
+template <class V>
+void run(const Table& table, const Buffer* buffers, Index buffer_count, const Blas* blas, Index first, Index end) {
+    for (Index pack = first; pack < end; ++pack) {
+        const Step<V> step(table, buffers, buffer_count, blas, pack);
         for (Index l = 0; l < table.launch_count; ++l) {
             const Launch launch = table.launches()[l];
-            for (Index t = launch.first_task; t < launch.end_task; ++t) {
-                const Work<V> work{table.tasks()[t], table.terms(), starts, 0, 1};
-                if (!handed_over(launch.kernel, work, blas)) perform(launch.kernel, work);
-            }
+            for (Index task = launch.first_task; task < launch.end_task; ++task) step.run(launch.kernel, task);
         }
+    }
+}
+
+// The tasks of a step, for several threads to take in turn. An entry for each task follows it in memory.
+struct Queue {
+    struct Entry {
+        Index task, kernel, in_earlier_stages;
+    };
+    Index taken, finished;
+
+    const Entry* entries() const { return reinterpret_cast<const Entry*>(this + 1); }
+};
+
+void share(const Step<double>& step, Queue& queue) {
+    for (Index next; (next = __atomic_fetch_add(&queue.taken, 1, __ATOMIC_RELAXED)) < step.table.task_count;) {
+        const Queue::Entry entry = queue.entries()[next];
+        while (__atomic_load_n(&queue.finished, __ATOMIC_ACQUIRE) < entry.in_earlier_stages) sched_yield();
+        step.run(entry.kernel, entry.task);
+        __atomic_fetch_add(&queue.finished, 1, __ATOMIC_RELEASE);
     }
 }
 
@@ -58,9 +92,15 @@ Index mps_resolve(const Program* program, const Index* numbers, Index* memory, I
     return resolve(*program, numbers, memory, length);
 }
 
-void mps_run(const Table* table, const Buffer* buffers, Index buffer_count, Index first, Index end, Index lanes,
-             const Blas* blas) {
-    (lanes == 1 ? run<double> : run<Pack>)(*table, buffers, buffer_count, first, end, blas);
+void mps_run(const Table* table, const Buffer* buffers, Index buffer_count, const Blas* blas, Index first, Index end,
+             Index lanes) {
+    (lanes == 1 ? run<double> : run<Pack>)(*table, buffers, buffer_count, blas, first, end);
+}
+
+// Each of the threads that share one member's step calls this.
+void mps_share(const Table* table, const Buffer* buffers, Index buffer_count, const Blas* blas, Index member,
+               Queue* queue) {
+    share(Step<double>(*table, buffers, buffer_count, blas, member), *queue);
 }
 
 void mps_evaluate(const Formula* formula, const Operands* operands) {

@@ -145,7 +145,7 @@ inline Index resolve(const Program& program, const Index* numbers, Index* memory
     Index task_count = 0, term_count = 0;
     for (Index l = 0; l < program.launch_count; ++l) {
         const Launch launch = program.launches()[l];
-        launches[l] = {launch.kernel, task_count, task_count};
+        launches[l] = {launch.kernel, task_count, task_count, launch.stage};
         for (Index p = launch.first_task; p < launch.end_task; ++p) {
             const TaskPattern& pattern = program.tasks()[p];
             const Index *layers = values.of(pattern.sizes[0]), *rows = values.of(pattern.sizes[1]);

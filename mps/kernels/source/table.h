@@ -23,8 +23,9 @@ struct Task {
     Index option, first_term, end_term;
 };
 
+// The tasks of one kernel in one stage. A task waits only for those of earlier stages.
 struct Launch {
-    Index kernel, first_task, end_task;
+    Index kernel, first_task, end_task, stage;
 };
 
 // The launches, the tasks and the terms follow it in memory.
