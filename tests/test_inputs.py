@@ -24,7 +24,7 @@ fuzz = settings(derandomize=True, database=None, deadline=None, max_examples=200
 
 def as_potential(source):
     (found,) = potentials(source)
-    return found.potential
+    return found.numbers
 
 
 def npy(array):

@@ -1,30 +1,18 @@
 """The potentials of a grid: files, or a shape that serves any L."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..errors import InputError
 from ..lattice.numbers import Numbers
+from ..lattice.shapes import SHAPES, shaped_potentials
 from ..point import Label
 from . import limits
-from .potential import Named, potentials
+from .potential import potentials
+from .sources import Named
 from .values import choices, integers, numbers, within
-
-
-def _disorder(L: int, strength: float, seed: int | None) -> np.ndarray:
-    return np.random.RandomState(seed).uniform(-strength / 2, strength / 2, L)  # a stream that NumPy keeps fixed
-
-
-SHAPES: dict[str, Callable[[int, float, int | None], np.ndarray]] = {
-    "trap": lambda L, strength, _: strength * ((np.arange(L) - (L - 1) / 2) / (L / 2)) ** 2,
-    "defect": lambda L, strength, _: strength * (np.arange(L) == L // 2),
-    "staggered": lambda L, strength, _: strength * (-1.0) ** np.arange(L),
-    "disorder": _disorder,
-}
 
 
 class InFolder(NamedTuple):
@@ -36,17 +24,6 @@ class InFolder(NamedTuple):
 
 def in_folder(value: Any) -> InFolder:
     return value if isinstance(value, InFolder) else InFolder(value, Path())
-
-
-def _site_values(value: Any, sizes: Sequence[tuple[int, int]]) -> list[Named]:
-    files = potentials(*in_folder(value))
-    for _, potential, origin in files:
-        for L, width in sizes:
-            if (count := len(potential.values)) != L * width:
-                sites = f"L = {L or 'inf'}" if width == 1 else f"L × width = {L * width}"
-                hint = "; if the first is a heading, name it v" if count == L * width + 1 else ""
-                raise InputError(f"{origin} has {count} values, but {sites}{hint}")
-    return files
 
 
 class Landscapes:
@@ -66,10 +43,11 @@ class Landscapes:
         if self._shapes and (0, 1) in sizes:
             raise InputError("a shape needs a finite L")
         if "potential" in options:
-            self._files = _site_values(options["potential"], sizes)
-        fields = [found[1] for found in _site_values(options["spin_field"], sizes)] if "spin_field" in options else []
-        self.spin_fields = list(dict.fromkeys(field if field.values.any() else None for field in fields)) or [None]
-        largest = max([0, *map(abs, self._strengths), *(abs(file.potential.values).max() for file in self._files)])
+            self._files = potentials(*in_folder(options["potential"]), sizes)
+        named = potentials(*in_folder(options["spin_field"]), sizes, "spin field") if "spin_field" in options else []
+        fields = [field if field.values.any() else None for _, field, _ in named]
+        self.spin_fields = list(dict.fromkeys(fields)) or [None]
+        largest = max([0, *map(abs, self._strengths), *(abs(file.numbers.values).max() for file in self._files)])
         within("the largest |v|/t", [float(largest) / smallest_t], 0, limits.LARGEST_V_OVER_T)
 
     def __len__(self) -> int:
@@ -84,5 +62,5 @@ class Landscapes:
             yield potential if potential.values.any() else None, Label(name)
         for shape, strength in product(self._shapes, self._strengths):
             for seed in self._seeds if shape == "disorder" else [None]:
-                values = SHAPES[shape](L * width, strength, seed)
+                (values,) = shaped_potentials(shape, L, width, strength, seed or 0)
                 yield Numbers.of(values) if values.any() else None, Label("", shape, strength, seed)

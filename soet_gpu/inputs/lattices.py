@@ -9,8 +9,9 @@ from ..lattice.geometry import CLOSING_BOND, closed_shell_boundary
 from ..lattice.numbers import Numbers
 from . import limits
 from .electrons import Count
+from .hopping import hoppings
 from .landscapes import in_folder
-from .values import choices, integers, items, numbers, within
+from .values import choices, integers, items, numbers, single, within
 
 
 class Bonds(NamedTuple):
@@ -65,12 +66,10 @@ def _bonds(options: Mapping[str, Any]) -> list[Bonds]:
 
 
 def _from_hopping(options: Mapping[str, Any]) -> tuple[list[tuple[int, int]], list[Bonds]]:
-    from .hopping import hopping
-
     for key in ("width", "boundary", "boundary_across", "t2"):
         if str(options.get(key, "auto")) != "auto":
             raise InputError(f"hopping gives the whole lattice, so {key} cannot go with it")
-    name, matrix, origin = hopping(*in_folder(options["hopping"]))
+    name, matrix, origin = single("hopping", hoppings(*in_folder(options["hopping"])))
     sites = len(matrix.values)
     if "L" in options and integers("L", options["L"]) != [sites]:
         raise InputError(f"{origin} has {sites} sites, so L must be {sites}, or left out")
