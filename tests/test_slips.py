@@ -7,6 +7,7 @@ import pytest
 
 import mps
 import soet_gpu
+from soet_gpu.inputs.values import count, integers, numbers
 from soet_gpu.lattice.geometry import hopping
 
 CHAIN = mps.Chain.paired(range(4), (2, 2))
@@ -110,3 +111,25 @@ def test_a_result_prints_as_one_short_line_and_pandas_is_an_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         soet_gpu.to_frame([result])
+
+
+@pytest.mark.parametrize("text", ["0:0.5:10", "16:16:64", "32:16:128", "-4:2:4", "10:-1:0", "0:0.3:1"])
+def test_a_range_in_the_order_of_julia_is_refused_with_ours(text):
+    first, step, last = text.split(":")
+    with pytest.raises(ValueError, match=f"write {first}:{last}:{step}"):
+        numbers("U", text)
+
+
+def test_ranges_that_only_look_like_that_are_kept():
+    assert numbers("U", "4:4:1, 0:10:3, -4:4:8, 5:6:2") == [4, 0, 3, 6, 9, -4, 5]
+    assert numbers("U", "0:1e-20:1e-21")[3] == 3e-21
+    assert count("seed", "0:999999999999") == 10**12
+
+
+def test_whole_numbers_may_be_off_by_rounding():
+    assert integers("L", np.geomspace(16, 256, 5)) == [16, 32, 64, 128, 256]
+    assert integers("N", [0.1 * 3 * 10, 3]) == [3]
+    with pytest.raises(ValueError, match=r"whole number, not 32\.00001"):
+        integers("L", 32.00001)
+    with pytest.raises(ValueError, match="commas, as in 32,64"):
+        integers("L", "32 64")
