@@ -133,7 +133,7 @@ class Descent(NamedTuple):
         """Keep the potential, and only bring the reference closer to the `solution`."""
         still = namespace(self.potential).zeros_like(self.potential)
         step = Step(still, still, self.pinned)
-        if systems.points[0].is_particle_hole_symmetric:
+        if systems.is_particle_hole_symmetric:
             return self, step
         free, kept = self.free.of(reference)
         shift = matching_shift(systems, reference, free, self.shift, still, solution.occupations)

@@ -17,6 +17,7 @@ from .schedule import Stage
 from .systems import Systems
 from .targets import Step, Target, Values
 
+ROUNDING = 1e-12
 _WEIGHTS = {"occupations": 0.1, "total_energy": 0.1, "potential": 0.01, "embedding_potential": 0.0}
 """How the error of each result counts towards `tol`, where that is not 1."""
 
@@ -38,7 +39,6 @@ class _ErrorModel:
     unresponsive_density: float = 0.05
     longest_blind_step: float = 1e-3
     """The potential on a site this empty or full changes no result, until a level crosses. So it must be tried."""
-    rounding: float = 1e-12
     density_noise_per_error: float = 3.0
     energy_noise_per_weight: float = 100.0
     energy_noise_per_square: float = 10.0
@@ -63,7 +63,7 @@ class Standing(NamedTuple):
 def error_estimate(standing: Standing, stage: Stage, change: np.ndarray, M: int) -> np.ndarray:
     """`change` is the distance from the results of the stage below."""
     neglected = _MODEL.error_per_amplitude * standing.quality.neglected_amplitude * stage.precision.is_first_order
-    solver = _MODEL.share_of_change * change + stage.error + neglected if M else _MODEL.rounding
+    solver = _MODEL.share_of_change * change + stage.error + neglected if M else ROUNDING
     known = solver + standing.remaining + bond_limit_error(standing.quality, stage)
     return np.where(standing.quality.is_in_doubt, np.inf, known)
 

@@ -1,61 +1,40 @@
 """Solving to a tolerance: converge at one precision, tighten, converge again, and compare."""
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
 
 from mps.devices.backend import namespace, to_host
 
 from ..impurity.hardness import keeps_all_sites
+from ..impurity.members import put, take
 from ..impurity.solver import ImpuritySolver, Quality
 from . import estimate, stopping
 from .descent import Descent
 from .estimate import Standing
-from .members import put, take
+from .outcomes import History, Outcomes
 from .schedule import Stage, stages
+from .stopping import Obstacle
 from .systems import Systems
 from .targets import Target, Values
-
-
-@dataclass
-class Outcome:
-    """What became of one member. The fields other than `values` are those of its result."""
-
-    values: dict[str, np.ndarray] = field(default_factory=dict)
-    converged: bool = False
-    message: str = ""
-    error_estimate: float = np.inf
-    bond_dimension: int = 0
-    discarded_weight: float = 0.0
-    active_orbitals: int = 0
-    energy_history: list[float] = field(default_factory=list)
-    error_history: list[float] = field(default_factory=list)
-
-    def diagnostics(self) -> dict[str, Any]:
-        histories = {name: np.array(getattr(self, name)) for name in ("energy_history", "error_history")}
-        others = {name: value for name, value in vars(self).items() if name != "values"}
-        return others | histories | {"iterations": len(self.error_history)}
 
 
 class Refinement:
     """Takes a batch up the stages together. A member leaves when it meets the tolerance or cannot."""
 
     def __init__(self, systems: Systems, target: Target, iterates: bool) -> None:
-        first, batch = systems.points[0], len(systems.points)
+        inputs, first, batch = systems.inputs, systems.inputs.shared, len(systems.inputs)
         self._systems, self._target, self._iterates, self._tol = systems, target, iterates, first.tol
-        self._U, L, filling = np.array([(point.U / point.t, point.L, point.filling) for point in systems.points]).T
-        self._small_gap = stopping.small_gap(L, filling)
+        self._batch, self._U, self._small_gap = batch, inputs.U, stopping.small_gap(inputs.L, inputs.filling)
         self._solver = ImpuritySolver(systems.U, first.M, systems.hopping() if keeps_all_sites(first) else None)
         self._descent = Descent.start(systems, target)
         self._standing = Standing(
             np.full(batch, np.inf), np.zeros(batch, bool), np.zeros(batch), Quality.unknown(batch)
         )
         self._values: Values = {}
-        self._outcomes = [Outcome() for _ in range(batch)]
+        self._history: list[History] = []
+        self._errors, self._obstacles = np.full(batch, np.inf), np.full(batch, Obstacle.NONE)
 
-    def run(self) -> list[Outcome]:
-        unfinished, schedule = np.arange(len(self._outcomes)), stages(self._systems.points, self._iterates)
+    def run(self) -> Outcomes:
+        unfinished, schedule = np.arange(self._batch), stages(self._systems.inputs, self._iterates)
         below: Values = {}
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
             for stage in schedule:
@@ -70,9 +49,9 @@ class Refinement:
     def _converge(self, members: np.ndarray, stage: Stage, is_first: bool) -> stopping.Progress:
         """Iterate on one stage."""
         self._descent.forget_base()
-        progress, systems = stopping.Progress.start(len(self._outcomes)), self._systems
+        progress, systems = stopping.Progress.start(self._batch), self._systems
         while len(members):
-            if len(members) < len(systems.points):
+            if len(members) < len(systems.inputs):
                 systems = self._systems.take(members)
             standing = self._step(members, systems, stage, is_new=not progress.steps.any())
             latest = take(progress, members).after(standing, stage, self._tol, is_first)
@@ -83,7 +62,7 @@ class Refinement:
     def _step(self, members: np.ndarray, systems: Systems, stage: Stage, is_new: bool) -> Standing:
         """Solve in the current potential, record the results, and choose the next potential."""
         xp, U, last = namespace(systems.U), self._U[members], take(self._standing, members)
-        index = xp.asarray(members) if len(members) < len(self._outcomes) else slice(None)
+        index = xp.asarray(members) if len(members) < self._batch else slice(None)
         descent = take(self._descent, index)
         ahead = np.maximum(last.remaining, stopping.RULE.first_step_per_error * stage.error * is_new)
         w, sweep_error = (
@@ -93,7 +72,7 @@ class Refinement:
 
         reference = systems.reference(w, descent.shift)
         solution = self._solver.solve(members, reference, descent.shift, stage.precision, sweep_error)
-        if systems.points[0].is_particle_hole_symmetric:
+        if systems.is_particle_hole_symmetric:
             solution = solution._replace(occupations=systems.uniform_density)
         if self._iterates:
             noise = estimate.noise(last.quality, solution, stage, sweep_error)
@@ -112,11 +91,9 @@ class Refinement:
         put(self._standing, members, standing)
         for name, value in values.items():
             if name not in self._values:
-                self._values[name] = xp.zeros((len(self._outcomes), *value.shape[1:]))
+                self._values[name] = xp.zeros((self._batch, *value.shape[1:]))
             self._values[name][index] = value
-        for member, *entry in zip(members.tolist(), energy.tolist(), standing.remaining.tolist(), strict=True):
-            self._outcomes[member].energy_history.append(entry[0])
-            self._outcomes[member].error_history.append(entry[1])
+        self._history.append(History(members, energy, remaining))
         return standing
 
     def _judge(
@@ -126,19 +103,13 @@ class Refinement:
         standing = take(self._standing, members)
         obstacles = stopping.obstacles(standing, stage, self._tol, progress, is_last)
         if change is None:  # the error is unknown, unless an obstacle outweighs all else
-            change = np.where(obstacles == "", np.inf, 0)
+            change = np.where(obstacles == Obstacle.NONE, np.inf, 0)
         errors = estimate.error_estimate(standing, stage, change, self._systems.M)
-        for member, error, obstacle in zip(members.tolist(), errors.tolist(), obstacles.tolist(), strict=True):
-            outcome = self._outcomes[member]
-            outcome.error_estimate, outcome.converged = error, error <= self._tol
-            outcome.message = "" if outcome.converged else obstacle
-        return members[~(errors <= self._tol) & (obstacles == "")]
+        is_converged = errors <= self._tol
+        self._errors[members], self._obstacles[members] = errors, np.where(is_converged, Obstacle.NONE, obstacles)
+        return members[~is_converged & (obstacles == Obstacle.NONE)]
 
-    def _finished(self) -> list[Outcome]:
-        for name, values in self._values.items():
-            for outcome, value in zip(self._outcomes, to_host(values), strict=True):
-                outcome.values[name] = value
-        for name in ("bond_dimension", "discarded_weight", "active_orbitals"):
-            for outcome, value in zip(self._outcomes, getattr(self._standing.quality, name).tolist(), strict=True):
-                setattr(outcome, name, value)
-        return self._outcomes
+    def _finished(self) -> Outcomes:
+        values = {name: to_host(value) for name, value in self._values.items()}
+        history = History(*map(np.concatenate, zip(*self._history, strict=True)))
+        return Outcomes(values, self._errors, self._obstacles, self._standing.quality, history)

@@ -8,10 +8,10 @@ from mps.devices.backend import Array, apply, dot, namespace, solve, to_host, tr
 from mps.kernels import fused
 
 from ..impurity.long_lattice import is_long
+from ..impurity.members import put
 from ..impurity.reference import Reference
 from .implicit import Implicit
 from .matrices import Dense, Response, times_one
-from .members import put
 from .systems import Systems
 
 _DIFFERENCE_STEP = 1e-5

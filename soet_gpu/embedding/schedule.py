@@ -1,12 +1,14 @@
 """The precisions at which a point is solved, one after the other."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from ..impurity.hardness import keeps_all_sites
 from ..impurity.solver import Precision
 from ..point import Point
+from .inputs import Inputs
 
 
 class Stage(NamedTuple):
@@ -50,8 +52,8 @@ class _Schedule:
 _SCHEDULE = _Schedule()
 
 
-def stages(points: Sequence[Point], iterates: bool) -> list[Stage]:
-    point, scarcest = points[0], min(min(each.filling, 2 - each.filling) * each.is_uniform for each in points)
+def stages(inputs: Inputs, iterates: bool) -> list[Stage]:
+    point, scarcest = inputs.shared, float((np.minimum(inputs.filling, 2 - inputs.filling) * inputs.is_uniform).min())
     roughest = max(
         _SCHEDULE.roughest_error * min(1, scarcest / _SCHEDULE.dilute_filling) ** 2, _SCHEDULE.roughest_error_if_dilute
     )

@@ -1,6 +1,6 @@
-"""SOET and Lieb maximisation for a batch of points."""
+"""SOET and Lieb maximisation for a batch of points. Each gives a column for each field of the result, at t = 1."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -9,12 +9,15 @@ import numpy as np
 from mps.devices.backend import to_host
 
 from ..functionals import lieb_bethe
-from ..functionals.bath import BathFunctional
-from ..functionals.registry import DFAS
 from ..point import Point
+from ..points import Points
+from ..table import Vectors
+from .inputs import Inputs, first_impurities, turned
+from .outcomes import Outcomes, leading
 from .refinement import Refinement
-from .systems import Systems
+from .systems import Systems, bath_functional
 from .targets import LiebMaximisation, SelfConsistency, UniformDensity
+from .without_impurities import solve_without_impurities
 
 
 def needs_iteration(point: Point) -> bool:
@@ -23,60 +26,67 @@ def needs_iteration(point: Point) -> bool:
     return point.command == "lieb" or (point.density != "uniform" and point.M < point.L)
 
 
-def solve_soet(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
-    """The result fields of points that `campaign.planner` would put in one batch."""
-    solves = list(dict.fromkeys(point.solve for point in points))
-    target = UniformDensity() if solves[0].density == "uniform" else SelfConsistency()
-    outcomes = dict(
-        zip(solves, Refinement(Systems.of(solves, xp), target, needs_iteration(solves[0])).run(), strict=True)
-    )
+def solve_soet(points: Points, xp: ModuleType) -> dict[str, Any]:
+    """The points must be such as `campaign.planner` would put in one batch."""
+    inputs, shared = Inputs.of(points), points.first
+    # At half filling the exact potential is known, and the paper's DFAs differ only by constants.
+    shares_ibalda = shared.is_particle_hole_symmetric and shared.M > 0 and not shared.definition.digest
+    solved = replace(inputs, dfa=np.full(len(inputs), "ibalda")) if shares_ibalda else inputs
+    solves, places = solved.distinct_lattices(solved.U, solved.dfa)
+    outcomes = _solve(solves, xp)
 
-    # A shared solve is iBALDA's, for which g = 0 on the impurity. At n = 1 another DFA adds constants.
-    U = np.array([point.U / point.t for point in points])
-    kinds = [DFAS[point.dfa if point.dfa != point.solve.dfa else "ibalda"].impurity_correlation for point in points]
-    g = BathFunctional(xp.asarray(U), kinds, 1)(xp.ones((len(points), 1)))
+    fields = outcomes.diagnostics(places, shared) | {name: value[places] for name, value in outcomes.values.items()}
+    if shares_ibalda:
+        fields |= _with_own_dfa(fields, inputs, xp)
+    if shared.dfa == lieb_bethe.NAME and shared.density != "uniform":
+        is_unreliable = lieb_bethe.is_unreliable(inputs.U, inputs.filling, fields["occupations"], inputs.is_uniform)
+        fields["message"][is_unreliable & fields["converged"]] = lieb_bethe.WARNING
+    for name in ("occupations", "embedding_potential"):
+        fields[name] = leading(turned(fields[name], inputs.L, -first_impurities(points)), inputs.L)
+    fields["impurity_double_occupation"] = leading(fields["impurity_double_occupation"], np.full(len(inputs), shared.M))
+    return fields
+
+
+def _solve(inputs: Inputs, xp: ModuleType) -> Outcomes:
+    shared, iterates = inputs.shared, needs_iteration(inputs.shared)
+    if shared.M == 0 and not iterates:
+        return solve_without_impurities(inputs, xp)
+    is_uniform = shared.density == "uniform" or shared.is_particle_hole_symmetric
+    return Refinement(Systems.of(inputs, xp), UniformDensity() if is_uniform else SelfConsistency(), iterates).run()
+
+
+def _with_own_dfa(fields: dict[str, Any], inputs: Inputs, xp: ModuleType) -> dict[str, Any]:
+    """From iBALDA's results at half filling, for which g = 0 on the impurity."""
+    g = bath_functional(inputs, xp.asarray(inputs.U))(xp.ones((len(inputs), 1)))
     energy, d_dU = to_host(xp.stack([g.energy[:, 0], g.d_dU[:, 0]]))
-
-    results = []
-    for row, point in enumerate(points):
-        outcome = outcomes[point.solve]
-        values: dict[str, Any] = {
-            name: value[: point.L].copy() if value.ndim else float(value) for name, value in outcome.values.items()
-        }
-        values |= outcome.diagnostics()
-        if point.first_impurity and point.M:
-            values |= {
-                name: np.roll(values[name], point.first_impurity) for name in ("occupations", "embedding_potential")
-            }
-        values["double_occupation"] += float(d_dU[row])
-        values["energy_per_site"] += float(U[row] * d_dU[row])
-        values["total_energy"] += float(energy[row])
-        values["energy_history"] += energy[row]
-        if point.dfa == lieb_bethe.NAME and point.density != "uniform" and outcome.converged:
-            values["message"] = lieb_bethe.warning(U[row], point.filling)
-        results.append(values)
-    return results
+    history = fields["energy_history"]
+    return {
+        "double_occupation": fields["double_occupation"] + d_dU,
+        "energy_per_site": fields["energy_per_site"] + inputs.U * d_dU,
+        "total_energy": fields["total_energy"] + energy,
+        "energy_history": Vectors.packed([history.values + energy.repeat(history.lengths)], history.lengths),
+    }
 
 
-def solve_lieb(points: Sequence[Point], xp: ModuleType) -> list[dict[str, Any]]:
+def solve_lieb(points: Points, xp: ModuleType) -> dict[str, Any]:
     """E_c = F - T_s - M U n²/4, where T_s is the same maximisation without repulsion."""
-    free_points = [point._replace(U=0.0, M=0, tol=1e-11) for point in points]
-    distinct = list(dict.fromkeys(free_points))
-    iterate = needs_iteration(points[0])
-    free = dict(zip(distinct, Refinement(Systems.of(distinct, xp), LiebMaximisation(), iterate).run(), strict=True))
-    outcomes = Refinement(Systems.of(points, xp), LiebMaximisation(), iterate).run()
+    inputs, shared, iterates = Inputs.of(points), points.first, needs_iteration(points.first)
+    without_repulsion = replace(inputs, shared=shared._replace(U=0.0, M=0, tol=1e-11), U=0 * inputs.U)
+    lattices, places = without_repulsion.distinct_lattices()
+    free = Refinement(Systems.of(lattices, xp), LiebMaximisation(), iterates).run()
+    outcomes = Refinement(Systems.of(inputs, xp), LiebMaximisation(), iterates).run()
 
-    results = []
-    for point, free_point, outcome in zip(points, free_points, outcomes, strict=True):
-        values, kinetic = outcome.values, free[free_point]
-        hartree, T_s = point.M * point.filling**2 / 4, kinetic.values["functional"]
-        result = outcome.diagnostics() | {
-            "impurity_correlation_energy": float(values["functional"] - T_s - point.U / point.t * hartree),
-            "d_dU": float(values["double_occupation"] - hartree),
-            "d_dt": float(values["kinetic_energy"] - T_s),
-            "potential": values["potential"][: point.L].copy(),
-        }
-        if not kinetic.error_estimate <= point.tol / 10:
-            result |= {"converged": False, "message": kinetic.message, "error_estimate": kinetic.error_estimate}
-        results.append(result)
-    return results
+    fields = outcomes.diagnostics(np.arange(len(inputs)), shared)
+    of_the_free = free.diagnostics(places, shared)
+    is_spoilt = ~(of_the_free["error_estimate"] <= shared.tol / 10)
+    fields["converged"] &= ~is_spoilt
+    for name in ("message", "error_estimate"):
+        fields[name][is_spoilt] = of_the_free[name][is_spoilt]
+
+    values, hartree, T_s = outcomes.values, shared.M * inputs.filling**2 / 4, free.values["functional"][places]
+    return fields | {
+        "impurity_correlation_energy": values["functional"] - T_s - inputs.U * hartree,
+        "d_dU": values["double_occupation"] - hartree,
+        "d_dt": values["kinetic_energy"] - T_s,
+        "potential": leading(values["potential"], inputs.L),
+    }

@@ -1,6 +1,7 @@
 """When the sweeps stop, when the iteration on a stage stops, and when a point is finished."""
 
 from dataclasses import dataclass
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,33 @@ CROSSING = (
 )
 ITERATION_LIMIT = "the iteration limit stopped it; raise --tol"
 FINEST_PRECISION = "the finest precision still leaves more error than tol; raise --tol"
+
+
+class Obstacle(IntEnum):
+    """What keeps a finer stage from meeting `tol`."""
+
+    NONE = 0
+    FAILURE = auto()
+    BOND_LIMIT = auto()
+    OPEN_SHELL = auto()
+    CROSSING = auto()
+    ITERATION_LIMIT = auto()
+    DOUBT = auto()
+    FINEST_PRECISION = auto()
+
+
+def messages(obstacles: np.ndarray, max_bond: int) -> np.ndarray:
+    texts = {
+        Obstacle.NONE: "",
+        Obstacle.FAILURE: FAILURE,
+        Obstacle.BOND_LIMIT: bond_limit_message(max_bond),
+        Obstacle.OPEN_SHELL: OPEN_SHELL,
+        Obstacle.CROSSING: CROSSING,
+        Obstacle.ITERATION_LIMIT: ITERATION_LIMIT,
+        Obstacle.DOUBT: DOUBT,
+        Obstacle.FINEST_PRECISION: FINEST_PRECISION,
+    }
+    return np.array([texts[obstacle] for obstacle in Obstacle], dtype=object)[obstacles]
 
 
 @dataclass(frozen=True)
@@ -105,15 +133,15 @@ class Progress(NamedTuple):
 
 
 def obstacles(standing: Standing, stage: Stage, tol: float, progress: Progress, is_last: bool) -> np.ndarray:
-    """For each member, what keeps a finer stage from meeting `tol`, or an empty text."""
+    """Each member's `Obstacle`."""
     is_stuck = progress.is_stuck & (standing.remaining > tol)
     causes = {
-        FAILURE: ~np.isfinite(standing.remaining),
-        bond_limit_message(stage.precision.max_bond): bond_limit_error(standing.quality, stage) > tol,
-        OPEN_SHELL: (is_stuck | is_last) & standing.has_small_gap,
-        CROSSING: is_stuck & (progress.jumps > 0),
-        ITERATION_LIMIT: is_stuck,
-        DOUBT: standing.quality.is_in_doubt & is_last,
-        FINEST_PRECISION: np.full(len(is_stuck), is_last),
+        Obstacle.FAILURE: ~np.isfinite(standing.remaining),
+        Obstacle.BOND_LIMIT: bond_limit_error(standing.quality, stage) > tol,
+        Obstacle.OPEN_SHELL: (is_stuck | is_last) & standing.has_small_gap,
+        Obstacle.CROSSING: is_stuck & (progress.jumps > 0),
+        Obstacle.ITERATION_LIMIT: is_stuck,
+        Obstacle.DOUBT: standing.quality.is_in_doubt & is_last,
+        Obstacle.FINEST_PRECISION: np.full(len(is_stuck), is_last),
     }
-    return np.select(list(causes.values()), list(causes), "")
+    return np.select(list(causes.values()), list(causes), Obstacle.NONE)

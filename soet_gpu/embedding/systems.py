@@ -1,6 +1,5 @@
 """A batch of points as arrays on a device."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from types import ModuleType
@@ -15,9 +14,13 @@ from ..functionals.bath import BathFunctional
 from ..functionals.dimer import dimer
 from ..functionals.registry import DFAS
 from ..functionals.user import UserCorrelation
-from ..impurity.folding import Folding, Geometry
+from ..impurity.folding import Folding
+from ..impurity.members import distinct
 from ..impurity.reference import Reference
+from ..lattice.geometry import hopping
 from ..point import Point
+from ..points import Points
+from .inputs import Inputs
 
 _BESIDE_THE_JUMP = 1e-14
 
@@ -33,29 +36,31 @@ class Kink(NamedTuple):
 class Systems:
     """Points with the same M. Sites count from the first impurity, and short lattices are padded with idle ones."""
 
-    points: Sequence[Point]
+    inputs: Inputs
     folding: Folding
     external: Array
     U: Array
     pairs: Array
 
     @classmethod
-    def of(cls, points: Sequence[Point], xp: ModuleType) -> Self:
-        external, geometries = np.zeros((len(points), max(point.L for point in points))), []
-        for row, point in zip(external, points, strict=True):
-            if point.potential:
-                row[: point.L] = np.roll(point.external, -point.first_impurity)
-            geometries.append(Geometry.of(point.boundary, point.first_impurity, point.M, row[: point.L]))
-        U, pairs = np.array([point.U / point.t for point in points]), np.array([point.N // 2 for point in points])
-        return cls(points, Folding.of(geometries, xp), *map(xp.asarray, (external, U, pairs)))
+    def of(cls, inputs: Inputs | list[Point], xp: ModuleType) -> Self:
+        if isinstance(inputs, list):
+            inputs = Inputs.of(Points.of(inputs))
+        kinds, places = inputs.geometries()
+        folding = Folding.of(kinds, xp).take(xp.asarray(places))
+        return cls(inputs, folding, *map(xp.asarray, (inputs.external, inputs.U, inputs.N // 2)))
 
     def take(self, members: np.ndarray) -> "Systems":
-        index, points = namespace(self.U).asarray(members), [self.points[i] for i in members]
-        return Systems(points, self.folding.take(index), self.external[index], self.U[index], self.pairs[index])
+        index, inputs = namespace(self.U).asarray(members), self.inputs.take(members)
+        return Systems(inputs, self.folding.take(index), self.external[index], self.U[index], self.pairs[index])
 
     @property
     def M(self) -> int:
-        return self.points[0].M
+        return self.inputs.shared.M
+
+    @property
+    def is_particle_hole_symmetric(self) -> bool:
+        return self.inputs.shared.is_particle_hole_symmetric
 
     @cached_property
     def is_site(self) -> Array:
@@ -71,14 +76,7 @@ class Systems:
 
     @cached_property
     def functional(self) -> BathFunctional | lieb_bethe.LiebBethe:
-        """Points with a `definition` share a batch only with their like."""
-        points, first = self.points, self.points[0]
-        if first.definition.steps:
-            return BathFunctional(self.U, [partial(UserCorrelation, first.definition.steps)] * len(points), self.M)
-        if first.dfa == lieb_bethe.NAME:
-            distances = [lieb_bethe.distances(p.L, p.M, p.first_impurity, p.boundary != "open") for p in points]
-            return lieb_bethe.LiebBethe(self.U, self.M, distances, self.external.shape[1])
-        return BathFunctional(self.U, [DFAS[point.dfa].impurity_correlation for point in points], self.M)
+        return bath_functional(self.inputs, self.U)
 
     @cached_property
     def kink(self) -> Kink:
@@ -88,8 +86,9 @@ class Systems:
 
     def hopping(self) -> Array:
         """Dense matrices, for lattices of one size."""
-        turned = [np.roll(p.lattice.hopping(), -p.first_impurity, (0, 1)) for p in self.points]
-        return namespace(self.U).asarray(np.array(turned))
+        kinds, places = self.inputs.geometries()
+        turned = [np.roll(hopping(kind.L, kind.boundary), -kind.first_impurity, (0, 1)) for kind in kinds]
+        return namespace(self.U).asarray(np.array(turned)[places])
 
     def reference(self, potential: Array, shift: Array) -> Reference:
         """The one-body system in the embedding `potential`, with `shift` in place of the repulsion."""
@@ -102,5 +101,18 @@ class Systems:
         return self.U[:, None] * n / 2 + dimer(self.U[:, None])(n).d_dn
 
     def centred(self, values: Array) -> Array:
-        """`values` less their mean over the sites."""
+        """`values` minus their mean over the sites."""
         return (values - ((values * self.is_site).sum(axis=1) / self.sizes)[:, None]) * self.is_site
+
+
+def bath_functional(inputs: Inputs, U: Array) -> BathFunctional | lieb_bethe.LiebBethe:
+    """For `U` on a device. Points with a `definition` share a batch only with their like."""
+    shared, M = inputs.shared, inputs.shared.M
+    if shared.definition.steps:
+        return BathFunctional(U, [partial(UserCorrelation, shared.definition.steps)], M)
+    if shared.dfa == lieb_bethe.NAME:
+        kinds, places = inputs.geometries()
+        distances = [lieb_bethe.distances(kind.L, M, kind.first_impurity, kind.boundary != "open") for kind in kinds]
+        return lieb_bethe.LiebBethe(U, M, distances, inputs.external.shape[1], places)
+    rows, places = distinct(inputs.dfa)
+    return BathFunctional(U, [DFAS[name].impurity_correlation for name in inputs.dfa[rows]], M, places)

@@ -13,15 +13,18 @@ from .registry import Functional
 
 
 class BathFunctional:
-    """g = U n²/4 + e_c on a bath site and e_c - E_imp on an impurity, for points with their own U and kind of E_imp."""
+    """g = U n²/4 + e_c on a bath site and e_c - E_imp on an impurity.
 
-    def __init__(self, U: Array, kinds: Sequence[Functional], M: int) -> None:
+    Each point has its own U, and its E_imp is the one at its place among the `kinds`.
+    """
+
+    def __init__(self, U: Array, kinds: Sequence[Functional], M: int, places: np.ndarray | int = 0) -> None:
         xp = namespace(U)
         self._U, self._M = U[:, None], M
         self.per_site_correlation = balda(self._U)
         self._impurity_terms = [
-            (xp.asarray(np.array([[other is kind] for other in kinds])), kind(self._U))
-            for kind in dict.fromkeys(kinds)
+            (xp.asarray(np.broadcast_to(places, len(U))[:, None] == place), kind(self._U))
+            for place, kind in enumerate(kinds)
             if kind is not balda
         ]
 

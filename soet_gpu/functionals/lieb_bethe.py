@@ -17,6 +17,7 @@ from .bath import with_hartree
 from .correlation import Derivatives, mirrored
 
 NAME = "lieb-bethe"
+WARNING = "lieb-bethe is unreliable this close to half filling at strong coupling; see docs/functionals.md"
 MOST_IMPURITIES, LARGEST_U = 2, 20.0
 _LARGEST_u = LARGEST_U / (LARGEST_U + spline.SCALE_U)
 _UNRELIABLE_DOPING = (2.0, 3.0, 4.6, 6.0, 8.0, 12.0, 20.0), (0.0, 0.03, 0.045, 0.06, 0.085, 0.115, 0.15)
@@ -37,10 +38,11 @@ def couplings(count: int) -> np.ndarray:
     return spline.SCALE_U * u / (1 - u)
 
 
-def warning(U: float, filling: float) -> str:
-    if 0 < abs(filling - 1) < np.interp(U, *_UNRELIABLE_DOPING):
-        return "lieb-bethe is unreliable this close to half filling at strong coupling; see docs/functionals.md"
-    return ""
+def is_unreliable(U: np.ndarray, filling: np.ndarray, occupations: np.ndarray, is_uniform: np.ndarray) -> np.ndarray:
+    """For each point, whether its filling or, in a potential, any occupation lies too near to 1 without being 1."""
+    densities = np.where(is_uniform[:, None], filling[:, None], occupations)
+    doping = abs(densities - 1)
+    return ((doping > 0) & (doping < np.interp(U, *_UNRELIABLE_DOPING)[:, None])).any(axis=1)
 
 
 def distances(L: int, M: int, first_impurity: int, is_ring: bool) -> np.ndarray:
@@ -51,9 +53,11 @@ def distances(L: int, M: int, first_impurity: int, is_ring: bool) -> np.ndarray:
 
 
 class LiebBethe:
-    """As `BathFunctional`, given the `distances` of each point, which are padded to `width`."""
+    """As `BathFunctional`, for points whose `distances` are those at their `places`, padded to `width`."""
 
-    def __init__(self, U: Array, M: int, distances: Sequence[np.ndarray], width: int) -> None:
+    def __init__(
+        self, U: Array, M: int, distances: Sequence[np.ndarray], width: int, places: np.ndarray | int = 0
+    ) -> None:
         xp, self._U, self._M = namespace(U), U[:, None], M
         self.per_site_correlation = bethe.Bethe(self._U)
         if not M:
@@ -64,9 +68,10 @@ class LiebBethe:
         terms = np.full((len(distances), width), beyond)
         for row, own in zip(terms, distances, strict=True):
             row[: len(own)] = np.minimum(own, beyond)
-        counts = xp.asarray((terms[:, :, None] == np.arange(1, beyond)).sum(axis=1) * 1.0)
+        index = xp.asarray(np.full(len(U), places))
+        counts = xp.asarray((terms[:, :, None] == np.arange(1, beyond)).sum(axis=1) * 1.0)[index]
         curves[:, 0] = (curves[:, 0] - (counts[:, :, None, None] * curves[:, 1:beyond]).sum(axis=1)) / M
-        self._curves, self._terms = curves, xp.asarray(terms)
+        self._curves, self._terms = curves, xp.asarray(terms)[index]
 
     def __call__(self, n: Array) -> Derivatives:
         correlation = self.per_site_correlation(n)

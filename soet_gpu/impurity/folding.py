@@ -20,6 +20,7 @@ import numpy as np
 from mps.devices.backend import Array, namespace
 
 from ..lattice.geometry import CLOSING_BOND
+from .members import distinct
 
 
 class Geometry(NamedTuple):
@@ -34,11 +35,30 @@ class Geometry(NamedTuple):
     @classmethod
     def of(cls, boundary: str, first_impurity: int, M: int, potential: np.ndarray) -> "Geometry":
         """The sites of `potential` count from the first impurity."""
-        L = len(potential)
-        has_mirror = boundary != "open" or (2 * first_impurity + M) % L == 0
-        if has_mirror and potential.any():
-            has_mirror = np.allclose(potential[(M - 1 - np.arange(L)) % L], potential, rtol=1e-14, atol=1e-14)
-        return cls(L, boundary, first_impurity if boundary == "open" else 0, M, has_mirror)
+        columns = np.array([len(potential)]), np.array([boundary]), np.array([first_impurity])
+        return Geometries.of(*columns, M, potential[None]).kinds[0]
+
+
+class Geometries(NamedTuple):
+    """The few geometries of a batch, and the place of each member's among them."""
+
+    kinds: list[Geometry]
+    places: np.ndarray
+
+    @classmethod
+    def of(
+        cls, L: np.ndarray, boundary: np.ndarray, first_impurity: np.ndarray, M: int, potentials: np.ndarray
+    ) -> "Geometries":
+        """The sites of the `potentials` count from the first impurity."""
+        is_open = boundary == "open"
+        has_mirror = ~is_open | ((2 * first_impurity + M) % L == 0)
+        if potentials.any():
+            sites = np.arange(potentials.shape[1])
+            images = np.where(sites < L[:, None], (M - 1 - sites) % L[:, None], sites)
+            has_mirror &= np.isclose(_gathered(potentials, images), potentials, rtol=1e-14, atol=1e-14).all(axis=1)
+        columns = L, boundary, first_impurity * is_open, np.full(len(L), M), has_mirror
+        rows, places = distinct(*columns)
+        return cls(list(map(Geometry, *(column[rows].tolist() for column in columns))), places)
 
 
 class Folding(NamedTuple):
@@ -64,9 +84,7 @@ class Folding(NamedTuple):
 
     @classmethod
     def of(cls, geometries: Sequence[Geometry], xp: ModuleType) -> "Folding":
-        distinct = {geometry: place for place, geometry in enumerate(dict.fromkeys(geometries))}
-        members = [distinct[geometry] for geometry in geometries]
-        return cls(*(xp.asarray(_padded(parts)[members]) for parts in zip(*map(_folded, distinct), strict=True)))
+        return cls(*(xp.asarray(_padded(parts)) for parts in zip(*map(_folded, geometries), strict=True)))
 
     def take(self, index: Array) -> "Folding":
         return Folding(*(array[index] for array in self))

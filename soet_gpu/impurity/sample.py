@@ -13,6 +13,7 @@ from mps.tensors.guess import independent_modes
 from .reference import with_diagonal
 
 _FEWEST_MEMBERS, _FEWEST_SINGLE_IMPURITY_MEMBERS = 6, 64
+_LARGEST_SAMPLE = 64
 _SAMPLE_TOLERANCE = 1e-2
 
 
@@ -22,7 +23,7 @@ def is_worth_a_sample(is_hard: np.ndarray, M: int) -> bool:
 
 def start_from_sample(hamiltonian: mps.MPO, occupations: Array, settings: mps.Settings) -> mps.MPS:
     xp, batch, (one_body, repulsion) = namespace(occupations), len(hamiltonian), hamiltonian.terms
-    count = round(batch**0.5)
+    count = min(round(batch**0.5), _LARGEST_SAMPLE)
     sample = ((np.arange(count) + 0.5) * batch / count).astype(int)
     index = xp.asarray(sample)
     guess = independent_modes(hamiltonian.chain, occupations[index])
@@ -31,5 +32,6 @@ def start_from_sample(hamiltonian: mps.MPO, occupations: Array, settings: mps.Se
     levels = diagonal(one_body)
     traceless = with_diagonal(one_body, xp.zeros_like(levels) - levels.mean(axis=1)[:, None])
     features = xp.concatenate([traceless.reshape(batch, -1), repulsion[:, :1] / 2], axis=1)
-    distances = to_host(dot(features[index], features[index]) - 2 * features @ transposed(features[index]))
-    return solved.state.take(np.where(np.isfinite(distances + solved.energy), distances, np.inf).argmin(axis=1))
+    distances = dot(features[index], features[index]) - 2 * features @ transposed(features[index])
+    is_sound = xp.isfinite(distances + xp.asarray(solved.energy))
+    return solved.state.take(to_host(xp.where(is_sound, distances, np.inf).argmin(axis=1)))
