@@ -88,6 +88,33 @@ def test_lieb_bethe_on_a_device_and_where_it_is_unreliable(device):
     assert (plain.message, doubtful.converged, "unreliable" in doubtful.message) == ("", True, True)
 
 
+@pytest.mark.parametrize(("N", "warns"), [(8, False), (14, True)])
+def test_lieb_bethe_warns_where_a_trap_brings_the_density_close_to_one(N, warns):
+    result = soet_gpu.solve(L=24, N=N, U=8, M=0, dfa="lieb-bethe", boundary="open", shape="trap", strength=6)
+    assert (result.occupations.max() > 0.92) == warns
+    assert (result.converged, "unreliable" in result.message) == (True, warns)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda n, U: -n * U**2,
+        lambda U, n: -n * U**2,
+        lambda u, x: -x * u**2,
+        lambda a, density, /: -density * a**2,
+        lambda x, y: -x * y**2,
+        lambda t=1, *, U, n: -n * U**2 / t,
+    ],
+)
+def test_a_users_parameters_go_by_their_names(function):
+    assert soet_gpu.functional(function, U=3, n=0.5).energy == pytest.approx(-4.5)
+
+
+def test_parameters_whose_names_mean_the_same_are_refused():
+    with pytest.raises(soet_gpu.InputError, match="do not tell n from U"):
+        soet_gpu.functional(lambda U, u: U * u, U=3, n=0.5)
+
+
 def test_new_tables_and_new_formulas_are_new_points(soet, monkeypatch):
     words = "run -L 6 -N 4 -U 2 -o out --dfa lieb-bethe,mine.py"
     Path("mine.py").write_text(SIAM_BY_A_USER)

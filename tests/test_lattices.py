@@ -84,8 +84,8 @@ def test_shapes():
 
 
 def test_names_for_the_same_numbers_share_a_solve_and_keep_their_rows(soet, monkeypatch):
-    solves, climb = [], Refinement.climb
-    monkeypatch.setattr(Refinement, "climb", lambda self: solves.extend(outcomes := climb(self)) or outcomes)
+    sizes, run = [], Refinement.run
+    monkeypatch.setattr(Refinement, "run", lambda self: sizes.append(len((found := run(self)).obstacles)) or found)
     for name in ("a.txt", "b.txt", "x,y[1].txt"):
         np.savetxt(name, V[:6])
     np.save("many.npy", [V[:6], V[6:12], V[8:]])
@@ -98,7 +98,7 @@ def test_names_for_the_same_numbers_share_a_solve_and_keep_their_rows(soet, monk
         "many[2]",
     ]
     assert [row["potential_name"] for row in soet(f"{words} x,y[1].txt").rows] == ["x,y[1]"]
-    assert (len(solves), len(soet_gpu.load("out"))) == (3, 6)
+    assert (sum(sizes), len(soet_gpu.load("out"))) == (3, 6)
 
 
 def test_a_shape_is_a_series_in_L(soet):

@@ -10,6 +10,7 @@ from mps.devices.device import CPU
 from soet_gpu.embedding.refinement import Refinement
 from soet_gpu.functionals.balda import balda, kinetic_energy
 from soet_gpu.impurity import sweeping
+from soet_gpu.lattice.geometry import hopping
 
 
 def test_small_lattices(device):
@@ -82,8 +83,8 @@ def test_many_impurities_in_an_open_shell_keep_their_sites():
 
 
 def test_the_dfas_share_one_solve_at_half_filling(monkeypatch):
-    sizes, climb = [], Refinement.climb
-    monkeypatch.setattr(Refinement, "climb", lambda self: sizes.append(len(outcomes := climb(self))) or outcomes)
+    sizes, run = [], Refinement.run
+    monkeypatch.setattr(Refinement, "run", lambda self: sizes.append(len((found := run(self)).obstacles)) or found)
     results = soet_gpu.sweep(L=8, U=[2, 4], dfa="ibalda,siam-balda,2l-balda", density="uniform,self-consistent")
     assert sizes == [2]
     assert len({result.double_occupation for result in results}) == 6
@@ -102,3 +103,18 @@ def test_a_large_batch_starts_from_sample_and_agrees_with_points_alone(monkeypat
             )
         (alone,) = solve_all("run", [{"L": result.L, "N": result.N, "U": result.U}], CPU, density="uniform")
         assert result.energy_per_site == pytest.approx(alone.energy_per_site, abs=1e-5)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "open"])
+def test_a_uniform_density_without_impurities_is_free_electrons_and_balda(boundary, device):
+    """N = 4 is an open shell of the ring."""
+    grid = {"L": [8, 10], "N": [0, 4, 6], "U": [1, 5], "boundary": boundary, "density": "uniform", "M": 0}
+    for result in solve_all("run", [grid], device):
+        levels, U = np.linalg.eigvalsh(hopping(result.L, boundary)), result.U
+        n = result.occupations
+        g = U * n**2 / 4 + soet_gpu.functional("balda", U=U, n=n).energy
+        assert result.converged
+        assert n.sum() == pytest.approx(result.N)
+        assert result.total_energy == pytest.approx(2 * levels[: result.N // 2].sum() + g.sum(), abs=1e-12)
+        uniform = soet_gpu.functional("balda", U=U, n=result.filling)
+        assert result.double_occupation == pytest.approx(result.filling**2 / 4 + uniform.d_dU, abs=1e-12)

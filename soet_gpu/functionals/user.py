@@ -4,6 +4,7 @@ So a point's identity follows the formula and its constants, wherever they came 
 """
 
 import hashlib
+import inspect
 from collections.abc import Callable
 from math import log, pi
 from numbers import Real
@@ -25,6 +26,9 @@ Steps = tuple[tuple[Any, ...], ...]
 _LEAST_N, _MOST_N = 1e-11, 1 - 1e-15
 """Formulas are often 0/0 at the very ends."""
 _MOST_STEPS = 20_000
+_MEANINGS = dict.fromkeys(("n", "density", "occupation", "filling", "rho"), "n")
+_MEANINGS |= dict.fromkeys(("u", "coupling", "interaction", "repulsion"), "U")
+"""Of the first word in the name of a parameter."""
 
 _SLOPES: dict[str, Callable[[Any, Array, Array], Array]] = {
     "sin": lambda xp, x, y: xp.cos(x),
@@ -132,10 +136,25 @@ def define(function: Callable[[Any, Any], Any], name: str) -> Definition:
     steps: list[tuple[Any, ...]] = []
     n, U = _Unknown(steps, "n"), _Unknown(steps, "U")
     try:
-        steps.append(("result", n.place_of(function(n, U))))
+        steps.append(("result", n.place_of(_called_by_names(function, n, U))))
     except (Exception, SystemExit) as error:  # the user's code may raise anything
         raise InputError(f"the functional {name} failed: {type(error).__name__}: {error}") from error
     return Definition(hashlib.sha256(repr(steps).encode()).hexdigest()[:16], tuple(steps))
+
+
+def _called_by_names(function: Callable[..., Any], n: _Unknown, U: _Unknown) -> Any:
+    """The order is (n, U), unless the names of the parameters say otherwise."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # a built-in function has no names
+        return function(n, U)
+    given, meanings = {"n": n, "U": U}, [_MEANINGS.get(p.name.lower().split("_")[0]) for p in parameters]
+    if meanings.count("n") == meanings.count("U") == 1 and all(p.kind != p.POSITIONAL_ONLY for p in parameters):
+        return function(**{p.name: given[meaning] for p, meaning in zip(parameters, meanings, strict=True) if meaning})
+    if meanings[:2] in (["n", "n"], ["U", "U"]):
+        raise TypeError("its parameters do not tell n from U; call them n and U")
+    is_swapped = meanings[:1] == ["U"] or meanings[1:2] == ["n"]
+    return function(U, n) if is_swapped else function(n, U)
 
 
 class UserCorrelation:
