@@ -39,10 +39,10 @@ def couplings(count: int) -> np.ndarray:
 
 
 def is_unreliable(U: np.ndarray, filling: np.ndarray, occupations: np.ndarray, is_uniform: np.ndarray) -> np.ndarray:
-    """For each point, whether its filling or, in a potential, any occupation lies too near to 1 without being 1."""
+    """For each point, whether its density comes close to 1 without being 1 throughout. Padding is empty."""
     densities = np.where(is_uniform[:, None], filling[:, None], occupations)
     doping = abs(densities - 1)
-    return ((doping > 0) & (doping < np.interp(U, *_UNRELIABLE_DOPING)[:, None])).any(axis=1)
+    return (doping.min(axis=1) < np.interp(U, *_UNRELIABLE_DOPING)) & ((doping > 0) & (densities > 0)).any(axis=1)
 
 
 def distances(L: int, M: int, first_impurity: int, is_ring: bool) -> np.ndarray:

@@ -12,14 +12,12 @@ from mps.search import whole_space
 from mps.search.ground_state import solve_directly
 from mps.tensors.hamiltonian import assembled
 
-from .compression import compress
+from .compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN as MOST_IMPURITIES_FOR_SPLIT_CHAIN
+from .compression import active_chain, compress, filled_extras
 from .hardness import Hardness
 from .reference import Reference, with_diagonal
 from .sweeping import ERROR_PER_CHANGE, Problem, Sweeping
 
-MOST_IMPURITIES_FOR_SPLIT_CHAIN = 8
-"""At M = 5 and 6 the split chain is several times as fast as the paired one. At M = 8 it is the slower, but needs a
-third of the bond dimension, and so still fits the default `max_bond`. Beyond that neither does."""
 _MOST_SWEEPS = 12
 
 FAILURE = "the linear algebra failed or gave numbers that are not finite"
@@ -102,7 +100,7 @@ class ImpuritySolver:
             growth = 2 * min(M, 2) if is_tighter and self._precision else 0
             space = compress(reference, U, shift, precision.threshold, self._extras, growth)
             self._extras, one_body = space.extras, space.one_body
-            chain, guess = self._compressed_chain(), diagonal(space.reference_density_matrix)
+            chain, guess = active_chain(M, self._extras), diagonal(space.reference_density_matrix)
             band = chain.orbitals
         self._precision = precision
 
@@ -113,7 +111,7 @@ class ImpuritySolver:
         if is_small and (direct := solve_directly(hamiltonian, replace(settings, tolerance=sweep_error))):
             found, left_by_sweeps = direct[0], direct[0].change * ERROR_PER_CHANGE.slow
         else:
-            filled = [2 * M + i for i, is_filled in enumerate(self._extras) if is_filled]
+            filled = filled_extras(M, self._extras)
             problem = Problem(members, hamiltonian, Hardness.of(reference, U), guess, filled)
             found, left_by_sweeps = self._sweeping.run(problem, settings, sweep_error, is_tighter)
 
@@ -140,15 +138,6 @@ class ImpuritySolver:
                 self._sweeping.is_in_doubt[members],
             ),
         )
-
-    def _compressed_chain(self) -> mps.Chain:
-        """The weakest orbitals lie furthest from the impurities, and new ones join at that end."""
-        M, pairs = self._M, self._M + sum(self._extras)
-        inwards = [i // 2 if i % 2 == 0 else M - 1 - i // 2 for i in range(M)]
-        order = [*reversed(range(2 * M, 2 * M + len(self._extras))), *(M + i for i in inwards), *inwards]
-        if M <= MOST_IMPURITIES_FOR_SPLIT_CHAIN:
-            return mps.Chain.split(order, (pairs, pairs))
-        return mps.Chain.paired(reversed(order), (pairs, pairs))
 
 
 def site_chain(one_body: Array, particles: tuple[int, int]) -> tuple[mps.Chain, int]:
