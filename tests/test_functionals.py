@@ -31,9 +31,7 @@ def test_reference_values(name, device):
 def test_every_derivative_is_that_of_the_energy(kind):
     def at(U, n):
         functional = (
-            BathFunctional(U[:, 0], [DFAS[kind].impurity_correlation], 3)
-            if kind in DFAS
-            else FUNCTIONALS[kind](U)
+            BathFunctional(U[:, 0], [DFAS[kind].impurity_correlation], 3) if kind in DFAS else FUNCTIONALS[kind](U)
         )
         return functional(n + 0 * U)
 
