@@ -12,6 +12,7 @@ from mps.search import whole_space
 from mps.sweeps.dmrg import polished_energy, sweep_to
 from mps.sweeps.sweep import Sweeper
 from mps.tensors.contraction import Contraction
+from mps.tensors.roots import combined, root, with_roots
 from mps.tensors.state import concatenate, extend
 from soet_gpu.hubbard.exact import diagonalise
 from soet_gpu.lattice.geometry import hopping
@@ -257,3 +258,23 @@ def test_each_spin_feels_its_own_matrix(seed):
     by_spin, double = mps.densities(found.state)
     expected = (matrices * by_spin).sum(axis=(1, 2, 3)) + (repulsion[:2] * double).sum(axis=1)
     assert_allclose(mps.expectation(found.state, mps.hamiltonian(chain, matrices, repulsion[:2])), expected)
+
+
+@pytest.mark.parametrize("kind", [mps.Chain.paired, mps.Chain.split])
+def test_several_roots_find_every_degenerate_level_although_all_are_positive(kind, device):
+    """Free electrons on a ring, whose levels are sums of those of one electron."""
+    one_body, chain = hopping(5, "periodic") + 20 * np.eye(5), kind(range(5), (2, 1))
+    single = np.linalg.eigvalsh(one_body)
+    exact = np.sort([a + b + c for i, a in enumerate(single) for b in single[:i] for c in single])[:3]
+    H = mps.hamiltonian(chain, device.xp.asarray(np.array([one_body, 2 * one_body])), device.xp.zeros((2, 5)))
+    start = with_roots(mps.first_guess(chain, device.xp.full((2, 5), 0.3)), 3)
+    found = swept(H, start, mps.Settings(cutoff=1e-14, tolerance=1e-5))
+    assert_allclose(found.levels, [exact, 2 * exact], atol=1e-8)
+    assert_allclose(to_host(mps.expectation(root(found.state, 2), H)), found.levels[:, 2], atol=1e-10)
+    mixture = combined(found.state, np.tile([0.6, 0, 0.8], (2, 1)))
+    assert_allclose(to_host(mps.expectation(mixture, H)), found.levels @ [0.36, 0, 0.64], atol=1e-10)
+
+
+def test_there_cannot_be_more_roots_than_states():
+    with pytest.raises(ValueError, match="fewer than 5 states"):
+        with_roots(mps.first_guess(mps.Chain.paired([0, 1], (1, 1)), [[0.5, 0.5]]), 5)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..devices.backend import diagonal, to_host
 from ..measurements.expectation import variance
 from ..tensors.arguments import number, reals, whole
 from ..tensors.mpo import MPO
+from ..tensors.roots import root
 from ..tensors.state import MPS, concatenate
 from .sweep import Pass, Sweeper
 from .truncation import Truncation
@@ -81,6 +82,12 @@ class GroundState:
     sweeps: np.ndarray
     message: np.ndarray
     """Why a member has not converged, or an empty text."""
+    levels: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """(member, root): the ascending energies of all the states that were asked for."""
+
+    def __post_init__(self) -> None:
+        if not self.levels.size:
+            object.__setattr__(self, "levels", self.energy[:, None])
 
     def take(self, members: np.ndarray) -> "GroundState":
         return GroundState(self.state.take(members), *(array[members] for array in self._arrays()))
@@ -111,7 +118,9 @@ def sweep_to(
 ) -> GroundState:
     """Sweep from `start` until each member's change is within its tolerance, which is `first` in the first sweep."""
     batch, tolerance = len(start), first.copy()
-    (energy, discarded, change), sweeps = np.zeros((3, batch)), np.zeros(batch, dtype=int)
+    (discarded, change), sweeps = np.zeros((2, batch)), np.zeros(batch, dtype=int)
+    levels = np.zeros((batch, start.roots))
+    energy = levels[:, 0]
     active, finished = np.arange(batch), []
     sweeper, last = Sweeper(hamiltonian, start), None
     for sweep in range(settings.max_sweeps):
@@ -120,7 +129,7 @@ def sweep_to(
         tolerance[active] = (later if sweep else first)[active]
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
             discarded[active], change[active], last = _sweep(sweeper, rules, steps, last, tolerance[active])
-        energy[active] = sweeper.energy()
+        levels[active] = sweeper.levels()
         sweeps[active] += 1
         at_full_accuracy = rules[0].cutoff == settings.cutoff
         done = ((change[active] <= tolerance[active]) & at_full_accuracy) | ~np.isfinite(energy[active])
@@ -143,7 +152,7 @@ def sweep_to(
     within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | (state.bond_dimension < settings.max_bond)
     is_settled = (change <= tolerance) & at_full_accuracy
     message = np.select([~np.isfinite(energy), ~within_cutoff, ~is_settled], [NOT_FINITE, _TOO_NARROW, _UNSETTLED], "")
-    return GroundState(state, energy, message == "", discarded, change, sweeps, message.astype(object))
+    return GroundState(state, energy, message == "", discarded, change, sweeps, message.astype(object), levels)
 
 
 def _sweep(
@@ -162,6 +171,7 @@ def _sweep(
 
 def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
     """The energy after a pass of one-site updates. They truncate nothing, which pays at the bond limit."""
+    state = root(state, 0)
     keep_all = Truncation(1e-18, state.bond_dimension, 0)
     return Sweeper(hamiltonian, state).run_pass(keep_all, _STEPS[0], two_site=False).energy[-1]
 
@@ -169,7 +179,7 @@ def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
 def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:
     """Very narrow bonds can hide all better states from the updates, which then discard nothing. Variance tells."""
     mean_square = (hamiltonian.values**2).mean(axis=1)
-    return to_host(variance(state, hamiltonian) / (len(state.chain) * mean_square)) - 1e-13
+    return to_host(variance(root(state, 0), hamiltonian) / (len(state.chain) * mean_square)) - 1e-13
 
 
 def _truncation(settings: Settings, passes_done: int) -> Truncation:

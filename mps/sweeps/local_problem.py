@@ -11,24 +11,27 @@ from ..kernels import Block, Product, Recorder
 from ..tensors.environment import Environment
 
 
-def minimise(r: Recorder, behind: Environment, ahead: Environment, theta: Block, steps: int, report: Block) -> None:
-    """Improve `theta` in place, with `steps` products H·θ. `report` takes its energy, and the gain."""
-    image = r.tensor("scratch", *theta.shape)
-    diagonal = r.result(Product("xw,uw->xu", behind[0].diagonal(0, 2), ahead[0].diagonal(0, 2)))
-    shapes = {c: (*block.shape[:2], theta.shape[1]) for c, block in behind.items()}
-    halves, adjoints = r.families("scratch", shapes), r.families("scratch", {c: shapes[c] for c in shapes if c})
+class LocalProblem:
+    """For matrices of the shape of `theta`."""
 
-    def multiply() -> None:
-        terms = []
-        for c, half in halves.items():
+    def __init__(self, r: Recorder, behind: Environment, ahead: Environment, theta: Block) -> None:
+        self._r, self._behind, self._ahead = r, behind, ahead
+        shapes = {c: (*block.shape[:2], theta.shape[1]) for c, block in behind.items()}
+        self._halves = r.families("scratch", shapes)
+        self._adjoints = r.families("scratch", {c: shapes[c] for c in shapes if c})
+
+    def diagonal(self) -> Block:
+        return self._r.result(Product("xw,uw->xu", self._behind[0].diagonal(0, 2), self._ahead[0].diagonal(0, 2)))
+
+    def multiply(self, image: Block, theta: Block) -> None:
+        r, behind, ahead, terms = self._r, self._behind, self._ahead, []
+        for c, half in self._halves.items():
             r.sum(half, Product("xwy,yz->xwz", behind[c], theta))
             terms.append(Product("xwz,uwz->xu", half.at(-c), ahead[c].at(-c)))
-        for c, half in adjoints.items():
+        for c, half in self._adjoints.items():
             r.sum(half, Product("xu,uwz->xwz", theta.at(c), ahead[c]))
             terms.append(Product("xwy,xwz->yz", behind[c], half))
         r.sum(image, *terms)
-
-    r.lowest(theta.whole, image.whole, diagonal.whole, multiply, steps, report)
 
 
 def perturbation(r: Recorder, behind: Environment, theta: Block, weight: Block) -> list[Product]:

@@ -1,6 +1,7 @@
 """The programs that update one bond. Between `optimise` and `split`, the host decides how many states stay.
 
-The centre of the state is a matrix from the bond behind its site to that site and the bond ahead.
+The centre of the state is a matrix from the bond behind its site to that site and the bond ahead. With several
+roots, their centres stand side by side in one matrix, and so do their θ.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,8 @@ from ..tensors.chain import Carried, slabs
 from ..tensors.environment import Cut, enlarge, project
 from ..tensors.mpo import Channels
 from ..tensors.state import site_tensor
-from .local_problem import minimise, perturbation
+from .eigensolver import minimise
+from .local_problem import LocalProblem, perturbation
 
 
 class Method(NamedTuple):
@@ -22,6 +24,7 @@ class Method(NamedTuple):
     """Of the eigensolver. An update of one site may take none, and then only moves the centre."""
     is_perturbed: bool
     is_two_site: bool
+    roots: int
 
 
 @recorded
@@ -41,29 +44,40 @@ def optimise(r: Recorder, method: Method, site: Carried, neighbour: Carried) -> 
         ahead = enlarge(r, "scratch", channels, neighbour, -direction, far, middle)
     else:
         ahead = middle.environment(r, "input")
-    pieces = _centre_by_state(r, site, direction, near.states, middle.states)
+    centres = _centres_by_state(r, site, direction, near.states, middle.states, method.roots)
     following = site_tensor(r, "input", neighbour, -direction, far.states, middle.states)
-    constants = r.families("input", {"cutoff": (), "perturbation": ()})
+    constants = r.families("input", dict.fromkeys(("cutoff", "perturbation", "one"), ()))
+    penalty = r.tensor("input")
 
-    parts = [piece.shape[0] for piece in pieces]
-    rows, columns = total(parts), following.shape[0]
-    theta, vectors = r.tensor("output", rows, columns), r.tensor("output", rows, rows)
+    parts, widths = [piece.shape[0] for piece in centres[0]], [following.shape[0]] * method.roots
+    rows = total(parts)
+    theta, vectors = r.tensor("output", rows, total(widths)), r.tensor("output", rows, rows)
     importance, report = r.tensor("output", rows), r.families("output", {"energy": (r.constant(2),), "purity": ()})
     if method.is_two_site:
-        for slab, piece in zip(theta.split(0, parts), pieces, strict=True):
-            r.sum(slab, Product("xm,zm->xz", piece, following))
-        minimise(r, behind, ahead, theta, method.steps, report["energy"])
+        roots = [theta] if method.roots == 1 else [r.tensor("scratch", rows, width) for width in widths]
+        for root, pieces in zip(roots, centres, strict=True):
+            for slab, piece in zip(root.split(0, parts), pieces, strict=True):
+                r.sum(slab, Product("xm,zm->xz", piece, following))
     else:
-        centre = _stacked(r, r.tensor("scratch", rows, middle.states), pieces)
-        if method.steps:
-            minimise(r, behind, ahead, centre, method.steps, report["energy"])
-        else:
-            r.sum(report["energy"])
-        r.sum(theta, Product("xm,zm->xz", centre, following))
+        roots = [_stacked(r, r.tensor("scratch", rows, middle.states), pieces) for pieces in centres]
+    if method.steps:
+        problem = LocalProblem(r, behind, ahead, roots[0])
+        minimise(r, problem, roots, method.steps, report["energy"], constants["one"], penalty)
+    else:
+        r.sum(report["energy"])
+    for out, root in zip(theta.split(1, widths), roots, strict=True):
+        if not method.is_two_site:
+            r.sum(out, Product("xm,zm->xz", root, following))
+        elif root is not theta:
+            r.copy(out, root)
 
     square = Product("xz,vz->xv", theta, theta)
     density = r.result(square)
-    r.sum(report["purity"], Product("i,i->", density.whole, density.whole))
+    densities = [density]
+    if method.roots > 1:  # the two sides then differ, and the pass back must see the same sum
+        squares = (Product("xz,xu->zu", root, root) for root in theta.split(1, widths))
+        densities.append(r.sum(r.tensor("scratch", widths[0], widths[0]), *squares))
+    r.sum(report["purity"], *(Product("i,i->", each.whole, each.whole) for each in densities))
     if method.is_perturbed:
         r.sum(vectors, square, *perturbation(r, behind, theta, constants["perturbation"]))
     else:
@@ -81,29 +95,37 @@ def split(r: Recorder, channels: Channels) -> None:
     kept, dropped, columns = Cut.given(r, channels), r.bond(), r.bond()
     rows = dropped + kept.states
     behind = Cut(rows, kept.widths).environment(r, "input")
-    theta, vectors, one = r.tensor("input", rows, columns), r.tensor("input", rows, rows), r.tensor("input")
+    theta, vectors, norm = r.tensor("input", rows, columns), r.tensor("input", rows, rows), r.tensor("input")
     weak, strong = vectors.split(0, [dropped, kept.states])
 
     r.copy(r.tensor("output", rows, kept.states), strong.transpose(1, 0))
     centre = r.sum(r.tensor("output", kept.states, columns), Product("kx,xz->kz", strong, theta))
-    r.normalise(centre.whole, one)
+    r.normalise(centre.whole, norm)
     project(r, behind, strong.transpose(1, 0))
     lost = r.result(Product("kx,xz->kz", weak, theta)).whole
     r.sum(r.tensor("output"), Product("i,i->", lost, lost))
 
 
 @recorded
-def turn(r: Recorder, site: Carried, direction: int) -> None:
-    """The centre at the end of the chain as a site tensor, which is also the centre for the pass back."""
+def turn(r: Recorder, site: Carried, direction: int, roots: int) -> None:
+    """The centre at the end of the chain as a site tensor for each root, which is also the centre for the pass back."""
     near, end = r.bond(), r.bond()
-    _stacked(r, site_tensor(r, "output", site, direction, near, end), _centre_by_state(r, site, direction, near, end))
+    centres = _centres_by_state(r, site, direction, near, end, roots)
+    shape = total(slabs(near, site, direction)), end
+    for out, pieces in zip(r.families("output", dict.fromkeys(range(roots), shape)).values(), centres, strict=True):
+        _stacked(r, out, pieces)
 
 
-def _centre_by_state(r: Recorder, site: Carried, direction: int, behind: Size, ahead: Size) -> list[Block]:
-    """Input the centre, as a matrix from `behind` to the sector q of `ahead` for each state of the site."""
+def _centres_by_state(
+    r: Recorder, site: Carried, direction: int, behind: Size, ahead: Size, roots: int
+) -> list[list[Block]]:
+    """Input the centre, as a matrix from `behind` to the sector q of `ahead` for each root and state of the site."""
     parts = slabs(ahead, site, -direction)
-    pieces = r.tensor("input", behind, total(parts)).split(1, parts)
-    return [piece.at(-direction * step) for piece, step in zip(pieces, site, strict=True)]
+    widths = [total(parts)] * roots
+    return [
+        [piece.at(-direction * step) for piece, step in zip(centre.split(1, parts), site, strict=True)]
+        for centre in r.tensor("input", behind, total(widths)).split(1, widths)
+    ]
 
 
 def _stacked(r: Recorder, out: Block, pieces: list[Block]) -> Block:

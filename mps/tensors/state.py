@@ -39,6 +39,11 @@ class MPS:
     def bond_dimension(self) -> int:
         return max(sum(bond.values()) for bond in self.bonds)
 
+    @property
+    def roots(self) -> int:
+        """How many states each member stands for; see roots.py."""
+        return self.bonds[0][0]
+
     def take(self, members: Sequence[int] | np.ndarray) -> "MPS":
         """The states at the positions `members`."""
         return replace(self, values=self.values[positions(members, len(self))])
@@ -86,18 +91,18 @@ def concatenate(states: Sequence[MPS]) -> MPS:
         {charge: max(part.get(charge, 0) for part in parts) for charge in sorted(set().union(*parts))}
         for parts in zip(*(state.bonds for state in states), strict=True)
     )
-    joint = {key: (start, columns) for key, start, _, columns in _slabs(chain, bonds)}
+    joint = {key: (start, columns) for key, start, _, columns in slab_places(chain, bonds)}
     joined = MPS(chain, bonds, None)
     values = xp.zeros((sum(map(len, states)), joined.places[-1].stop))
     for state, first in zip(states, accumulate(map(len, states), initial=0), strict=False):
-        own = np.array([(*place, *joint[key]) for key, *place in _slabs(chain, state.bonds)])
+        own = np.array([(*place, *joint[key]) for key, *place in slab_places(chain, state.bonds)])
         start, _, columns, joint_start, joint_columns = np.repeat(own, own[:, 1] * own[:, 2], axis=0).T
         row, column = np.divmod(np.arange(len(start)) - start, columns)
         values[first : first + len(state), joint_start + row * joint_columns + column] = state.values
     return replace(joined, values=values)
 
 
-def _slabs(chain: Chain, bonds: Sequence[Sectors]) -> Iterator[tuple[tuple[int, Charge, int], int, int, int]]:
+def slab_places(chain: Chain, bonds: Sequence[Sectors]) -> Iterator[tuple[tuple[int, Charge, int], int, int, int]]:
     """Each slab's (site, charge on the left, state of the site), its start among the values, its rows and columns."""
     start = 0
     for site, (left, right) in enumerate(pairwise(bonds)):
@@ -111,7 +116,7 @@ def _slabs(chain: Chain, bonds: Sequence[Sectors]) -> Iterator[tuple[tuple[int, 
 def extend(state: MPS, chain: Chain, filled: Sequence[int]) -> MPS:
     """Carry `state` to a longer `chain` whose new sites are full if their orbital is in `filled`, else empty."""
     xp, old = namespace(state.values), {site: index for index, site in enumerate(state.chain.sites)}
-    bonds, pieces, offset = [{0: 1}], [], 0
+    bonds, pieces, offset = [state.bonds[0]], [], 0
     for site, carried in zip(chain.sites, chain.carried, strict=True):
         if site in old:
             bonds.append({charge + offset: size for charge, size in state.bonds[old[site] + 1].items()})
