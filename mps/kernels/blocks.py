@@ -1,4 +1,4 @@
-"""The block of a tensor in the sector q, as a place in a buffer. No operation here can leave that buffer."""
+"""The block of a tensor in the sector q, as a place in a buffer. Only `row` could leave that buffer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -68,6 +68,12 @@ class Block(NamedTuple):
             slabs.append(self._replace(offset=offset, shape=shape, region=region))
             before += part
         return slabs
+
+    def row(self, index: Size) -> "Block":
+        """The block at that index of axis 0. The caller must keep the index below the size of the axis."""
+        return self._replace(
+            offset=self.offset + index * self.strides[0], shape=self.shape[1:], strides=self.strides[1:]
+        )
 
     def diagonal(self, first: int, second: int) -> "Block":
         """The axis `first` runs along the diagonal, and the later axis `second` is gone."""
