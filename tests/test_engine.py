@@ -13,6 +13,7 @@ from mps.sweeps.dmrg import polished_energy, sweep_to
 from mps.sweeps.sweep import Sweeper
 from mps.tensors.contraction import Contraction
 from mps.tensors.roots import combined, root, with_roots
+from mps.tensors.spin import expanded, projected
 from mps.tensors.state import concatenate, extend
 from soet_gpu.hubbard.exact import diagonalise
 from soet_gpu.lattice.geometry import hopping
@@ -278,3 +279,38 @@ def test_several_roots_find_every_degenerate_level_although_all_are_positive(kin
 def test_there_cannot_be_more_roots_than_states():
     with pytest.raises(ValueError, match="fewer than 5 states"):
         with_roots(mps.first_guess(mps.Chain.paired([0, 1], (1, 1)), [[0.5, 0.5]]), 5)
+
+
+@pytest.mark.parametrize("particles", [(3, 3), (3, 2), (4, 2), (5, 1)])
+def test_multiplets_expand_to_eigenstates_of_the_plain_chain(particles, device):
+    """The lowest state with some Sz has a total spin of at least that."""
+    _, one_body, repulsion = random_model(7, batch=2, orbitals=6)
+    order, terms = [2, 0, 1, 5, 3, 4], (device.xp.asarray(one_body), device.xp.asarray(repulsion))
+    found = swept(mps.hamiltonian(mps.Chain.spin_adapted(order, particles), *terms))
+    exact = [diagonalise(*member, particles).energy for member in zip(one_body, repulsion, strict=True)]
+    assert_allclose(found.energy, exact, atol=1e-10)
+    for member in (particles, particles[::-1]):
+        state, plain = expanded(found.state, member), mps.hamiltonian(mps.Chain.paired(order, member), *terms)
+        assert_allclose(to_host(mps.expectation(state, plain)), exact, atol=1e-10)
+
+
+def test_a_projection_picks_one_total_spin():
+    """Two electrons on a ring of four sites: the lowest triplet fills two levels, whatever U is."""
+    terms = [hopping(4, "periodic")], np.full((1, 4), 5.0)
+    guess = mps.first_guess(mps.Chain.paired(range(4), (1, 1)), np.full((1, 4), 0.25))
+    triplets = mps.Chain.spin_adapted(range(4), (2, 0))
+    assert swept(mps.hamiltonian(triplets, *terms), projected(guess, triplets)).energy[0] == pytest.approx(-2)
+    singlet, singlets = swept(mps.hamiltonian(guess.chain, *terms)), mps.Chain.spin_adapted(range(4), (1, 1))
+    assert_allclose(
+        mps.expectation(projected(singlet.state, singlets), mps.hamiltonian(singlets, *terms)), singlet.energy
+    )
+
+
+def test_the_bond_limit_counts_every_member_of_a_multiplet():
+    terms, settings = ([hopping(10, "open")], np.full((1, 10), 4.0)), mps.Settings(max_bond=30, max_sweeps=4)
+    adapted, plain = (
+        swept(mps.hamiltonian(kind(range(10), (5, 5)), *terms), settings=settings)
+        for kind in (mps.Chain.spin_adapted, mps.Chain.paired)
+    )
+    assert adapted.state.bond_dimension == expanded(adapted.state).bond_dimension == 30
+    assert adapted.energy[0] == pytest.approx(plain.energy[0], abs=1e-3)

@@ -9,8 +9,10 @@ import numpy as np
 from ..devices.backend import diagonal, to_host
 from ..measurements.expectation import variance
 from ..tensors.arguments import number, reals, whole
+from ..tensors.hamiltonian import assembled
 from ..tensors.mpo import MPO
 from ..tensors.roots import root
+from ..tensors.spin import expanded
 from ..tensors.state import MPS, concatenate
 from .sweep import Pass, Sweeper
 from .truncation import Truncation
@@ -178,6 +180,9 @@ def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
 
 def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:
     """Very narrow bonds can hide all better states from the updates, which then discard nothing. Variance tells."""
+    if state.chain.is_spin_adapted:
+        state = expanded(state)
+        hamiltonian = assembled(state.chain, *hamiltonian.terms)
     mean_square = (hamiltonian.values**2).mean(axis=1)
     return to_host(variance(root(state, 0), hamiltonian) / (len(state.chain) * mean_square)) - 1e-13
 

@@ -63,7 +63,7 @@ class Sweeper:
 
     @property
     def bond_dimension(self) -> int:
-        return max(sum(bond.values()) for bond in self._bonds)
+        return max(map(self._layout.chain.dimension, self._bonds))
 
     @property
     def has_outgrown_its_packing(self) -> bool:
@@ -82,16 +82,17 @@ class Sweeper:
 
         for site, neighbour, near, middle, far in zip(sites, sites[1:], cuts, cuts[1:], cuts[2:], strict=False):
             ahead = (environments[far], operators[neighbour]) if two_site else (environments[middle],)
+            spins = self._layout.spins_on(bonds[near], bonds[far])[: 1 + two_site]
             behind, theta, vectors, importance, report = packing.run(
                 optimise(method, chain.carried[site], chain.carried[neighbour]),
-                (bonds[near], bonds[middle], bonds[far]),
+                (bonds[near], bonds[middle], bonds[far], *spins),
                 widths[near] + widths[middle] + widths[far],
                 *(environments[near], operators[site], *ahead, centre, tensors[neighbour], constants, self._penalty),
             )
             rows = fuse(bonds[near], chain.carried[site], direction)
             columns = fuse(bonds[far], chain.carried[neighbour] * self._roots, -direction)
-            allowed = [chain.allows(middle, charge) for charge in rows]
-            bonds[middle] = kept = kept_sectors(packing.largest(importance), rows, allowed, columns, rule.max_bond)
+            sizes = [chain.multiplicity(charge) if chain.allows(middle, charge) else 0 for charge in rows]
+            bonds[middle] = kept = kept_sectors(packing.largest(importance), rows, sizes, columns, rule.max_bond)
             dropped = {charge: size - kept.get(charge, 0) for charge, size in rows.items()}
             tensors[site], centre, environments[middle], lost = packing.run(
                 split(channels), (kept, dropped, columns), widths[middle], behind, theta, vectors, self._norm

@@ -1,13 +1,17 @@
 """The order of fermion modes along the chain, and the charges that they carry."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import accumulate
 from typing import NamedTuple, Self, TypeAlias
 
 from ..kernels import SPIN_CHARGE, Charge, Sectors, Size, unpack
 from .arguments import wholes
+from .spin_coupling import twice_spin
+
+_SPARE_TWICE_SPIN = 16
+"""The spin of a part of the chain may exceed that of the whole by at least half of this."""
 
 Carried: TypeAlias = tuple[Charge, ...]
 """The charge of each state of a site."""
@@ -31,6 +35,7 @@ class Chain:
 
     sites: tuple[tuple[Mode, ...], ...]
     particles: tuple[int, int]
+    is_spin_adapted: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", wholes("particles", self.particles))
@@ -45,11 +50,18 @@ class Chain:
             raise ValueError("a chain needs at least two sites")
         if not all(0 <= count <= self.orbitals for count in self.particles):
             raise ValueError(f"{self.particles} particles do not fit in {self.orbitals} orbitals")
+        if self.is_spin_adapted and self.particles[0] < self.particles[1]:
+            raise ValueError("a spin-adapted chain takes the member of the multiplet with N↑ ≥ N↓")
 
     @classmethod
     def paired(cls, order: Iterable[int], particles: tuple[int, int]) -> Self:
         """One four-state site per orbital, in `order`. Best when many orbitals interact."""
         return cls(tuple((Mode(i, 0), Mode(i, 1)) for i in wholes("order", order)), particles)
+
+    @classmethod
+    def spin_adapted(cls, order: Iterable[int], particles: tuple[int, int]) -> Self:
+        """As `paired`, for states of total spin S = (N↑ - N↓)/2. Its bonds hold multiplets; see spin_coupling.py."""
+        return replace(cls.paired(order, particles), is_spin_adapted=True)
 
     @classmethod
     def split(cls, order: Iterable[int], particles: tuple[int, int]) -> Self:
@@ -95,7 +107,22 @@ class Chain:
     def allows(self, cut: int, charge: Charge) -> bool:
         """Whether some state has this charge to the left of `cut`."""
         (up, down), (ups, downs) = unpack(charge), self._limits[cut]
-        return up in ups and down in downs
+        return up in ups and down in downs and (not self.is_spin_adapted or 0 <= up - down <= self.largest_twice_spin)
+
+    @cached_property
+    def largest_twice_spin(self) -> int:
+        """Of a multiplet on a bond. It comes in steps, since each value has programs of its own."""
+        return _SPARE_TWICE_SPIN * (2 + twice_spin(self.charge) // _SPARE_TWICE_SPIN)
+
+    def multiplicity(self, charge: Charge) -> int:
+        """How many states each one on a bond stands for."""
+        return twice_spin(charge) + 1 if self.is_spin_adapted else 1
+
+    def dimension(self, bond: Sectors) -> int:
+        """Its states, with all members of each multiplet."""
+        if not self.is_spin_adapted:
+            return sum(bond.values())
+        return sum(size * self.multiplicity(charge) for charge, size in bond.items())
 
 
 @cache

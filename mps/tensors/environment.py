@@ -14,7 +14,8 @@ from ..devices.backend import Array
 from ..kernels import Block, Charge, Packing, Product, Recorder, Role, Sectors, Size, recorded, total
 from .chain import Carried, slabs
 from .contraction import Contraction
-from .mpo import Channels, Layout, keys
+from .mpo import Channels, Key, Layout, keys
+from .spin_coupling import twice_spin
 from .state import site_tensor
 
 Environment: TypeAlias = dict[Charge, Block]
@@ -44,8 +45,7 @@ def enlarge(
     r: Recorder, role: Role, channels: Channels, carried: Carried, direction: int, behind: Cut, ahead: Cut
 ) -> Environment:
     """Take in a site, whose states join those of `behind`. The inputs are that environment and the site's operator."""
-    source, (left, right) = behind.environment(r, "input"), (behind, ahead)[::direction]
-    operator = r.families("input", {key: (right.width(key[1]), left.width(key[0])) for key in keys(channels, carried)})
+    source, operator = behind.environment(r, "input"), _site_operator(r, channels, carried, direction, behind, ahead)
     source |= {-c: block.at(-c).transpose(2, 1, 0) for c, block in source.items() if -c not in source}
     parts, equation = slabs(behind.states, carried, direction), "vw,xwy->xvy" if direction > 0 else "wv,xwy->xvy"
     enlarged = Cut(total(parts), ahead.widths).environment(r, role)
@@ -59,6 +59,22 @@ def enlarge(
                 else:
                     r.sum(slab)
     return enlarged
+
+
+def _site_operator(
+    r: Recorder, channels: Channels, carried: Carried, direction: int, behind: Cut, ahead: Cut
+) -> dict[Key, Block]:
+    """Input its blocks (right, left channels), for the ket of charge q ahead of the site."""
+    left, right = (behind, ahead)[::direction]
+    shapes = {key: (right.width(key[1]), left.width(key[0])) for key in keys(channels, carried)}
+    if not channels.spins:
+        return r.families("input", shapes)
+    spin_behind, rows = r.bond(), []
+    for step in carried:
+        rise = twice_spin(step) if direction > 0 else 0
+        rows.append(spin_behind.at(-direction * step) + r.constant(1 + rise))
+    stacks = r.families("input", {key: (r.constant(channels.spins), *shape) for key, shape in shapes.items()})
+    return {key: stack.row(rows[key[3]]) for key, stack in stacks.items()}
 
 
 def project(r: Recorder, enlarged: Environment, basis: Block) -> None:
@@ -79,4 +95,5 @@ def absorb(packing: Packing, layout: Layout, bonds: Sequence[Sectors], site: int
     """The environment to the left of `site`, from that to its right, its operator and its tensor."""
     program = _absorb(layout.channels, layout.chain.carried[site])
     numbers = layout.numbers[site + 1] + layout.numbers[site]
-    return packing.run(program, (bonds[site + 1], bonds[site]), numbers, *inputs)[0]
+    sectors = bonds[site + 1], bonds[site], *layout.spins_on(bonds[site + 1])
+    return packing.run(program, sectors, numbers, *inputs)[0]

@@ -14,6 +14,7 @@ from ..kernels import SPIN_CHARGE
 from .arguments import instance, reals
 from .chain import Chain, parities, transitions
 from .mpo import MPO, Channels, Key, Layout
+from .spin_coupling import segment_values
 
 _NEGLIGIBLE_COUPLING = 1e-13
 _CHANNELS = Channels((0, *SPIN_CHARGE, *(-charge for charge in SPIN_CHARGE)), are_paired=True)
@@ -51,6 +52,8 @@ def assembled(chain: Chain, one_body: Array, repulsion: Array, all_to_all: Array
     xp, batch = namespace(one_body), len(one_body)
     matrices = one_body.reshape(batch, -1, chain.orbitals, chain.orbitals)
     magnitudes, spins = abs(matrices), matrices.shape[1]
+    if spins > 1 and chain.is_spin_adapted:
+        raise ValueError("a spin-adapted chain takes one matrix for both spins")
     negligible = magnitudes <= _NEGLIGIBLE_COUPLING * magnitudes.max(axis=(1, 2, 3), keepdims=True)
     couples, interacts = ~to_host(negligible.all(axis=(0, 1))), to_host((repulsion != 0).any(axis=0))
     pattern = np.packbits(couples | couples.T).tobytes(), interacts.tobytes()
@@ -92,7 +95,7 @@ class _Hops(NamedTuple):
 def _plan(
     chain: Chain, couples: bytes, interacts: bytes, numbers: _Numbering, has_all_to_all: bool
 ) -> tuple[Layout, np.ndarray, np.ndarray]:
-    """The layout, and for each of its entries a place among the numbers and a factor of 0 or ±1."""
+    """The layout, and for each of its entries a place among the numbers and its factor."""
     size = chain.orbitals
     is_coupled = np.unpackbits(np.frombuffer(couples, np.uint8), count=size**2).reshape(size, size)
     neutral = _neutral_channels(chain, np.frombuffer(interacts, bool))
@@ -108,7 +111,23 @@ def _plan(
         writer.write_local_terms()
         for charge, channels in hops.items():
             writer.write_hops(charge, channels[site], channels[site + 1])
+    if chain.is_spin_adapted:
+        return _spin_adapted(layout, entries)
     return layout, entries[0], entries[1].astype(float)
+
+
+def _spin_adapted(plain: Layout, entries: np.ndarray) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """The same numbers, with the segment values in place of the fermion signs."""
+    spins = plain.chain.largest_twice_spin + 3
+    layout = Layout(plain.chain, _CHANNELS._replace(spins=spins), plain.widths)
+    sources, factors = [], []
+    for site, shapes in enumerate(layout.shapes):
+        blocks = plain.blocks(entries, site)
+        for key in (key for key, shape in shapes.items() if all(shape)):
+            source, sign = blocks[key] if key in blocks else blocks[key[1], key[1], 0, 0]
+            sources.append(np.tile(source.ravel(), spins))
+            factors.append(np.outer(segment_values(key, spins), abs(sign)).ravel())
+    return layout, np.concatenate(sources), np.concatenate(factors)
 
 
 def _neutral_channels(chain: Chain, interacts: np.ndarray) -> list[list[int]]:

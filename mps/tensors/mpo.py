@@ -9,9 +9,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..devices.backend import Array, namespace, to_host
-from ..kernels import Charge, Packing
+from ..kernels import Charge, Packing, Sectors
 from .arguments import positions
 from .chain import Carried, Chain
+from .spin_coupling import twice_spin
 
 Key: TypeAlias = tuple[Charge, Charge, int, int]
 """Names a block of a site's operator: the charges of its left and right channels, the bra and the ket."""
@@ -26,6 +27,8 @@ class Channels(NamedTuple):
     charges: tuple[Charge, ...]
     are_paired: bool
     """Whether each channel is the adjoint of the same one of opposite charge, and hops one electron."""
+    spins: int = 0
+    """On a spin-adapted chain, each block comes this many times: for 2S = -1, 0, 1, ... to the right of its site."""
 
     @property
     def stored(self) -> list[Charge]:
@@ -37,11 +40,15 @@ class Channels(NamedTuple):
 def keys(channels: Channels, carried: Carried) -> list[Key]:
     """The blocks of a site, in the order in which they are stored. Each has the shape (right, left channels)."""
     states = range(len(carried))
+
+    def may_follow(left: Charge, right: Charge) -> bool:
+        """A hop keeps its spin, but may change from raising the total spin to lowering it."""
+        return not (channels.are_paired and left and right) or (left * right > 0 if channels.spins else left == right)
+
     return [
         (left, right, bra, ket)
         for left, bra, ket in product(channels.charges, states, states)
-        if (right := left + carried[bra] - carried[ket]) in channels.charges
-        and not (channels.are_paired and left and right and left != right)
+        if (right := left + carried[bra] - carried[ket]) in channels.charges and may_follow(left, right)
     ]
 
 
@@ -53,11 +60,15 @@ class Layout:
         self.numbers = [[width[charge] for charge in channels.stored] for width in widths]
         """The widths at each cut, as a program takes them."""
         self.shapes = [
-            {key: (right[key[1]], left[key[0]]) for key in keys(channels, carried)}
+            {key: (max(1, channels.spins) * right[key[1]], left[key[0]]) for key in keys(channels, carried)}
             for carried, (left, right) in zip(chain.carried, pairwise(widths), strict=True)
         ]
         sizes = (sum(rows * columns for rows, columns in site.values()) for site in self.shapes)
         self.places = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+    def spins_on(self, *bonds: Sectors) -> list[Sectors]:
+        """What `enlarge` takes beside each bond that it starts from: on a spin-adapted chain, 2S in each sector."""
+        return [{charge: twice_spin(charge) for charge in bond} for bond in bonds] if self.channels.spins else []
 
     def blocks(self, values: Array, site: int) -> dict[Key, Array]:
         """Views of one site's blocks among the `values` of a batch."""

@@ -37,7 +37,7 @@ class MPS:
 
     @property
     def bond_dimension(self) -> int:
-        return max(sum(bond.values()) for bond in self.bonds)
+        return max(map(self.chain.dimension, self.bonds))
 
     @property
     def roots(self) -> int:

@@ -1,0 +1,46 @@
+"""Between states of definite total spin, which keep multiplets, and states of definite Sz."""
+
+from ..devices.backend import namespace
+from ..kernels import SPIN_CHARGE, unpack
+from .chain import Chain
+from .pieces import Piece, from_pieces, pieces_of
+from .spin_coupling import members, twice_spin
+from .state import MPS
+
+_FLIP = SPIN_CHARGE[1] - SPIN_CHARGE[0]
+
+
+def expanded(state: MPS, particles: tuple[int, int] | None = None) -> MPS:
+    """The member of each multiplet that has these `particles`, or else the highest. Other states stay as they are."""
+    if not state.chain.is_spin_adapted:
+        return state
+    chain = Chain(state.chain.sites, particles or state.chain.particles)
+    pieces = [
+        [
+            Piece((left, piece.left), local, (right, piece.right), amplitude * piece.matrices)
+            for piece in multiplets
+            for left, local, right, amplitude in members(piece.left[0], piece.state)
+            if chain.allows(site, left)
+        ]
+        for site, multiplets in enumerate(pieces_of(state))
+    ]
+    return from_pieces(chain, pieces, [(chain.charge, (state.chain.charge, None))], namespace(state.values))
+
+
+def projected(state: MPS, chain: Chain) -> MPS:
+    """The normalised part of `state` with the total spin of the spin-adapted `chain`. It widens the bonds severalfold."""
+    pieces = []
+    for site, plain in enumerate(pieces_of(state)):
+        by_step = {(piece.left[0], piece.state): piece for piece in plain}
+        multiplets = sorted({q - flips * _FLIP for q in state.bonds[site] for flips in range(unpack(q)[1] + 1)})
+        pieces.append(
+            [
+                Piece((multiplet, left), step, (multiplet + carried, right), amplitude * by_step[left, local].matrices)
+                for multiplet in multiplets
+                for step, carried in enumerate(chain.carried[site])
+                if chain.allows(site, multiplet) and twice_spin(multiplet + carried) >= 0
+                for left, local, right, amplitude in members(multiplet, step)
+                if (left, local) in by_step
+            ]
+        )
+    return from_pieces(chain, pieces, [(chain.charge, state.chain.charge)], namespace(state.values))
