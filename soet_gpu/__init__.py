@@ -8,7 +8,7 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api import exact, functional, lieb, load, solve, sweep
-    from .reports import plot, to_frame
+    from .reports import average, compare, converge, plot, to_frame
     from .results import HubbardResult, LiebResult, Result
 
 __all__ = [
@@ -17,6 +17,9 @@ __all__ = [
     "LiebResult",
     "Result",
     "__version__",
+    "average",
+    "compare",
+    "converge",
     "exact",
     "functional",
     "lieb",
@@ -26,7 +29,7 @@ __all__ = [
     "sweep",
     "to_frame",
 ]
-_REPORTS = ("plot", "to_frame")
+_REPORTS = ("average", "compare", "converge", "plot", "to_frame")
 
 
 def __getattr__(name: str) -> Any:

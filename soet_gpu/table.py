@@ -109,14 +109,16 @@ class Table:
         rows = {key: row for row, key in enumerate(self[column].tolist())}
         return np.array([rows.get(key, -1) for key in keys.tolist()], dtype=int)
 
-    def rows(self) -> Iterator[dict[str, Any]]:
-        """The fields of each result, in the order for display."""
-        names = FIELD_NAMES[self.kind]
-        counts = [field.name for field in fields(self.kind) if field.type in _COUNT_OR_NOT]
-        optional = [field.name for field in fields(self.kind) if field.type == float | None]
+    def rows(self, names: Sequence[str] = ()) -> Iterator[dict[str, Any]]:
+        """The named columns of each result, or else its fields in the order for display."""
+        names = names or FIELD_NAMES[self.kind]
+        scalars = [field for field in fields(self.kind) if field.name in {*names} - {*ARRAY_AXES[self.kind]}]
+        numeric = [field for field in scalars if self[field.name].dtype != object]
+        counts = [field.name for field in numeric if field.type in _COUNT_OR_NOT]
+        optional = [field.name for field in numeric if field.type == float | None]
         for start in range(0, len(self), _ROWS_AT_A_TIME):
             columns = {name: self[name][start : start + _ROWS_AT_A_TIME].tolist() for name in names}
-            for name in (name for name, axes in ARRAY_AXES[self.kind].items() if len(axes) == 2):
+            for name in (name for name, axes in ARRAY_AXES[self.kind].items() if len(axes) == 2 and name in names):
                 columns[name] = [row.reshape((math.isqrt(len(row)),) * 2) for row in columns[name]]
             for name in counts:
                 columns[name] = [None if math.isnan(x) else x if math.isinf(x) else int(x) for x in columns[name]]

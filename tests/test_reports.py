@@ -8,13 +8,13 @@ import pytest
 
 import soet_gpu
 from soet_gpu import cli
-from soet_gpu.report.finite_size import limit_of
+from soet_gpu.report.fits import limit_of
 
 
 def test_inputs_that_do_not_vary_go_into_a_heading(soet):
-    heading, header, _, row, _ = soet("run -L 8 -N 6 -U 4,5 --boundary open --tol 1e-3").out.splitlines()
+    heading, header, _, row, _ = soet("run -L 8 -N 6 -U 4,5 --tol 1e-3").out.splitlines()
     cells = dict(zip(header.split(), row.split(), strict=True))
-    assert heading == "L = 8, N = 6, filling = 0.75, 2L-BALDA, boundary open"
+    assert heading == "L = 8, N = 6, filling = 0.75, 2L-BALDA"
     assert (cells["U"], cells["converged"], len(cells["double_occupation"])) == ("4", "yes", len("0.1234"))
 
 
@@ -57,8 +57,8 @@ def test_no_curve_is_dropped_and_a_ring_is_centred_on_its_impurities():
     assert len(drawn(results, x="U")) == 12
     profiles = drawn(results, y="occupations")
     assert len(profiles) == 36
-    x, y = profiles[0].get_data()
-    assert y[list(x).index(0)] == results[0].occupations[3]
+    at_the_centre = [y[list(x).index(0)] for x, y in (line.get_data() for line in profiles)]
+    assert sorted(at_the_centre) == sorted(result.occupations[3] for result in results)
 
 
 def test_choosing_what_to_plot(soet):
@@ -121,7 +121,7 @@ def test_uncertainties_cover_the_bethe_ansatz_for_the_infinite_chain(soet, sizes
 
 def test_a_term_in_one_over_L_is_noticed_and_solver_errors_count():
     L = np.array([32.0, 64, 128, 256])
-    limit, _, leading = limit_of(L, 1 + 0.1 / L + 2 / L**2, np.full(4, 1e-7))
+    limit, _, leading, *_ = limit_of(L, 1 + 0.1 / L + 2 / L**2, np.full(4, 1e-7))
     assert (limit, leading) == (pytest.approx(1), "1/L")
     assert limit_of(L, 1 + 2 / L**2, np.full(4, 1e-4))[1] > 1e-4
 

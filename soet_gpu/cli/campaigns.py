@@ -214,14 +214,14 @@ def _campaign(
     elif output and len(results) > _MOST_ROWS_WHEN_STORED:
         click.echo(tables.summary(results, output))
     elif results:
-        click.echo(tables.results_table(results.results()))
+        click.echo(tables.results_table(results))
     return _status(ranks, results, len(grid.points), stored=output is not None)
 
 
 def _status(ranks: Ranks, results: "Table", expected: int, stored: bool) -> int:
     from ..report.tables import remarks
 
-    for line in remarks(results.take(~results["converged"] | (results["message"] != "")).results()):
+    for line in remarks(results):
         note(line)
     if len(results) < expected:
         advice = "the same command resumes" if stored else "give -o DIR to be able to resume"

@@ -41,4 +41,7 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
         for i, pair in enumerate(pairs)
         for j, occupation in enumerate(occupations)
     ]
-    write_json(rows, sys.stdout) if as_json else click.echo(table(rows, dict.fromkeys(scaled._fields, ".10f")))
+    if as_json:
+        write_json(rows, sys.stdout)
+    else:
+        click.echo(table(rows, dict.fromkeys(scaled._fields, ".10f")))

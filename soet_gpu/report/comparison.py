@@ -1,4 +1,4 @@
-"""Each SOET point beside the exact answer for the same lattice."""
+"""Each result of SOET or of increments beside the exact answer for the same lattice."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,37 +11,74 @@ from ..errors import InputError
 from ..inputs.grid import accuracy, with_best_method
 from ..lattice.numbers import Numbers
 from ..point import Point
-from ..results import AnyResult, HubbardResult, Result
+from ..results import INPUTS, AnyResult, HubbardResult, IncrementsResult, Result
 from ..store.folder import Store
-from .labels import given_inputs
+from ..table import Table
 
 FOLDER = "exact"
 """Within a campaign's own."""
 ERRORS = ("total_energy_error", "energy_error", "double_occupation_error", "occupation_error")
+COMPARABLE = (Result, IncrementsResult)
+_WIDEST_FOR_DMRG = 4
+_OUT_OF_REACH = f"no exact method reaches a rectangle with both sides above {_WIDEST_FOR_DMRG}"
+
+Solver = Callable[[list[Point], Path | None], Table]
+"""Solves points, and stores them in the folder if there is one."""
 
 
-def exact_points(results: Sequence[AnyResult], **options: Any) -> list[Point]:
-    points, (tol, max_bond) = [], accuracy({name: value for name, value in options.items() if value is not None})
-    for r in results:
-        if not isinstance(r, Result):
-            raise InputError("only results of `soet run` can be compared with the exact answer")
-        potential = Numbers.of(r.potential) if len(r.potential) else None
-        lattice = r.L, r.N, r.filling, r.U, r.t, r.boundary
-        points.append(Point("hubbard", *lattice, tol, max_bond, potential=potential))
-    best = {point: with_best_method(point) for point in set(points)}
-    return [best[point] for point in points]
+def exact_results(
+    results: Sequence[AnyResult], folder: Path | None, solve: Solver | None, note: Callable[[str], None], **options: Any
+) -> list[HubbardResult | None]:
+    """The exact answer for each result, as the campaign in `folder` keeps it or else from `solve`, or None."""
+    points = exact_points(results, **options)
+    distinct = [point for point in dict.fromkeys(points) if point]
+    known = _stored(folder / FOLDER, distinct, note) if folder else {}
+    missing = [point for point in distinct if not _is_settled(known.get(point), point)]
+    if missing and solve and folder:
+        solve(missing, folder / FOLDER)
+        known = _stored(folder / FOLDER, distinct, note)
+    elif missing and solve:
+        known = dict(zip(missing, solve(missing, None).results(), strict=False))
+    return [known.get(point) if point else None for point in points]
 
 
-def stored(folder: Path, points: Sequence[Point], note: Callable[[str], None]) -> list[Any]:
-    """The exact result that the campaign in `folder` keeps for each point, or None."""
-    if not (folder / FOLDER).is_dir():
-        return [None] * len(points)
-    table = Store(folder / FOLDER, note).rows_of("hubbard")
-    results = [*table.results(), None]
-    return [results[row] for row in table.find(np.array([point.key for point in points]))]
+def exact_points(results: Sequence[AnyResult], **options: Any) -> list[Point | None]:
+    """The calculation of the full lattice for each result, or None where it would be hopeless."""
+    tol, max_bond = accuracy({name: value for name, value in options.items() if value is not None})
+    points = [_exact_point(result, tol, max_bond) for result in results]
+    best = {point: with_best_method(point) for point in set(points) if point}
+    return [best[point] if point else None for point in points]
 
 
-def is_settled(exact: HubbardResult | None, point: Point) -> bool:
+def _exact_point(result: AnyResult, tol: float, max_bond: int) -> Point | None:
+    if not isinstance(result, COMPARABLE):
+        raise InputError("only results of `soet run` and `soet increments` can be compared with the exact answer")
+    potential = Numbers.of(result.potential) if len(result.potential) else None
+    lattice = result.L, result.N, result.filling, result.U, result.t, result.boundary
+    point = Point("hubbard", *lattice, tol, max_bond, potential=potential)
+    if isinstance(result, Result):
+        return point
+    if is_out_of_reach(result):
+        return None
+    hopping = Numbers.of(result.hopping) if len(result.hopping) else None
+    return point._replace(
+        width=result.width, boundary_across=result.boundary_across, t2=result.t2, hopping=hopping, sz=result.sz
+    )
+
+
+def is_out_of_reach(result: AnyResult) -> bool:
+    return isinstance(result, IncrementsResult) and min(result.L, result.width) > _WIDEST_FOR_DMRG
+
+
+def _stored(folder: Path, points: Sequence[Point], note: Callable[[str], None]) -> dict[Point, Any]:
+    if not points or not folder.is_dir():
+        return {}
+    table = Store(folder, note).rows_of("hubbard")
+    results, rows = table.results(), table.find(np.array([point.key for point in points]))
+    return {point: results[row] for point, row in zip(points, rows, strict=True) if row >= 0}
+
+
+def _is_settled(exact: HubbardResult | None, point: Point) -> bool:
     """A solve that missed its tolerance would only miss it again, unless more is allowed."""
     return (
         exact is not None
@@ -51,20 +88,26 @@ def is_settled(exact: HubbardResult | None, point: Point) -> bool:
     )
 
 
-def compared(result: Any, exact: HubbardResult) -> dict[str, Any]:
-    """The point less the exact answer."""
-    errors = dict.fromkeys(ERRORS, math.nan)
-    if len(exact.occupations) and len(result.occupations):
+def compared(result: Any, exact: HubbardResult | None) -> dict[str, Any]:
+    """The result minus the exact answer, as `soet compare --json` gives it."""
+    row = {name: getattr(result, name) for name in (*INPUTS, "tol") if hasattr(result, name)}
+    row |= dict.fromkeys(ERRORS, math.nan) | (_errors(result, exact) if exact else {})
+    remark = exact.message if exact else _OUT_OF_REACH
+    return row | {
+        "exact_method": exact.method if exact else "",
+        "exact_error_estimate": exact.error_estimate if exact else math.nan,
+        "converged": result.converged and exact is not None and exact.converged,
+        "message": "; ".join(filter(None, (result.message, remark and f"exact: {remark}"))),
+    }
+
+
+def _errors(result: Any, exact: HubbardResult) -> dict[str, float]:
+    errors = {"total_energy_error": result.total_energy - exact.total_energy}
+    if isinstance(result, IncrementsResult) or (result.boundary != "open" and not len(result.potential)):
+        errors["energy_error"] = result.energy_per_site - exact.energy_per_site
+    if isinstance(result, Result) and len(exact.occupations) and len(result.occupations):
         sites = (result.first_impurity + np.arange(result.M or result.L)) % result.L
         differences = result.occupations - exact.occupations
-        errors |= {
-            "total_energy_error": result.total_energy - exact.total_energy,
-            "double_occupation_error": result.double_occupation - float(exact.double_occupations[sites].mean()),
-            "occupation_error": float(differences[abs(differences).argmax()]),
-        }
-        if result.boundary != "open" and not len(result.potential):
-            errors["energy_error"] = result.energy_per_site - exact.energy_per_site
-    messages = filter(None, (result.message, exact.message and f"exact: {exact.message}"))
-    verdict = {"converged": result.converged and exact.converged, "message": "; ".join(messages)}
-    about_exact = {"exact_method": exact.method, "exact_error_estimate": exact.error_estimate}
-    return given_inputs(result) | {"tol": result.tol} | errors | about_exact | verdict
+        errors["double_occupation_error"] = result.double_occupation - float(exact.double_occupations[sites].mean())
+        errors["occupation_error"] = float(differences[abs(differences).argmax()])
+    return errors

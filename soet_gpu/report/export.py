@@ -10,7 +10,10 @@ import numpy as np
 import orjson
 
 from ..errors import InputError
+from ..lattice.geometry import Lattice
+from ..results import FIELD_NAMES, VECTOR_AXES
 from ..table import Table
+from .inputs import input_names
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NEEDS_QUOTES = re.compile(r'[,"\t\r\n]')
@@ -27,8 +30,31 @@ def format_for(path: Path | None, asked: str | None) -> str:
     return asked or _BY_EXTENSION[extension]
 
 
-def result_rows(results: Table) -> Iterator[dict[str, Any]]:
-    return (row if row["L"] < math.inf else row | {"L": "inf"} for row in results.rows())
+def result_rows(results: Table | Iterable[Table]) -> Iterator[dict[str, Any]]:
+    for piece in [results] if isinstance(results, Table) else results:
+        yield from (row if row["L"] < math.inf else row | {"L": "inf"} for row in piece.rows())
+
+
+def site_rows(pieces: Iterable[Table]) -> Iterator[dict[str, Any]]:
+    """A row for each point and site, with the fields that have a value on each site. An infinite chain has none."""
+    for piece in pieces:
+        fields = [name for name in FIELD_NAMES[piece.kind] if VECTOR_AXES[piece.kind].get(name) in ("site", "impurity")]
+        inputs = input_names(piece)
+        for row in piece.rows([*inputs, "tol", "converged", "message", *fields]):
+            if row["L"] == math.inf:
+                continue
+            width = row.get("width", 1)
+            sites = np.arange(row["L"] * width)
+            columns = {"site": sites}
+            if "width" in row:
+                columns["x"], columns["y"] = Lattice(row["L"], row["boundary"], width).coordinates().T
+            for name in fields:
+                start = row["first_impurity"] if VECTOR_AXES[piece.kind][name] == "impurity" else 0
+                columns[name] = np.full(len(sites), np.nan)
+                columns[name][(start + sites[: len(row[name])]) % len(sites)] = row[name]
+            first, last = ({name: row[name] for name in names} for names in (inputs, ("tol", "converged", "message")))
+            for values in zip(*(values.tolist() for values in columns.values()), strict=True):
+                yield first | dict(zip(columns, values, strict=True)) | last
 
 
 def write_json(rows: Iterable[dict[str, Any]], stream: TextIO) -> None:

@@ -1,101 +1,145 @@
 """The limit L → ∞ of each series of results."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..results import ENERGIES, QUANTITIES, AnyResult
-from .labels import inputs_of
+from ..errors import InputError
+from ..results import ENERGIES, FIELD_NAMES, AnyResult
+from ..table import Table
+from . import messages, quantities
+from .averages import means, standard_error
+from .columns import gathered, group_numbers
+from .fits import FEWEST_SIZES, Fit, limit_of
+from .inputs import DIGESTS, aliases, as_meant, column, input_names, input_rows
+from .source import Source
 
-FEWEST_SIZES = 3
-_MOST_TERMS = 4
-_SAFETY = 1.5
-_UNMODELLED_SHARE = 0.01
-"""Of the extrapolated distance. The forms can agree by chance while higher logarithms remain."""
-_SMALLEST_SIZE_RATIO = 1.25
-
-_Form = Callable[[np.ndarray], list[np.ndarray]]
-_FORMS: dict[str, _Form] = {
-    "1/L^2": lambda L: [L**-2, L**-3, L**-4],
-    "1/L": lambda L: [L**-1, L**-2, L**-3],
-    "1/(L^2 ln L)": lambda L: [L**-2, L**-2 / np.log(L), L**-3],
-    "ln(L)/L^3": lambda L: [L**-2, L**-3 * np.log(L), L**-3],
-}
+FIT_ALONE = "the ± covers the fit alone (with the solver's and the sampling errors), not the error of the method"
+_SERIES_AT_A_TIME = 1024
 
 
 class Series(NamedTuple):
-    """One quantity at one filling, coupling and method. Without enough sizes, the limit is NaN."""
+    """One quantity at one filling, coupling and method, as the `members` of a table of means have it."""
 
     inputs: dict[str, Any]
     quantity: str
-    sizes: list[int]
-    values: list[float]
-    limit: float
-    uncertainty: float
-    leading_term: str
+    members: np.ndarray
+    sizes: np.ndarray
+    values: np.ndarray
+    standard_errors: np.ndarray
+    samples: np.ndarray
+    fit: Fit
+    warnings: list[str]
+    is_uniform: bool
+    tol: float
 
-    @property
-    def differences(self) -> list[float]:
-        return np.diff(self.values).tolist()
+    def is_shown(self, kind: type[AnyResult]) -> bool:
+        """Whether tables and figures have it."""
+        return self.quantity in (*quantities.shown(kind, self.is_uniform), *quantities.GAPS)
 
     def as_row(self) -> dict[str, Any]:
-        message = f"cannot extrapolate from fewer than {FEWEST_SIZES} sizes" if math.isnan(self.limit) else ""
-        row = self.inputs | self._asdict() | {"differences": self.differences, "message": message}
-        return {name: value for name, value in row.items() if name != "inputs"}
+        """As `soet converge --json` gives it."""
+        remarks = [f"cannot extrapolate from fewer than {FEWEST_SIZES} sizes"]
+        if self.fit.chosen:
+            remarks = [FIT_ALONE] if self.warnings else []
+        return self.inputs | {
+            "quantity": self.quantity,
+            "sizes": self.sizes.tolist(),
+            "values": self.values.tolist(),
+            "limit": self.fit.limit,
+            "uncertainty": self.fit.uncertainty,
+            "leading_term": self.fit.leading_term,
+            "differences": np.diff(self.values).tolist(),
+            "message": "; ".join(self.warnings + remarks),
+            "samples": self.samples.tolist(),
+            "standard_errors": self.standard_errors.tolist(),
+            "sampling_error": self.fit.sampling_error,
+        }
 
 
-def extrapolate(results: Sequence[AnyResult]) -> list[Series]:
-    groups = defaultdict(list)
-    finite = sorted((result for result in results if result.L < math.inf), key=lambda result: result.L)
-    for result, given in zip(finite, inputs_of(finite), strict=True):
-        groups[tuple(item for item in given.items() if item[0] not in ("L", "N"))].append(result)
-    series = []
-    for inputs, group in groups.items():
-        sizes = [int(result.L) for result in group]
-        for quantity in QUANTITIES[type(group[0])]:
-            values = [getattr(result, quantity) for result in group]
-            errors = [result.error_estimate * (result.t if quantity in ENERGIES else 1) for result in group]
-            fit = limit_of(*(np.array(column, dtype=float) for column in (sizes, values, errors)))
-            series.append(Series(dict(inputs), quantity, sizes, values, *fit))
-    return series
+def fitted_fields(kind: type[AnyResult]) -> list[str]:
+    gaps = [name for name in quantities.GAPS if name in FIELD_NAMES[kind]]
+    return quantities.reported(kind, is_uniform=False) + gaps
 
 
-def limit_of(sizes: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[float, float, str]:
-    """The limit, its uncertainty and the leading term of the fit.
-
-    The uncertainty is the spread over other forms and over one term fewer, plus the solver's errors carried through.
-    """
-    if len(sizes) < FEWEST_SIZES:
-        return math.nan, math.nan, ""
-    chosen = _spread_out(sizes)
-    sizes, values, errors = sizes[chosen], values[chosen], errors[chosen]
-
-    def weights(form: str, terms: int) -> np.ndarray:
-        """The fit through the `terms` largest sizes has its limit at weights @ values."""
-        L = sizes[-terms:]
-        design = np.array([np.ones(terms), *(column / column[-1] for column in _FORMS[form](L)[: terms - 1])])
-        return np.pad(np.linalg.solve(design, np.eye(terms)[0]), (len(sizes) - terms, 0))
-
-    def drift(form: str) -> float:
-        return abs((weights(form, len(sizes)) - weights(form, len(sizes) - 1)) @ values)
-
-    # A density that the impurity leaves non-uniform adds a 1/L term. It is fitted only when the data insist.
-    linear = weights("1/L", len(sizes))
-    gap = abs((linear - weights("1/L^2", len(sizes))) @ values)
-    leading = "1/L" if gap > 3 * (drift("1/L") + abs(linear) @ errors) else "1/L^2"
-    best = weights(leading, len(sizes))
-    spread = max(drift(leading), *(abs((weights(form, len(sizes)) - best) @ values) for form in _FORMS))
-    spread += _UNMODELLED_SHARE * abs(best @ values - values[-1])
-    return float(best @ values), float(_SAFETY * spread + abs(best) @ errors), leading
+def converge(source: Source, note: Callable[[str], None]) -> Iterator[Series]:
+    fields = fitted_fields(source.kind())
+    return extrapolate(table_of_means(source.pieces(fields), fields, note))
 
 
-def _spread_out(sizes: np.ndarray) -> list[int]:
-    """The largest sizes, skipping near neighbours, through which a fit would magnify the solver's error."""
-    chosen = [len(sizes) - 1]
-    for index in reversed(range(len(sizes) - 1)):
-        if len(chosen) < _MOST_TERMS and sizes[index] * _SMALLEST_SIZE_RATIO <= sizes[chosen[0]]:
-            chosen.insert(0, index)
-    return chosen if len(chosen) >= FEWEST_SIZES else [0, len(sizes) // 2, len(sizes) - 1]
+def table_of_means(
+    pieces: Iterable[Table], fields: Sequence[str], note: Callable[[str], None], over_seeds: bool = True
+) -> Table:
+    """The means of all pieces, in one table. At least one point must have converged."""
+    kept = (
+        Table(piece.kind, {name: values for name, values in piece.columns.items() if name != "not_converged_seeds"})
+        for piece in means(pieces, fields, over_seeds)
+    )
+    table = gathered(kept)
+    if table is None or not table["samples"].any():
+        raise InputError("there is no converged result; `soet export` gives each point's message")
+    if missing := int(table["not_converged"].sum()):
+        note(messages.left_out(missing))
+    return table
+
+
+def extrapolate(table: Table) -> Iterator[Series]:
+    """The series in a table of means: those of one width, and then those of squares."""
+    meant = as_meant(table)
+    groups = _series_numbers(meant)
+    is_member = np.isfinite(table["L"])
+    squares = np.zeros(0, int)
+    if "width" in table.columns and meant["width"].dtype != object:
+        squares = np.flatnonzero(aliases(table)["width"][1])
+        as_squares = meant.with_columns(width=np.broadcast_to(np.array("L", object), len(table)))
+        square_groups = _series_numbers(as_squares.take(squares))
+        has_company = np.bincount(square_groups)[square_groups] > 1
+        squares, square_groups = squares[has_company], square_groups[has_company]
+        # A square is no series of its width, unless other lengths have that width too.
+        is_member[squares] = np.bincount(groups)[groups[squares]] > 1
+    yield from _series(meant, np.flatnonzero(is_member), groups[is_member])
+    if len(squares):
+        yield from _series(as_squares, squares, square_groups)
+
+
+def _series_numbers(table: Table) -> np.ndarray:
+    names = [name for name in (*input_names(table), *DIGESTS.values()) if name not in ("L", "N", "seed")]
+    return group_numbers((table[name] for name in names), len(table))
+
+
+def _series(table: Table, rows: np.ndarray, groups: np.ndarray) -> Iterator[Series]:
+    order = np.lexsort((table["L"][rows], groups))
+    rows, starts = rows[order], np.flatnonzero(np.diff(groups[order], prepend=-1, append=-2))
+    for first in range(0, len(starts) - 1, _SERIES_AT_A_TIME):
+        bounds = starts[first : first + _SERIES_AT_A_TIME + 1]
+        shared = input_rows(table.take(rows[bounds[:-1]]))
+        for inputs, start, stop in zip(shared, bounds[:-1], bounds[1:], strict=True):
+            del inputs["L"], inputs["N"]
+            yield from _fits(table, rows[start:stop], inputs)
+
+
+def _fits(table: Table, members: np.ndarray, inputs: dict[str, Any]) -> Iterator[Series]:
+    warnings = messages.distinct([*table["message"][members], messages.left_out(table["not_converged"][members].sum())])
+    members = members[table["samples"][members] > 0]
+    if not len(members):
+        return
+    sizes, samples = table["L"][members].astype(int), table["samples"][members]
+    if inputs.get("seed") is not None:
+        if samples.min() == 1:
+            warnings.append("a size has only one seed, so the sampling error is unknown")
+        if samples.max() > 1 or np.ptp(column(table, "seed")[members]):
+            inputs["seed"] = None
+    is_uniform = bool(table["is_uniform"][members].all())
+    is_open = inputs["boundary"] == "open" or (inputs.get("width") == "L" and inputs["boundary_across"] == "open")
+    gaps = [name for name in quantities.GAPS if name in table.columns and np.isfinite(table[name][members]).all()]
+    for quantity in quantities.reported(table.kind, is_uniform) + gaps:
+        values, noise = table[quantity][members], table[standard_error(quantity)][members]
+        unit = inputs["t"] if quantity in ENERGIES else 1
+        errors, tol = table["error_estimate"][members] * unit, table["tol"][members].min() * unit
+        if quantity in gaps:
+            # A gap is a difference of total energies, and a level spacing adds a 1/L term to it.
+            errors = errors * sizes * (sizes if inputs["width"] == "L" else inputs["width"])
+        has_ends = quantity in gaps or (is_open and not quantities.is_local(table.kind, quantity))
+        fit = limit_of(sizes, values, errors, noise, has_ends)
+        yield Series(inputs, quantity, members, sizes, values, noise, samples, fit, warnings, is_uniform, tol)

@@ -1,50 +1,46 @@
-"""Telling results apart by their inputs, and naming them."""
+"""Telling results apart by their inputs, and naming them in words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..functionals.registry import DFAS
-from ..lattice.geometry import closed_shell_boundary
-from ..lattice.numbers import Numbers
-from ..results import INPUTS, AnyResult, LiebResult
+from ..results import USUAL_INPUTS
 
-_UNREMARKABLE = {"t": 1.0, "density": "self-consistent", "boundary": "auto", "first_impurity": 0, "sz": 0}
-_NAMES = {"potential_name": "potential", "first_impurity": "first impurity", "dfa_digest": "formula"}
+_USUAL = USUAL_INPUTS | {"boundary": "auto", "boundary_across": None}
+_NAMES = {
+    "potential_name": "potential",
+    "hopping_name": "hopping",
+    "first_impurity": "first impurity",
+    "dfa_digest": "formula",
+    "boundary_across": "across",
+    "spin_field": "spin field",
+    "width": "W",
+    "q_y": "qy",
+}
 _SELF_EXPLAINING = ("density", "method", "shape")
+_DIGESTS = {"potential": "potential_name", "dfa_digest": "dfa", "hopping": "hopping_name", "spin_field": None}
+"""Each digest, and the input that may already name the same thing."""
 
 
-def given_inputs(result: AnyResult) -> dict[str, Any]:
-    """As the result repeats them."""
-    return {name: getattr(result, name) for name in INPUTS if hasattr(result, name)}
-
-
-def inputs_of(results: Sequence[AnyResult]) -> list[dict[str, Any]]:
-    """The inputs as they were meant, so that a series over L shares them.
-
-    The boundary is `auto` where it closes the shell, the impurities may be at the `centre`, and a potential that is
-    no shape has a short digest.
-    """
-    rows = list(map(given_inputs, results))
-    for row, result in zip(rows, results, strict=True):
-        if result.N is None or result.boundary == closed_shell_boundary(result.N, row.get("sz", 0)):
-            row["boundary"] = "auto"
-        potential: Any = () if isinstance(result, LiebResult) or row["shape"] else getattr(result, "potential", ())
-        row["potential"] = Numbers.of(potential).digest[:6] if len(potential) else None
-    placed = [row for row in rows if row.get("first_impurity")]
-    centred = [row for row in placed if row["first_impurity"] == row["L"] // 2 - row["M"] // 2]
-    if len(centred) == len(placed):
-        for row in centred:
-            row["first_impurity"] = "centre"
-    return rows
-
-
-def distinct_inputs(results: Sequence[AnyResult]) -> list[dict[str, Any]]:
-    """The same for people: a digest stays only where nothing else tells results apart."""
-    rows = inputs_of(results)
-    for digest, name in (("potential", "potential_name"), ("dfa_digest", "dfa")):
-        if len({(row.get(name), row.get(digest)) for row in rows}) == len({row.get(name) for row in rows}):
-            for row in rows:
-                row[digest] = None if row.get(name) else row.get(digest)
+def for_people(inputs: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Digests become no. 1, no. 2 and so on, where no name tells them apart. Inputs that do not apply are None."""
+    rows = [dict(row) for row in inputs]
+    for digest, name in _DIGESTS.items():
+        found: dict[Any, dict[str, int]] = {}
+        for row in rows:
+            if row.get(digest):
+                numbers = found.setdefault(row.get(name or ""), {})
+                numbers.setdefault(row[digest], len(numbers) + 1)
+        for row in rows:
+            if row.get(digest):
+                named = row.get(name or "")
+                numbers = found[named]
+                row[digest] = f"no. {numbers[row[digest]]}" if len(numbers) > 1 else None if named else "as given"
+    for row in rows:
+        if row.get("width") == 1:
+            row["boundary_across"] = None
+        if row.get("hopping_name"):
+            row["boundary"] = None
     return rows
 
 
@@ -53,22 +49,27 @@ def varied(inputs: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def method_label(dfa: str, M: int) -> str:
-    label = DFAS[dfa].label if dfa in DFAS else dfa
-    return f"{label}({M})" if dfa in ("ibalda", "lieb-bethe") else label
+    return f"{_dfa_label(dfa)}({M})" if dfa in ("ibalda", "lieb-bethe") else _dfa_label(dfa)
+
+
+def _dfa_label(dfa: str) -> str:
+    return DFAS[dfa].label if dfa in DFAS else dfa
 
 
 def describe(inputs: Mapping[str, Any], in_full: bool = False) -> str:
     """Usual values go unsaid, unless the text must tell these inputs from others `in_full`."""
     parts = []
     for name, value in inputs.items():
-        if value in (None, "") or (value == _UNREMARKABLE.get(name) and not in_full):
+        is_usual = name == "measure" or value == _USUAL.get(name)
+        if value in (None, "") or (is_usual and not in_full) or (name == "M" and "dfa" in inputs):
             continue
+        word = _NAMES.get(name, name)
         if name == "dfa":
-            parts.append(
-                method_label(value, inputs["M"]) if "M" in inputs else DFAS[value].label if value in DFAS else value
-            )
-        elif isinstance(value, str):
-            parts.append(value if name in _SELF_EXPLAINING else f"{_NAMES.get(name, name)} {value}")
-        elif name != "M" or "dfa" not in inputs:
-            parts.append(f"{_NAMES.get(name, name)} = {value:{'.6g' if isinstance(value, float) else ''}}")
+            parts.append(method_label(value, inputs["M"]) if "M" in inputs else _dfa_label(value))
+        elif name in _SELF_EXPLAINING:
+            parts.append(value)
+        elif isinstance(value, str) and name not in ("width", "q_y"):
+            parts.append(f"{word} {value}")
+        else:
+            parts.append(f"{word} = {value:.6g}" if isinstance(value, float) else f"{word} = {value}")
     return ", ".join(parts)

@@ -9,8 +9,14 @@ from typing import Any
 from tabulate import tabulate
 
 _USUAL_WIDTH, _LEAST_WIDTH = 100, 60
+_LONGEST_TEXT = 48
 _SHORT_NAMES = {
+    "total_energy_per_site": "total/site",
     "energy_per_site": "e/site",
+    "extrapolated_total_energy": "extrapolated",
+    "last_increment": "last",
+    "boundary_across": "across",
+    "hopping_name": "hopping",
     "double_occupation": "double",
     "total_energy": "total",
     "impurity_correlation_energy": "E_c",
@@ -23,9 +29,14 @@ _SHORT_NAMES = {
     "exact_method": "exact",
     "exact_error_estimate": "its error",
     "converged": "ok",
+    "warning": "note",
 }
 
 Rows = Sequence[Mapping[str, Any]]
+
+
+class Rounded(str):
+    """A number that has its own format, and lines up as numbers do."""
 
 
 def width() -> int:
@@ -33,7 +44,7 @@ def width() -> int:
 
 
 def wrapped(text: str) -> str:
-    return textwrap.fill(text, width(), break_on_hyphens=False)
+    return textwrap.fill(text, width(), break_on_hyphens=False, subsequent_indent="  ")
 
 
 def table(rows: Rows, formats: Mapping[str, str] | None = None, names: Mapping[str, str] | None = None) -> str:
@@ -42,32 +53,68 @@ def table(rows: Rows, formats: Mapping[str, str] | None = None, names: Mapping[s
     if not columns:
         return ""
     cells = [[_cell(row.get(name), (formats or {}).get(name, ".10g")) for name in columns] for row in rows]
-    sides = ["left" if any(isinstance(row.get(name), str) for row in rows) else "right" for name in columns]
+    sides = ["left" if any(_is_text(row.get(name)) for row in rows) else "right" for name in columns]
     heading = [(names or {}).get(name, name) for name in columns]
     rule = ["-" * max(map(len, column)) for column in zip(heading, *cells, strict=True)]
     return tabulate([heading, rule, *cells], tablefmt="plain", disable_numparse=True, colalign=sides)
 
 
 def fitted(rows: Rows, formats: Mapping[str, str], keys: Sequence[str]) -> str:
-    """With short names if need be, and then in several blocks, each of which repeats the `keys`."""
-    columns = [name for name in rows[0] if any(_cell(row[name], "") for row in rows)]
-    widths = {name: max(len(_cell(row[name], formats.get(name, ".10g"))) for row in rows) for name in columns}
+    """With short names if need be, and then in several blocks, each of which repeats the `keys`.
+
+    Where even the keys take too much room, the blocks repeat a row number instead.
+    """
+    rows = [{name: _shortened(value) for name, value in row.items()} for row in rows]
+    columns = [name for name in dict.fromkeys(name for row in rows for name in row) if _is_filled(rows, name)]
+    widths = {name: max(len(_cell(row.get(name), formats.get(name, ".10g"))) for row in rows) for name in columns}
 
     def needed(chosen: Sequence[str], names: Mapping[str, str]) -> int:
         return sum(max(widths[name], len(names.get(name, name))) + 2 for name in chosen) - 2
 
     names = {} if needed(columns, {}) <= width() else _SHORT_NAMES
-    blocks = [leading := [name for name in columns if name in keys]]
-    for name in columns[len(leading) :]:
-        if len(blocks[-1]) > len(leading) and needed([*blocks[-1], name], names) > width():
-            blocks.append(leading)
+    repeated = [name for name in columns if name in keys]
+    if any(needed([*repeated, name], names) > width() for name in columns if name not in keys):
+        rows = [{"row": number, **row} for number, row in enumerate(rows, start=1)]
+        repeated, widths["row"] = ["row"], len(str(len(rows)))
+    blocks = [repeated]
+    for name in (name for name in columns if name not in repeated):
+        if needed([*blocks[-1], name], names) > width():
+            blocks.append(repeated)
         blocks[-1] = [*blocks[-1], name]
-    return "\n\n".join(table([{name: row[name] for name in block} for row in rows], formats, names) for block in blocks)
+    return "\n\n".join(
+        table([{name: row.get(name) for name in block} for row in rows], formats, names) for block in blocks
+    )
+
+
+def _is_filled(rows: Rows, name: str) -> bool:
+    return any(_cell(row.get(name), "") for row in rows)
+
+
+def _shortened(value: Any) -> Any:
+    """Paths differ most at their end."""
+    return "…" + value[1 - _LONGEST_TEXT :] if isinstance(value, str) and len(value) > _LONGEST_TEXT else value
 
 
 def digits(error: float) -> str:
-    """The format with one digit more than a tolerance promises."""
-    return f".{max(0, 1 + math.ceil(-math.log10(error) - 1e-9))}f" if 1e-12 < error < 1 else ".7g"
+    """The format that keeps two digits of an `error`, or one digit more than a tolerance promises."""
+    if not 0 < error < math.inf:
+        return ".7g"
+    return f".{max(0, 1 + math.ceil(-math.log10(error) - 1e-9))}f" if error > 1e-12 else ".12g"
+
+
+def rounded(value: float, error: float) -> Rounded | None:
+    return None if math.isnan(value) else Rounded(f"{value:z{digits(error)}}")
+
+
+def with_error(value: float, error: float, tol: float = 0.0) -> Rounded | None:
+    """Rounded to the error, or to `tol` if that is unknown."""
+    if math.isnan(value) or not 0 < error < math.inf:
+        return rounded(value, tol)
+    return Rounded(f"{rounded(value, error)} ± {error:{digits(error) if error > 1e-12 else '.0e'}}")
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) and not isinstance(value, Rounded)
 
 
 def _cell(value: Any, layout: str) -> str:

@@ -8,9 +8,9 @@ from matplotlib import colormaps
 
 from ..inputs.grid import expand
 from ..results import AnyResult
+from . import style
 from .export import write_csv
 from .paper_data import FIGURES, Curve, Source, scope
-from .style import METHOD_COLOURS, new_figure, save
 
 
 def write(number: int, results: Mapping[bytes, AnyResult], quick: bool, folder: Path) -> Path:
@@ -18,7 +18,8 @@ def write(number: int, results: Mapping[bytes, AnyResult], quick: bool, folder: 
     entry = FIGURES[number - 1]
     curves = list(entry.curves(scope(quick)))
     titles = list(dict.fromkeys(curve.panel for curve in curves))
-    figure, panels = new_figure(len(titles))
+    figure = style.Page(figsize=(8.5, 1.8 + 2.6 * len(titles)), layout="constrained")
+    panels = figure.subplots(len(titles), squeeze=False, sharex=True)[:, 0]
     rows = []
     for curve in curves:
         points = _points(curve.data, results) if isinstance(curve.data, Source) else list(zip(*curve.data, strict=True))
@@ -27,13 +28,17 @@ def write(number: int, results: Mapping[bytes, AnyResult], quick: bool, folder: 
             for x, y in points
         ]
         panel = panels[titles.index(curve.panel)]
-        panel.plot([x for x, _ in points], [y for _, y in points], **_style(curve, curves))
-        panel.set_title(curve.panel, fontsize=10)
+        panel.plot([x for x, _ in points], [y for _, y in points], linewidth=style.LINE_WIDTH, **_look(curve, curves))
+    for place, (panel, title) in enumerate(zip(panels, titles, strict=True)):
+        style.title_panel(panel, title, place if len(titles) > 1 else None)
         panel.set_ylabel(entry.y_label)
+        panel.grid(alpha=0.25)
     panels[-1].set_xlabel(entry.x_label)
+    lines = {line.get_label(): line for panel in panels for line in panel.lines}
+    figure.legend(handles=list(lines.values()), loc="outside right center", frameon=False, fontsize=9, handlelength=3)
 
     stem = folder / f"figure{number}_{entry.name}"
-    path = save(figure, stem, ("png", "pdf"))
+    path = style.write(figure, stem, ("png", "pdf"))
     with stem.with_suffix(".csv").open("w", newline="", encoding="utf-8") as stream:
         write_csv(rows, stream)
     return path
@@ -45,15 +50,18 @@ def _points(source: Source, results: Mapping[bytes, AnyResult]) -> list[tuple[fl
     return pairs if source.site is None else [(x, y[source.site]) for x, y in pairs]
 
 
-def _style(curve: Curve, curves: list[Curve]) -> dict[str, Any]:
+def _look(curve: Curve, curves: list[Curve]) -> dict[str, Any]:
     variants = list(dict.fromkeys(other.variant for other in curves if other.method == curve.method))
     place = variants.index(curve.variant)
-    style = {"label": ", ".join(filter(None, (curve.method, curve.variant))), "color": METHOD_COLOURS[curve.method]}
+    look = {
+        "label": ", ".join(filter(None, (curve.method, curve.variant))),
+        "color": style.METHOD_COLOURS[curve.method],
+    }
     if len(variants) > 2:  # a series in L, whose largest size keeps the method's colour
-        return style | (
-            {"linestyle": "--"} if curve.variant == variants[-1] else {"color": colormaps["copper_r"](place / 5)}
+        return look | (
+            {"linestyle": "--"} if curve.variant == variants[-1] else {"color": colormaps["viridis_r"](0.2 + place / 5)}
         )
     if curve.method == "exact" and curve.variant:
-        return style | {"linestyle": "none", "marker": "os"[place], "fillstyle": ("full", "none")[place]}
+        return look | {"linestyle": "none", "marker": "os"[place], "fillstyle": ("full", "none")[place]}
     marker = "." if isinstance(curve.data, Source) and curve.method != "exact" else None
-    return style | {"linestyle": ("-", "--")[place], "marker": marker, "linewidth": 1.3}
+    return look | {"linestyle": ("-", "--")[place], "marker": marker}

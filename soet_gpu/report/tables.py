@@ -1,80 +1,99 @@
-"""Tables for people. Inputs that do not vary go into a heading."""
+"""Tables for people. Inputs that do not vary go into a heading, and warnings into numbered notes."""
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..campaign.planner import Batch
-from ..results import INPUTS, QUANTITIES, AnyResult, LiebResult, Result
+from ..results import ENERGIES, AnyResult, Result
 from ..table import Table
+from . import messages, quantities
+from .averages import standard_error
 from .comparison import ERRORS
-from .finite_size import FEWEST_SIZES, Series
-from .labels import describe, distinct_inputs, varied
-from .layout import Rows, digits, fitted, wrapped
+from .finite_size import FIT_ALONE, Series
+from .fits import FEWEST_SIZES
+from .inputs import as_meant, input_names, input_rows, with_digests
+from .labels import describe, for_people, varied
+from .layout import Rows, fitted, rounded, with_error, wrapped
 
-_MOST_SEEDS_NAMED = 20
-
-
-def _headed(inputs: Rows, values: Rows, formats: Mapping[str, str]) -> str:
-    """N and the filling say the same, as a rule, so only one of them shows."""
-    keys = varied(inputs)
-    spare = (
-        "N"
-        if "filling" not in keys or inputs[0].get("N") is None or math.inf in [row.get("L") for row in inputs]
-        else "filling"
-    )
-    keys = [name for name in keys if name != spare]
-    shared = describe({name: value for name, value in inputs[0].items() if name not in varied(inputs)})
-    rows = [{name: given[name] for name in keys} | dict(own) for given, own in zip(inputs, values, strict=True)]
-    return "\n".join(filter(None, (wrapped(shared), fitted(rows, {"filling": ".6g", "U": ".6g", **formats}, keys))))
+_MOST_ROWS = 2000
+_MOST_SEEDS_NAMED, _MOST_TEXTS_NAMED = 20, 5
+_CUT_SHORT = f"Only the first {_MOST_ROWS:,} rows are shown; --json gives all."
+_Item = TypeVar("_Item")
 
 
-def results_table(results: Sequence[AnyResult]) -> str:
-    quantities = [*QUANTITIES[type(results[0])], *(() if isinstance(results[0], LiebResult) else ["total_energy"])]
-    values = [
-        {name: getattr(result, name) for name in quantities}
-        | ({"n_imp": impurity_occupation(result)} if isinstance(result, Result) else {})
-        | {"error": result.error_estimate, "converged": "yes" if result.converged else "NO"}
-        for result in results
-    ]
-    formats = dict.fromkeys(quantities, digits(min(r.tol * r.t for r in results))) | {"error": ".0e"}
-    formats |= dict.fromkeys(("double_occupation", "d_dU", "d_dt", "n_imp"), digits(min(r.tol for r in results)))
-    return _headed(distinct_inputs(results), values, formats)
+def results_table(results: Table) -> str:
+    """The table of a command that computes. That command prints the warnings."""
+    table = with_digests(results)
+    is_uniform = bool(table["is_uniform"].all())
+    names = quantities.shown(table.kind, is_uniform)
+    values = [_result_cells(table.kind, row, names) for row in table.rows()]
+    text = _headed(input_rows(as_meant(table)), values, {"error": ".0e"})
+    return _with_notes(text, _explanations(table.kind, is_uniform))
 
 
-def impurity_occupation(result: Result) -> float:
-    """Of the first."""
-    return float(result.occupations[result.first_impurity % result.L]) if len(result.occupations) else math.nan
+def _result_cells(kind: type[AnyResult], row: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Rounded to the tolerance, or to the error where that is larger."""
+    error = max(row["tol"], row["error_estimate"])
+    numbers = {name: row[name] for name in (*names, "total_energy") if name in row}
+    if kind is Result:
+        occupations = row["occupations"]
+        numbers["n_imp"] = occupations[row["first_impurity"] % row["L"]] if len(occupations) else math.nan
+    energies = {name: row[name] for name in (*quantities.GAPS, "last_increment") if name in row}
+    if len(row.get("levels", ())) > 1:
+        energies |= {f"E{number}": level for number, level in enumerate(row["levels"])}
+    cells: dict[str, Any] = {name: rounded(x, error * _unit(name, row)) for name, x in numbers.items()}
+    if "extrapolated_total_energy" in row:
+        extrapolated = row["extrapolated_total_energy"], row["extrapolation_error"]
+        is_exact = extrapolated[1] < row["tol"] * row["t"]
+        cells["extrapolated_total_energy"] = None if is_exact else with_error(*extrapolated, error * row["t"])
+    cells |= {name: rounded(x, error * row["t"]) for name, x in energies.items()}
+    if len(row.get("weights", ())) > 1:
+        cells["weights"] = " ".join(f"{weight:.3f}" for weight in row["weights"])
+    return cells | {
+        "clusters": row.get("clusters"),
+        "error": row["error_estimate"],
+        "converged": "yes" if row["converged"] else "NO",
+        "warning": "yes" if row["converged"] and row["message"] else None,
+    }
 
 
-def summary(results: Table, folder: object) -> str:
+def summary(results: Table | Iterable[Table], folder: object) -> str:
     """In place of a table that nobody would read."""
-    lines = [f"{len(results):,} results are in {folder}, of which {results['converged'].sum():,} converged."]
-    for name in (name for name in (*INPUTS, *QUANTITIES[results.kind]) if name in results.columns):
-        if results[name].dtype == object:
-            texts = sorted(set(results[name].tolist()) - {""})
-            span = ", ".join(texts) if len(texts) < 6 else f"{len(texts):,} values"
-        else:
-            values = results[name][~np.isnan(results[name])]
-            span = " to ".join(dict.fromkeys(f"{x:.6g}" for x in (values.min(), values.max()))) if values.any() else ""
-        lines += [f"  {name}: {span}"] if span and name != "dfa_digest" else []
+    count, converged = 0, 0
+    seen: dict[str, set[Any]] = defaultdict(set)
+    for piece in [results] if isinstance(results, Table) else results:
+        count, converged = count + len(piece), converged + int(piece["converged"].sum())
+        is_uniform = bool(with_digests(piece)["is_uniform"].all())
+        for name in (*input_names(piece), *quantities.shown(piece.kind, is_uniform)):
+            if name in piece.columns and name != "dfa_digest":
+                seen[name] |= _extent(piece[name])
+    lines = [f"{count:,} results are in {folder}, of which {converged:,} converged."]
+    lines += [f"  {name}: {_span(values)}" for name, values in seen.items() if _span(values)]
     return "\n".join([*lines, "`soet export`, `soet converge` and `soet plot` show them."])
 
 
-def remarks(results: Sequence[AnyResult]) -> list[str]:
-    """One line for each message."""
-    groups = defaultdict(list)
-    for result in results:
-        groups[result.converged, result.message].append(result)
-    return [
-        f"{len(group)} {'with a warning' if converged else 'not converged'}, such as L = {group[0].L}, "
-        f"N = {group[0].N}, U = {group[0].U:g}: {message}"
-        for (converged, message), group in groups.items()
-        if message or not converged
-    ]
+def _extent(column: np.ndarray) -> set[Any]:
+    """The texts, or the least and the greatest number."""
+    if column.dtype == object:
+        return set(column.tolist()) - {""}
+    known = column[~np.isnan(column)]
+    return {known.min(), known.max()} if len(known) else set()
+
+
+def _span(values: set[Any]) -> str:
+    if any(isinstance(value, str) for value in values):
+        return ", ".join(sorted(values)) if len(values) <= _MOST_TEXTS_NAMED else f"{len(values):,} values"
+    return " to ".join(dict.fromkeys(f"{x:.6g}" for x in (min(values), max(values)))) if any(values) else ""
+
+
+def remarks(results: Table | Iterable[Table]) -> list[str]:
+    """A line for each kind of message."""
+    return messages.remarks([results] if isinstance(results, Table) else results)
 
 
 def batch_rows(batches: Sequence[Batch]) -> list[dict[str, Any]]:
@@ -90,71 +109,131 @@ def batch_rows(batches: Sequence[Batch]) -> list[dict[str, Any]]:
     ]
 
 
-def convergence_table(series: Sequence[Series], tol: float) -> str:
-    """A table per quantity, with a row per series and a column per size."""
+def convergence_table(found: Iterable[Series], kind: type[AnyResult]) -> str:
+    """A table for each quantity, with a row for each series and a column for each size."""
+    series, notes = _first_rows(entry for entry in found if entry.is_shown(kind))
+    numbers = _note_numbers(entry.warnings for entry in series)
     sections = []
-    for quantity in dict.fromkeys(entry.quantity for entry in series):
+    for quantity in sorted(
+        dict.fromkeys(entry.quantity for entry in series), key=lambda name: name != quantities.TOTAL
+    ):
         entries = [entry for entry in series if entry.quantity == quantity]
-        sizes = sorted({L for entry in entries for L in entry.sizes})
-        values = [
-            {f"L={L}": dict(zip(entry.sizes, entry.values, strict=True)).get(L) for L in sizes}
-            | {
-                "change": entry.differences[-1] if entry.differences else None,
-                "limit": entry.limit,
-                "±": entry.uncertainty,
-            }
-            for entry in entries
-        ]
-        formats = dict.fromkeys(values[0], digits(tol)) | {"change": ".1e", "±": ".1e"}
-        inputs = [{name: value for name, value in entry.inputs.items() if name != "dfa_digest"} for entry in entries]
-        sections.append(f"{quantity}\n{_headed(inputs, values, formats)}")
-    if short := sum(math.isnan(entry.limit) for entry in series):
-        sections.append(f"Cannot extrapolate {short} of {len(series)} series: that takes {FEWEST_SIZES} sizes or more.")
-    return "\n\n".join(sections)
+        sizes = sorted({int(L) for entry in entries for L in entry.sizes})
+        values = [_series_cells(entry, sizes) | _marks(entry.warnings, numbers) for entry in entries]
+        sections.append(f"{quantity}\n{_headed((entry.inputs for entry in entries), values, {'change': '.1e'})}")
+    if short := sum(not entry.fit.chosen for entry in series):
+        notes.append(f"Cannot extrapolate {short} of {len(series)} series: that takes {FEWEST_SIZES} sizes or more.")
+    if short < len(series):
+        notes.append(f"In a limit, {FIT_ALONE}.")
+    notes += _explanations(kind, all(entry.is_uniform for entry in series))
+    return _with_notes("\n\n".join(sections), [*_numbered(numbers), *notes])
 
 
-def average_table(rows: Rows) -> str:
-    quantities = [
-        name for name in rows[0] if f"{name}_standard_error" in rows[0] and all(np.ndim(row[name]) == 0 for row in rows)
-    ][:3]
-    layout = digits(min(row["tol"] for row in rows))
+def _series_cells(entry: Series, sizes: Sequence[int]) -> dict[str, Any]:
+    cells: dict[str, Any] = dict.fromkeys(f"L={L}" for L in sizes)
+    for L, value, error in zip(entry.sizes, entry.values, entry.standard_errors, strict=True):
+        cells[f"L={L}"] = with_error(value, error, entry.tol)
+    return cells | {
+        "change": entry.values[-1] - entry.values[-2] if len(entry.values) > 1 else None,
+        "limit": with_error(entry.fit.limit, entry.fit.uncertainty, entry.tol),
+        "of it sampling": rounded(entry.fit.sampling_error, entry.fit.uncertainty),
+    }
+
+
+def average_table(pieces: Iterable[Table]) -> str:
+    """From the pieces of a table of means."""
+    tables, count = [], 0
+    for piece in pieces:
+        if count <= _MOST_ROWS:
+            tables.append(piece.take(slice(_MOST_ROWS + 1 - count)))
+        count += len(piece)
+    table = Table.joined(tables)
+    is_uniform = bool(table["is_uniform"].all())
+    names = [*quantities.shown(table.kind, is_uniform), "total_energy", *quantities.GAPS]
+    names = [name for name in names if name in table.columns]
+    read = ["t", "tol", "samples", "not_converged", "message", *names, *map(standard_error, names)]
+    rows, notes = _first_rows(table.rows(read))
+    warnings = [messages.distinct([row["message"]]) for row in rows]
+    numbers = _note_numbers(warnings)
     values = [
         {"samples": row["samples"]}
-        | {name: _with_error(row[name], row[f"{name}_standard_error"], layout) for name in quantities}
+        | {name: with_error(row[name], row[standard_error(name)], row["tol"] * _unit(name, row)) for name in names}
         | {"failed": row["not_converged"] or None}
-        for row in rows
+        | _marks(own, numbers)
+        for row, own in zip(rows, warnings, strict=True)
     ]
-    return _headed(_inputs_among(rows), values, {})
+    text = _headed(_without_seed(table.take(slice(len(rows)))), values, {})
+    return _with_notes(text, [*_numbered(numbers), *notes, *_explanations(table.kind, is_uniform)])
 
 
-def left_out(rows: Rows) -> list[str]:
+def left_out(means: Table) -> list[str]:
     """A line for each mean that lacks samples."""
+    lacking = means.take(np.flatnonzero(means["not_converged"]))
     lines = []
-    for row, inputs in zip(rows, _inputs_among(rows), strict=True):
-        if seeds := row["not_converged_seeds"]:
-            named = ", ".join(map(str, seeds[:_MOST_SEEDS_NAMED])) + ", ... (--json names all)" * (
-                len(seeds) > _MOST_SEEDS_NAMED
-            )
-            which = "" if seeds == [None] else f": seed {named}"
-            lines.append(f"{len(seeds)} did not converge, and are not in the mean for {describe(inputs)}{which}")
+    for seeds, inputs in zip(lacking["not_converged_seeds"].tolist(), for_people(_without_seed(lacking)), strict=True):
+        line = f"{len(seeds)} did not converge, and are not in the mean for {describe(inputs)}"
+        if not np.isnan(seeds).all():
+            line += ": seed " + ", ".join(f"{seed:.0f}" for seed in seeds[:_MOST_SEEDS_NAMED])
+        lines.append(line if len(seeds) <= _MOST_SEEDS_NAMED else f"{line}, ... (--json names all)")
     return lines
 
 
 def comparison_table(results: Sequence[AnyResult], rows: Rows) -> str:
+    """`rows` are those of `comparison.compared`."""
+    warnings = [messages.distinct([row["message"]]) for row in rows]
+    numbers = _note_numbers(warnings)
     values = [
-        {name: row[name] for name in (*ERRORS, "exact_method", "exact_error_estimate")}
+        {name: rounded(row[name], max(row["tol"], row["exact_error_estimate"])) for name in ERRORS}
+        | {name: row[name] for name in ("exact_method", "exact_error_estimate")}
         | {"converged": None if row["converged"] else "NO"}
-        for row in rows
+        | _marks(own, numbers)
+        for row, own in zip(rows, warnings, strict=True)
     ]
-    formats = dict.fromkeys(ERRORS, digits(min(result.tol for result in results))) | {"exact_error_estimate": ".0e"}
-    return _headed(distinct_inputs(results), values, formats)
+    table = with_digests(Table.of(type(results[0]), results))
+    text = _headed(input_rows(as_meant(table)), values, {"exact_error_estimate": ".0e"})
+    return _with_notes(text, _numbered(numbers))
 
 
-def _inputs_among(rows: Rows) -> list[dict[str, Any]]:
-    return [{name: row[name] for name in INPUTS if name in row and name != "dfa_digest"} for row in rows]
+def _headed(given: Iterable[Mapping[str, Any]], values: Rows, formats: Mapping[str, str]) -> str:
+    """N and the filling say the same, as a rule, so only one of them shows."""
+    inputs = for_people(given)
+    keys = varied(inputs)
+    shared = describe({name: value for name, value in inputs[0].items() if name not in keys})
+    is_N_enough = "filling" in keys and all(row.get("N") is not None for row in inputs)
+    keys = [name for name in keys if name != ("filling" if is_N_enough else "N")]
+    rows = [{name: row[name] for name in keys} | dict(own) for row, own in zip(inputs, values, strict=True)]
+    return "\n".join(filter(None, (wrapped(shared), fitted(rows, {"filling": ".6g", "U": ".6g", **formats}, keys))))
 
 
-def _with_error(mean: float, error: float, layout: str) -> str | None:
-    if not error > 0:
-        return None if math.isnan(mean) else format(mean, layout)
-    return f"{mean:{digits(error)}} ± {error:{digits(error)}}"
+def _unit(name: str, row: Mapping[str, Any]) -> float:
+    return row["t"] if name in ENERGIES else 1.0
+
+
+def _without_seed(means: Table) -> Iterator[dict[str, Any]]:
+    return ({name: value for name, value in row.items() if name != "seed"} for row in input_rows(as_meant(means)))
+
+
+def _first_rows(rows: Iterable[_Item]) -> tuple[list[_Item], list[str]]:
+    """As many as a person might read, and a note if there are more."""
+    first = list(islice(rows, _MOST_ROWS + 1))
+    return first[:_MOST_ROWS], [_CUT_SHORT] if len(first) > _MOST_ROWS else []
+
+
+def _explanations(kind: type[AnyResult], is_uniform: bool) -> list[str]:
+    return [quantities.LOCAL_VALUES] if kind is Result and not is_uniform else []
+
+
+def _note_numbers(warnings: Iterable[Sequence[str]]) -> dict[str, int]:
+    return {text: number for number, text in enumerate(dict.fromkeys(text for own in warnings for text in own), 1)}
+
+
+def _marks(warnings: Sequence[str], numbers: Mapping[str, int]) -> dict[str, str]:
+    return {"warning": "".join(f"[{numbers[text]}]" for text in warnings)}
+
+
+def _numbered(numbers: Mapping[str, int]) -> list[str]:
+    return [f"[{number}] {text}" for text, number in numbers.items()]
+
+
+def _with_notes(text: str, notes: Sequence[str]) -> str:
+    return "\n\n".join(filter(None, (text, "\n".join(map(wrapped, notes)))))

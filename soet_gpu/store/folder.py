@@ -82,6 +82,10 @@ class Store:
         self._require_folder()
         return sorted_by_inputs(self._best())
 
+    def pieces(self, only: Collection[str] = ()) -> Iterator[Table]:
+        """The rows of `table` in order, with at least the fields named in `only`, or all."""
+        yield self.table()
+
     def merge(self) -> Table:
         """Bring `results.h5` up to date, and return its rows."""
         rows, path = self._best(), self.folder / MERGED
