@@ -7,12 +7,13 @@ from .errors import InputError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import exact, functional, lieb, load, solve, sweep
+    from .api import exact, functional, increments, lieb, load, solve, sweep
     from .reports import average, compare, converge, plot, to_frame
-    from .results import HubbardResult, LiebResult, Result
+    from .results import HubbardResult, IncrementsResult, LiebResult, Result
 
 __all__ = [
     "HubbardResult",
+    "IncrementsResult",
     "InputError",
     "LiebResult",
     "Result",
@@ -22,6 +23,7 @@ __all__ = [
     "converge",
     "exact",
     "functional",
+    "increments",
     "lieb",
     "load",
     "plot",
