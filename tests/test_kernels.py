@@ -14,7 +14,7 @@ from mps.devices.device import open_gpu
 from mps.kernels import SPIN_CHARGE, Product, blas, cpu, fused, linalg, recorded, selection, table, threads
 from mps.kernels.arrays import ArrayPacking
 from mps.kernels.build import BUILT
-from mps.kernels.cuda import CudaPacking
+from mps.kernels.cuda import LANES, CudaPacking
 from mps.sweeps.update import split
 from soet_gpu.hubbard.exact import diagonalise
 
@@ -23,15 +23,15 @@ UP, DOWN = SPIN_CHARGE
 SEEDS = range(6)
 
 
-@pytest.fixture(params=[f"{name}-{kind}" for name in LIBRARIES for kind in ("lanes", "blas")] + ["cuda"])
+@pytest.fixture(params=[f"{name}-{kind}" for name in [*LIBRARIES, "cuda"] for kind in ("lanes", "single")])
 def packing_of(request, monkeypatch):
     """Makes packings of one kind, which the rest of the engine then uses as well."""
-    if request.param == "cuda":
+    name, kind = request.param.split("-")
+    if name == "cuda":
         if request.config.getoption("--device") == "cpu":
             request.getfixturevalue("meter")
         xp = open_gpu().xp
-        return lambda batch: CudaPacking(xp, batch, table.resolve)
-    name, kind = request.param.split("-")
+        return lambda batch: CudaPacking(xp, batch, LANES if kind == "lanes" else 1, table.resolve)
     monkeypatch.setattr(selection, "_best_library", lambda: (LIBRARIES[name], ""))
     monkeypatch.setattr(cpu, "_SCRATCH_WORTH_BLAS", -1)
     return lambda batch: cpu.CpuPacking(LIBRARIES[name], batch, in_lanes=kind == "lanes")

@@ -1,4 +1,4 @@
-"""The kernels as array operations, one block at a time: the reference, the fallback, and cuBLAS for large blocks.
+"""The kernels as array operations, one block at a time: the reference, and the fallback.
 
 The headers in source/ say what each one does.
 """

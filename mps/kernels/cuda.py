@@ -10,20 +10,19 @@ import numpy as np
 from ..devices.backend import Array
 from ..devices.interrupt import checkpoint
 from .build import SOURCE, source_digest
+from .launches import cut, launches, pieces
 from .packing import Packing
-from .program import MOST_BUFFERS, Kernel, Program
+from .program import MOST_BUFFERS, Program
 from .sizes import Sectors
-from .table import Table
+from .table import Shapes, Table
 
 LANES = 32
 """A warp, so that reading one element of a pack is one coalesced access."""
-_SHARES = {Kernel.PRODUCTS: 4, Kernel.COPY: 4, Kernel.SELECT: 8}
-"""Threads per member and task, for the kernels whose rows are independent."""
 
 
 def options() -> tuple[str, ...]:
     """The digest makes CuPy's cache notice a change in a header."""
-    return "-std=c++17", f"-I{SOURCE}", f"-DLANES={LANES}", f"-DSOURCE_DIGEST={source_digest()}"
+    return "-std=c++17", f"-I{SOURCE}", f"-DSOURCE_DIGEST={source_digest()}"
 
 
 @cache
@@ -45,8 +44,10 @@ def current_device(xp: ModuleType, arrays: Sequence[Array]) -> int:
 
 
 class CudaPacking(Packing):
-    def __init__(self, xp: ModuleType, batch: int, resolve: Callable[..., Table]) -> None:
-        super().__init__(xp, batch, LANES)
+    """With one lane, a thread block works on one member. With `LANES`, it works on that many side by side."""
+
+    def __init__(self, xp: ModuleType, batch: int, lanes: int, resolve: Callable[..., Table]) -> None:
+        super().__init__(xp, batch, lanes)
         self._resolver = resolve
 
     def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> Table:
@@ -54,12 +55,17 @@ class CudaPacking(Packing):
 
     def _execute(self, table: Table, scratch_elements: int, buffers: list[Array]) -> None:
         checkpoint()
+        shapes = Shapes.of(table)
+        if not len(shapes.kernel):
+            return
         buffers = [self._empty(scratch_elements), *buffers]
-        device = current_device(self.xp, buffers)
+        run = function(self.xp, "run", current_device(self.xp, buffers))
         places = np.zeros((MOST_BUFFERS, 2), dtype=np.int64)
         places[: len(buffers)] = [(buffer.data.ptr, buffer.strides[0]) for buffer in buffers]
-        upload = self.xp.asarray(np.concatenate([places.ravel(), table.words[: table.words[0]]]))
-        for kernel, first, end, _ in table.records()[0].tolist():
-            if end > first:
-                launch = function(self.xp, Kernel(kernel).name.lower(), device)
-                launch((end - first, self.packs), (LANES, _SHARES.get(kernel, 1)), (upload, np.int64(first)))
+        cuts = cut(shapes, self.lanes)
+        words = places.ravel(), table.words[: table.words[0]], pieces(shapes, cuts).ravel()
+        upload = self.xp.asarray(np.concatenate(words))
+        for launch in launches(shapes, cuts):
+            grid, block = (launch.width * self.packs, self.lanes // launch.members), (launch.members, launch.threads)
+            arguments = upload, np.int64(launch.first), np.int64(launch.end), np.int64(launch.width)
+            run(grid, block, arguments, shared_mem=launch.shared_bytes)

@@ -9,7 +9,9 @@ import numpy as np
 
 from ..devices.backend import Array, library_eigh, namespace, transposed
 from ..devices.interrupt import checkpoint
-from . import Recorder, packing_for, recorded, suits_lanes
+from .launches import MOST_ROWS_IN_LANES
+from .recorder import Recorder, recorded
+from .selection import are_wanted, packing_with, suits_lanes
 
 _FEWEST_ROWS_WORTH_STRUCTURE = 64
 """Below this, a dense call costs less than loading SciPy and looping over the stack."""
@@ -17,10 +19,11 @@ _FEWEST_ROWS_WORTH_STRUCTURE = 64
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
     xp, (batch, size, _) = namespace(matrices), matrices.shape
-    if not suits_lanes(xp, batch, size):
+    in_lanes = (xp is np or size <= MOST_ROWS_IN_LANES) and suits_lanes(xp, batch, size)
+    if not in_lanes and (xp is np or not are_wanted() or not batch):
         values, columns = library_eigh(matrices)
         return values, transposed(columns)
-    packing = packing_for(xp, batch, size)
+    packing = packing_with(xp, batch, in_lanes)
     values, rows = map(packing.unpack, packing.run(_eigh(), [], [size], packing.pack(matrices)))
     return values, rows.reshape(batch, size, size)
 

@@ -8,11 +8,16 @@ import numpy as np
 
 from . import cpu, table
 from .arrays import ArrayPacking
-from .cuda import CudaPacking
+from .cuda import LANES, CudaPacking
 from .packing import Packing
+from .timing import lanes_are_faster
 
-_MOST_ROWS_IN_LANES = {"numpy": 64, "cupy": 64}
-"""Larger blocks go to BLAS and LAPACK, or cuBLAS and cuSOLVER. The first is measured, and the second a guess."""
+_MOST_ROWS_IN_SIMD_LANES = 64
+"""Measured. A pack of larger blocks no longer fits the cache."""
+_ROWS_TOO_FEW_TO_SHARE, _FEWEST_MEMBERS_IN_A_WARP = 16, 8
+"""One such block cannot keep a thread block busy, so a warp takes several members, if there are enough."""
+_TIMED_ROWS, _FEWEST_MEMBERS_WORTH_TIMING = (24, 48, 96), 256
+"""Between tiny and large blocks, the card is asked. A smaller batch in lanes would leave most of it idle."""
 _SWITCH = {"": True, "on": True, "auto": True, "1": True, "off": False, "0": False}
 
 
@@ -48,16 +53,24 @@ def in_use(xp: ModuleType) -> tuple[str, str]:
 
 
 def suits_lanes(xp: ModuleType, batch: int, rows: int) -> bool:
-    """Whether our own loops across the batch beat the libraries on blocks of up to `rows` rows."""
-    if rows > _MOST_ROWS_IN_LANES[xp.__name__] or not are_wanted():
+    """Whether blocks of up to `rows` rows are done faster with several members side by side than one by one."""
+    if not are_wanted():
         return False
-    return xp is not np or (batch > 1 and cpu_library() is not None)
+    if xp is np:
+        return batch > 1 and rows <= _MOST_ROWS_IN_SIMD_LANES and cpu_library() is not None
+    if rows <= _ROWS_TOO_FEW_TO_SHARE:
+        return batch >= _FEWEST_MEMBERS_IN_A_WARP
+    if batch < _FEWEST_MEMBERS_WORTH_TIMING or rows > _TIMED_ROWS[-1]:
+        return False
+    return lanes_are_faster(xp, xp.cuda.runtime.getDevice(), min(size for size in _TIMED_ROWS if size >= rows))
 
 
 def packing_for(xp: ModuleType, batch: int, rows: int) -> Packing:
-    library, in_lanes = cpu_library(), suits_lanes(xp, batch, rows)
-    if xp is np and library:
-        return cpu.CpuPacking(library, batch, in_lanes)
-    if in_lanes:
-        return CudaPacking(xp, batch, cpu.Resolver(library) if library else table.resolve)
-    return ArrayPacking(xp, batch)
+    return packing_with(xp, batch, suits_lanes(xp, batch, rows))
+
+
+def packing_with(xp: ModuleType, batch: int, in_lanes: bool) -> Packing:
+    library = cpu_library()
+    if xp is not np and are_wanted():
+        return CudaPacking(xp, batch, LANES if in_lanes else 1, cpu.Resolver(library) if library else table.resolve)
+    return cpu.CpuPacking(library, batch, in_lanes) if library else ArrayPacking(xp, batch)

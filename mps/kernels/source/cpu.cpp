@@ -5,8 +5,9 @@
 #include <sched.h>
 
 #include "blas.h"
+#include "davidson.h"
 #include "formula.h"
-#include "kernels.h"
+#include "products.h"
 #include "resolve.h"
 
 namespace {
@@ -32,8 +33,14 @@ struct Step {
     }
 
     void run(Index kernel, Index task) const {
-        const Work<V> work{table.tasks()[task], table.terms(), starts, 0, 1};
-        if (!handed_over(kernel, work, blas)) perform(kernel, work);
+        const Work<V> work{table.tasks()[task], table.terms(), starts};
+        if (handed_over(kernel, work, blas)) return;
+        if (kernel == PRODUCTS) products(work);
+        if (kernel == COPY) copy(work);
+        if (kernel == NORMALISE) normalise(work);
+        if (kernel == EIGH) eigh(work);
+        if (kernel == DAVIDSON) davidson(work);
+        if (kernel == SELECT) select(work);
     }
 };
 

@@ -6,17 +6,43 @@
 
 using Index = long long;
 
+// Where a buffer starts, and the bytes from one pack to the next.
+struct Buffer {
+    Index address, pack_bytes;
+};
+
 #ifdef __CUDACC__
 #define DEVICE __device__ inline
-constexpr Index SPACING = LANES;  // from one element to the next, in units of V
-constexpr int CHUNK = 1;          // elements of a formula that are evaluated together
+#define BARRIER() __syncthreads()
+extern __shared__ double shared_memory[];
+constexpr int CHUNK = 1;  // elements of a formula that are evaluated together
+
+// The lanes of a pack lie along x within one block, or along y in the grid if each member has a block to itself.
+DEVICE unsigned own_lane() { return blockIdx.y * blockDim.x + threadIdx.x; }
+DEVICE Index spacing() { return gridDim.y * blockDim.x; }  // from one element to the next, in units of V
+
+template <class V>
+struct Starts {
+    const Buffer* buffers;
+    Index pack;
+
+    DEVICE V* operator[](Index b) const {
+        return reinterpret_cast<V*>(buffers[b].address + pack * buffers[b].pack_bytes) + own_lane();
+    }
+};
+
 DEVICE double root(double x) { return sqrt(x); }
 DEVICE double not_a_number() { return nan(""); }
 #else
 #include <math.h>
 #define DEVICE inline
-constexpr Index SPACING = 1;
+#define BARRIER()
 constexpr int CHUNK = 64;
+constexpr Index spacing() { return 1; }
+
+template <class V>
+using Starts = V* const*;
+
 DEVICE double root(double x) { return __builtin_sqrt(x); }
 DEVICE double not_a_number() { return __builtin_nan(""); }
 
@@ -28,7 +54,7 @@ DEVICE Pack root(Pack x) {
     return x;
 }
 
-DEVICE bool any(PackMask mask) {
+DEVICE bool any_lane(PackMask mask) {
 #if defined(__AVX__) && LANES == 4
     return __builtin_ia32_movmskpd256(reinterpret_cast<Pack>(mask));
 #else
@@ -39,7 +65,7 @@ DEVICE bool any(PackMask mask) {
 }
 #endif
 
-DEVICE bool any(bool mask) { return mask; }
+DEVICE bool any_lane(bool mask) { return mask; }
 
 template <class V>
 constexpr int LANES_OF = sizeof(V) / sizeof(double);
@@ -58,6 +84,11 @@ DEVICE V splat(double x) {
 template <class V>
 DEVICE V larger(V x, V other) {
     return x > other ? x : other;
+}
+
+template <class V>
+DEVICE V smaller(V x, V other) {
+    return x < other ? x : other;
 }
 
 template <class V>

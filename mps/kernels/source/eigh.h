@@ -9,18 +9,31 @@ constexpr double ROUNDING = 1.1e-16;
 // These three hold for a matrix whose largest element is 1.
 constexpr double NEGLIGIBLE_COUPLING = 1e-20, NEGLIGIBLE_SQUARE = 1e-200, UNDERFLOWING_SQUARE = 1e-290;
 
+// 1 - strength · v vᵀ takes a vector to (image, 0, ...), where v is that vector with `image` taken from its head.
+template <class V>
+struct Reflection {
+    V image, strength;
+
+    // `tail` is the squared norm of all but the head.
+    DEVICE Reflection(V head, V tail) {
+        const V norm = root(head * head + tail);
+        const auto reflects = tail > NEGLIGIBLE_SQUARE;
+        image = reflects ? (head > 0.0 ? -norm : norm) : head;
+        strength = reflects ? 1.0 / (norm * (norm + magnitude(head)) + UNDERFLOWING_SQUARE) : V{};
+    }
+};
+
 // Bring the upper triangle of `a` to the diagonal `d` and the off-diagonal `e`. The rows of `z` are the new basis.
 template <class V>
 DEVICE void tridiagonalise(Index n, Vector<V> a, Vector<V> z, Vector<V> d, Vector<V> e, Vector<V> strengths) {
     for (Index k = 0; k + 2 < n; ++k) {
         const Index m = n - k - 1;
         const Vector<V> v = a + (k * n + k + 1), rest = v + n, p = d + (k + 1);
-        const V head = v[0], tail = dot(v + 1, v + 1, m - 1), norm = root(head * head + tail);
-        const auto reflects = tail > NEGLIGIBLE_SQUARE;
-        e[k] = reflects ? (head > 0.0 ? -norm : norm) : head;
-        strengths[k] = reflects ? 1.0 / (norm * (norm + magnitude(head)) + UNDERFLOWING_SQUARE) : V{};
-        v[0] = head - e[k];
-        if (!any(reflects)) continue;
+        const Reflection<V> reflection(v[0], dot(v + 1, v + 1, m - 1));
+        e[k] = reflection.image;
+        strengths[k] = reflection.strength;
+        v[0] -= e[k];
+        if (!any_lane(reflection.strength != 0.0)) continue;
 
         for (Index i = 0; i < m; ++i) p[i] = V{};
         for (Index i = 0; i < m; ++i) {
@@ -43,7 +56,7 @@ DEVICE void tridiagonalise(Index n, Vector<V> a, Vector<V> z, Vector<V> d, Vecto
     for (Index k = n - 3; k >= 0; --k) {
         const Index m = n - k - 1;
         const Vector<V> v = a + (k * n + k + 1);
-        for (Index i = k + 1; i < n && any(strengths[k] != 0.0); ++i) {
+        for (Index i = k + 1; i < n && any_lane(strengths[k] != 0.0); ++i) {
             const Vector<V> row = z + (i * n + k + 1);
             add_multiple(row, -strengths[k] * dot(row, v, m), v, m);
         }
@@ -63,7 +76,7 @@ DEVICE void put_heavy_end_last(Index n, Vector<V> z, Vector<V> d, Vector<V> e) {
     V excess = V{};
     for (Index i = 0; i < n / 2; ++i) excess += magnitude(d[i]) - magnitude(d[n - 1 - i]);
     const auto turns = excess > 0.0;
-    for (Index i = 0; i < n / 2 && any(turns); ++i) {
+    for (Index i = 0; i < n / 2 && any_lane(turns); ++i) {
         swap_where(turns, d[i], d[n - 1 - i]);
         swap_where(turns, e[i], e[n - 2 - i]);
         for (Index j = 0; j < n; ++j) swap_where(turns, z[i * n + j], z[(n - 1 - i) * n + j]);
@@ -82,7 +95,7 @@ DEVICE void ql_step(Index n, Index first, Vector<V> z, Vector<V> d, Vector<V> e)
     const auto is_active = is_coupled(d, e, first);
     V end = splat<V>(static_cast<double>(first)), last = d[first];
     Index furthest = first;
-    for (auto goes_on = is_active; any(goes_on);) {
+    for (auto goes_on = is_active; any_lane(goes_on);) {
         end += goes_on ? one : V{};
         last = goes_on ? d[furthest + 1] : last;
         if (++furthest == n - 1) break;
@@ -135,7 +148,7 @@ DEVICE void diagonalise(Index n, Vector<V> a, Vector<V> values, Vector<V> worksp
     tridiagonalise(n, a, z, d, e, spare);
     put_heavy_end_last(n, z, d, e);
     for (Index first = 0; first + 1 < n; ++first) {
-        for (Index step = 0; any(is_coupled(d, e, first)); ++step) {
+        for (Index step = 0; any_lane(is_coupled(d, e, first)); ++step) {
             if (step == SPARE_QL_STEPS + 2 * n) {
                 poison += is_coupled(d, e, first) ? splat<V>(not_a_number()) : V{};
                 break;

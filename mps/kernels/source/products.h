@@ -29,25 +29,29 @@ DEVICE void product_tile(const Work<V>& work, Index layer, Index row, Index colu
 }
 
 template <int ROWS, class V>
-DEVICE void product_rows(const Work<V>& work, Index layer, Index row) {
-    const Index columns = work.task.columns;
-    Index column = 0;
-    for (; column + TILE_COLUMNS <= columns; column += TILE_COLUMNS) {
-        product_tile<ROWS, TILE_COLUMNS>(work, layer, row, column);
-    }
-    if (columns - column == 3) product_tile<ROWS, 3>(work, layer, row, column);
-    if (columns - column == 2) product_tile<ROWS, 2>(work, layer, row, column);
-    if (columns - column == 1) product_tile<ROWS, 1>(work, layer, row, column);
+DEVICE void product_tile_of(const Work<V>& work, Index layer, Index row, Index column) {
+    const Index left = work.task.columns - column;
+    if (left >= TILE_COLUMNS) return product_tile<ROWS, TILE_COLUMNS>(work, layer, row, column);
+    if (left == 3) return product_tile<ROWS, 3>(work, layer, row, column);
+    if (left == 2) return product_tile<ROWS, 2>(work, layer, row, column);
+    product_tile<ROWS, 1>(work, layer, row, column);
+}
+
+// The tile that starts there, which is smaller at the edges.
+template <class V>
+DEVICE void product_tile_at(const Work<V>& work, Index layer, Index row, Index column) {
+    const Index left = work.task.rows - row;
+    if (left >= TILE_ROWS) return product_tile_of<TILE_ROWS>(work, layer, row, column);
+    if (left == 2) return product_tile_of<2>(work, layer, row, column);
+    product_tile_of<1>(work, layer, row, column);
 }
 
 template <class V>
 DEVICE void products(const Work<V>& work) {
-    const Index rows = work.task.rows;
+    const Index rows = work.task.rows, columns = work.task.columns;
     for (Index layer = 0; layer < work.task.layers; ++layer) {
-        for (Index row = work.share * TILE_ROWS; row < rows; row += work.shares * TILE_ROWS) {
-            if (rows - row >= TILE_ROWS) product_rows<TILE_ROWS>(work, layer, row);
-            if (rows - row == 2) product_rows<2>(work, layer, row);
-            if (rows - row == 1) product_rows<1>(work, layer, row);
+        for (Index row = 0; row < rows; row += TILE_ROWS) {
+            for (Index column = 0; column < columns; column += TILE_COLUMNS) product_tile_at(work, layer, row, column);
         }
     }
 }

@@ -70,7 +70,7 @@ inline Grid grid_for(const Program& program, const Index* bond) {
         for (Index i = 1; i <= bond[0]; ++i, is_first = false) {
             const Shift charge = split_charge(bond[i]);
             if (is_first) low = high = charge;
-            low = {-larger(-charge.up, -low.up), -larger(-charge.down, -low.down)};
+            low = {smaller(charge.up, low.up), smaller(charge.down, low.down)};
             high = {larger(charge.up, high.up), larger(charge.down, high.down)};
         }
     }

@@ -38,26 +38,20 @@ struct Table {
     DEVICE const Term* terms() const { return reinterpret_cast<const Term*>(tasks() + task_count); }
 };
 
-// Where a buffer starts, and the bytes from one pack to the next.
-struct Buffer {
-    Index address, pack_bytes;
-};
-
 template <class V>
 struct Vector {
     V* data;
 
-    DEVICE V& operator[](Index i) const { return data[i * SPACING]; }
-    DEVICE Vector operator+(Index i) const { return {data + i * SPACING}; }
+    DEVICE V& operator[](Index i) const { return data[i * spacing()]; }
+    DEVICE Vector operator+(Index i) const { return {data + i * spacing()}; }
 };
 
-// One task as one pack sees it. On a GPU, `shares` threads divide the rows of each member among them.
+// One task as one pack sees it.
 template <class V>
 struct Work {
     const Task& task;
     const Term* terms;
-    V* const* buffers;
-    Index share, shares;
+    Starts<V> buffers;
 
     DEVICE const Term* begin() const { return terms + task.first_term; }
     DEVICE const Term* end() const { return terms + task.end_term; }

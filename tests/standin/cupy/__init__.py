@@ -8,6 +8,7 @@ import numpy as _np
 
 from . import _array, cuda, lib, linalg  # noqa: F401
 from ._array import ndarray
+from ._meter import Allocation as _Allocation
 from ._meter import meter as _meter
 from ._raw import RawModule  # noqa: F401
 
@@ -39,8 +40,8 @@ def full(shape, fill_value, dtype=None):
 
 def empty(shape, dtype=float):
     """Poisoned, so that reading before writing shows."""
-    _meter.device_calls -= 1
-    return full(shape, _np.nan if dtype is float else 1, dtype)
+    data = _meter.compute(_np.full, shape, _array.UNWRITTEN if _np.dtype(dtype) == float else 1, dtype)
+    return ndarray(data, _Allocation(data.nbytes))
 
 
 def zeros(shape, dtype=float):
@@ -79,6 +80,8 @@ def concatenate(tup, axis=0):
     """CuPy copies the pieces one by one, unless they are many."""
     pieces = [_array.matrix_operand(array) for array in tup]
     _meter.device_calls += len(pieces) - 1 if len(pieces) <= 8 else 0
+    _meter.routines["concatenate"] += 1
+    _meter.bytes_read += sum(piece.nbytes for piece in pieces)
     return _array.launch(_np.concatenate, pieces, axis)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from ._meter import Allocation, meter
 
+UNWRITTEN = np.uint64(0x7FF8DEAD0000BEEF).view(float)
+"""A NaN that no arithmetic makes. A kernel that reads it fails; see checked.h."""
 _SCALARS = (bool, int, float, np.generic)
 
 
@@ -28,11 +30,17 @@ def matrix_operand(value):
 
 
 def launch(function, *arguments, **keywords):
-    """One kernel. A device raises no floating-point warnings, and its results are C-contiguous."""
-    meter.device_calls += 1
-    with np.errstate(all="ignore"):
-        data = np.asarray(function(*arguments, **keywords), order="C")
+    """One kernel. Its result is C-contiguous."""
+    data = meter.compute(lambda: np.asarray(function(*arguments, **keywords), order="C"))
+    # A gather reads no more than it writes.
+    _count(data, [data] if function in (operator.getitem, np.take) else arguments)
     return ndarray(data, Allocation(data.nbytes))
+
+
+def _count(written, read):
+    meter.device_calls += 1
+    meter.bytes_written += written.nbytes
+    meter.bytes_read += sum(x.nbytes for x in read if type(x) is np.ndarray)
 
 
 def elementwise(function):
@@ -51,10 +59,9 @@ def _reflected(function):
 
 def _in_place(function):
     def update(self, other):
-        meter.device_calls += 1
         meter.flops += self.size
-        with np.errstate(all="ignore"):
-            function(operand(self), operand(other))
+        meter.compute(function, operand(self), operand(other))
+        _count(self._data, [self._data, operand(other)])
         return self
 
     return update
@@ -134,14 +141,15 @@ class ndarray:
         return ndarray(self._data[key if Ellipsis in key else (*key, ...)], self._memory)
 
     def __setitem__(self, key, value):
-        meter.device_calls += 1
-        operand(self)[_index(key)[0]] = operand(value)
+        key, value = _index(key)[0], operand(value)
+        meter.compute(operator.setitem, operand(self), key, value)
+        _count(np.asarray(value), [value])
 
     def astype(self, dtype):
         return launch(self._data.astype, dtype)
 
     def reshape(self, *shape):
-        data = self._data.reshape(*shape)
+        data = meter.compute(self._data.reshape, *shape)
         if not data.size or np.may_share_memory(data, self._data):
             return ndarray(data, self._memory)
         return _hidden_copy(self).reshape(*shape)
@@ -165,6 +173,7 @@ class ndarray:
         matrix_operand(other)
         left, right = (x if x._data.flags.c_contiguous else _hidden_copy(x) for x in (self, other))
         result = launch(np.matmul, operand(left), operand(right))
+        meter.routines["matmul"] += 1
         meter.flops += 2 * result.size * self.shape[-1]
         return result
 

@@ -21,7 +21,7 @@ class runtime:
 
     @staticmethod
     def getDeviceProperties(device):
-        return {"name": b"stand-in"}
+        return {"name": b"stand-in", "multiProcessorCount": 1}
 
     @staticmethod
     def deviceGetPCIBusId(device):
@@ -31,6 +31,20 @@ class runtime:
     def memGetInfo():
         total = min(_meter.capacity, 8 << 30)
         return total - _meter.used_bytes, total
+
+
+class Event:
+    """Its clock ticks with the arithmetic of the kernels, which is repeatable, and no estimate of a time."""
+
+    def record(self):
+        self._ticks = _meter.kernel_flops
+
+    def synchronize(self):
+        _meter.host_syncs += 1
+
+
+def get_elapsed_time(start_event, end_event):
+    return 1e-9 * (end_event._ticks - start_event._ticks)
 
 
 class Device:

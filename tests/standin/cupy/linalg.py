@@ -20,33 +20,42 @@ def _silently(function, shapes, *stacks):
         ]
 
 
-def _call(function, shapes, flops_per_element, *arrays):
+def _call(name, function, shapes, flops_per_element, *arrays):
     _meter.survive_one_call()
     stacks = [_array.matrix_operand(array) for array in arrays]
     _meter.flops += int(flops_per_element * stacks[0].size)
-    with _np.errstate(all="ignore"):
-        return tuple(_array.launch(_np.asarray, part) for part in _silently(function, shapes, *stacks))
+    _meter.routines[name] += 1
+    return tuple(_array.launch(_np.asarray, part) for part in _meter.compute(_silently, function, shapes, *stacks))
+
+
+def _in_a_loop(name, stack):
+    """Count all but the first of the calls that CuPy makes, one for each matrix."""
+    further = stack.size // (stack.shape[-1] * stack.shape[-2]) - 1
+    _meter.device_calls += further
+    _meter.routines[name] += further
 
 
 def eigh(a):
     if a.ndim > 2 and a.shape[-1] > _LARGEST_FAST_JACOBI:
         _meter.slow_jacobi_matrices += a.size // a.shape[-1] ** 2
-    return _call(_np.linalg.eigh, lambda one: [one.shape[:1], one.shape], 9 * a.shape[-1], a)
+    return _call("eigh", _np.linalg.eigh, lambda one: [one.shape[:1], one.shape], 9 * a.shape[-1], a)
 
 
 def cholesky(a):
-    return _call(lambda x: [_np.linalg.cholesky(x)], lambda one: [one.shape], a.shape[-1] / 3, a)[0]
+    return _call("cholesky", lambda x: [_np.linalg.cholesky(x)], lambda one: [one.shape], a.shape[-1] / 3, a)[0]
 
 
 def qr(a):
-    return _call(_np.linalg.qr, None, 4 * a.shape[-1], a)
+    _in_a_loop("qr", a)
+    return _call("qr", _np.linalg.qr, None, 4 * a.shape[-1], a)
 
 
 def solve(a, b):
     if a.shape[:-1] != b.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
-    if a.shape[-1] > _LARGEST_BATCHED_SOLVE:  # a loop in Python
-        _meter.device_calls += a.size // a.shape[-1] ** 2 - 1
+    if a.shape[-1] > _LARGEST_BATCHED_SOLVE:
+        _in_a_loop("solve", a)
     return _call(
+        "solve",
         lambda x, y: [_np.linalg.solve(x, y)], lambda _, y: [y.shape], 2 * a.shape[-1] / 3 + 2 * b.shape[-1], a, b
     )[0]

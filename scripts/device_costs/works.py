@@ -1,0 +1,45 @@
+"""The works by which a device is judged."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mps.devices.device import Device
+from soet_gpu.campaign.compute import compute
+from soet_gpu.inputs.grid import expand
+
+
+class Work(NamedTuple):
+    command: str
+    options: dict
+    batches: tuple[int, ...]
+    cpu_batch: int
+    """One at which a core is near its best rate."""
+
+    def points(self, batch: int):
+        """U is spread over 1 to 9, or closely round the work's own value."""
+        spread = (np.arange(batch) + 0.5) / batch
+        U = self.options["U"] + 0.2 * (spread - 0.5) if "U" in self.options else 1 + 8 * spread
+        return expand(self.command, [self.options | {"U": U}]).points
+
+    def solve(self, batch: int, device: Device, clock: Callable[[], float]) -> tuple[float, np.ndarray]:
+        """The time for one batch, and its energies. These arrive on the host, so the device has finished."""
+        points = self.points(batch)
+        started = clock()
+        results = compute(points, device)
+        seconds = clock() - started
+        energies = np.array([result.energy_per_site for result in results])
+        if not np.isfinite(energies).all():
+            raise RuntimeError(f"a point failed on the {device.description}: {[r.message for r in results]}")
+        return seconds, energies
+
+
+WORKS = {
+    "m1": Work("run", {"L": 32, "N": 24}, (1, 16, 256), 1024),
+    "long": Work("run", {"L": 160, "N": 120}, (16, 256), 256),
+    "m2": Work("run", {"L": 32, "N": 24, "M": 2, "dfa": "ibalda"}, (8,), 8),
+    "m3": Work("run", {"L": 32, "N": 24, "M": 3, "dfa": "ibalda"}, (8,), 8),
+    "m5": Work("run", {"L": 32, "U": 4, "M": 5, "dfa": "ibalda"}, (1,), 1),
+    "ring": Work("hubbard", {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500}, (1,), 1),
+}
