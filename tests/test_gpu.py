@@ -184,15 +184,17 @@ def test_the_doctor_tests_each_device(soet, meter):
 
 
 def test_the_doctor_names_a_kernel_that_disagrees_and_a_card_that_is_dead(soet, meter, monkeypatch):
-    from mps.kernels import cuda
+    from mps.kernels import cuda, launches
 
-    real = cuda.function
-    monkeypatch.setattr(
-        cuda, "function", lambda xp, name, device: (lambda *_: None) if name == "select" else real(xp, name, device)
-    )
+    def mistaken(*arguments):
+        rows = launches.pieces(*arguments)
+        rows[rows[:, 1] == launches.Mapping.LARGE_PANELS, 1] = launches.Mapping.SMALL_PANELS
+        return rows
+
+    monkeypatch.setattr(cuda, "pieces", mistaken)
     outcome = soet("doctor --json")
     assert outcome.status == 1
-    assert outcome.rows[-1]["detail"].startswith("select disagree")
+    assert outcome.rows[-1]["detail"].startswith("products (99 rows), eigh (99 rows) disagree")
     meter.solver_calls_to_live = 0
     assert "ECC" in soet("doctor --json").rows[-1]["detail"]
 
@@ -231,4 +233,4 @@ def test_only_a_card_that_goes_unused_is_mentioned(soet, monkeypatch, tmp_path):
 
 def test_the_device_report(meter):
     report = script("device_benchmark").report([1, 3], M=1)
-    assert all(text in report for text in ("numpy", "cuda: all 7 within", "gpu points/s", "largest difference"))
+    assert all(text in report for text in ("numpy", "cuda: all 36 within", "gpu points/s", "largest difference"))

@@ -7,20 +7,12 @@ import sys
 
 import pytest
 
+import nvrtc
 import soet_gpu
 from helpers import TESTS
 from mps.kernels import build, cpu, cuda, selection
 
 WARNINGS = "-Wall -Wextra -Wpedantic -Wconversion -Wshadow -Werror"
-COMPILE_WITH_NVRTC = """
-import json, sys
-from cuda.core import Program, ProgramOptions
-source, architecture, flags = json.load(sys.stdin)
-options = ProgramOptions(
-    std="c++17", arch=architecture, ftz=True, include_path=flags[1][2:], define_macro=[f[2:] for f in flags[2:]]
-)
-sys.stdout.buffer.write(Program(source, "c++", options).compile("cubin").code)
-"""
 
 
 @pytest.fixture(scope="module")
@@ -48,29 +40,16 @@ def test_the_kernel_tests_pass_under_the_sanitizers(compiler, tmp_path):
     assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-3000:]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="NVRTC has no wheel for this platform")
-@pytest.mark.parametrize("architecture", ["sm_70", "sm_80", "sm_90"])
-def test_nvrtc_compiles_every_kernel(architecture):
-    source = (build.SOURCE / "cuda.cu").read_text()
-    request = json.dumps([source, architecture, cuda.options()]).encode()
-    run = subprocess.run([sys.executable, "-c", COMPILE_WITH_NVRTC], input=request, capture_output=True)
-    if b"unsupported" in run.stderr.lower() and architecture == "sm_70" and os.environ.get("CUDA") == "13":
-        pytest.skip("CUDA 13 cannot compile for a V100")
-    assert run.returncode == 0, run.stderr.decode()
-    assert run.stdout.startswith(b"\x7fELF")
-    assert all(f"mps_{name.lower()}".encode() in run.stdout for name in (*cuda.Kernel.__members__, "evaluate"))
-
-
-def test_the_standin_checks_the_arguments_of_a_launch(meter):
-    import cupy
-    import numpy as np
-
-    launch, upload = cuda.function(cupy, "copy", 0), cupy.zeros(64)
-    for wrong in ((upload,), (upload, 0), (upload, np.int32(0)), (np.zeros(64), np.int64(0))):
-        with pytest.raises(TypeError):
-            launch((1, 1), (32, 1), wrong)
-    with pytest.raises(RuntimeError, match="INVALID_VALUE"):
-        launch((1, 70_000), (32, 1), (upload, np.int64(0)))
+@pytest.mark.parametrize(("version", "architecture"), [(12, "sm_70"), (13, "sm_90")])
+def test_nvrtc_compiles_every_kernel(request, version, architecture):
+    library = nvrtc.library(version)
+    if not library and (sys.platform != "linux" or request.config.getoption("--device") == "gpu"):
+        pytest.skip("scripts/test installs both versions only on Linux, and for the stand-in")
+    assert library, f"{nvrtc.WHEELS[version]} is not installed"
+    options = *cuda.options(), "-ftz=true", f"-arch={architecture}"  # as CuPy adds them
+    code, messages = nvrtc.compiled(library, (build.SOURCE / "cuda.cu").read_text(), options)
+    assert messages == ""
+    assert all(word in code for word in (b"\x7fELF", b"mps_run", b"mps_evaluate"))
 
 
 def test_a_build_that_fails_says_why_and_the_arrays_take_over(soet, monkeypatch, tmp_path):

@@ -156,6 +156,15 @@ def test_eigenpairs_of_degenerate_and_badly_scaled_matrices(packing_of, seed):
         assert_allclose(vectors @ (block[1:] / scale[:, None]), found[:, :, None] * vectors, atol=1e-13)
 
 
+def test_eigenvalues_at_every_size(packing_of):
+    """Divide and conquer cuts each size differently."""
+    random, sizes = np.random.default_rng(0), range(1, 27)
+    blocks = [(x := random.normal(size=(size, size))) + x.T for size in sizes]
+    inputs = [np.concatenate([block.ravel() for block in blocks])[None]]
+    values, _ = run(packing_of(1), eigenpairs(), [dict(enumerate(sizes))], [], inputs)
+    assert_allclose(values[0], np.concatenate([np.linalg.eigvalsh(block) for block in blocks]), atol=1e-12)
+
+
 @recorded
 def davidson(r, steps):
     size = r.number()

@@ -89,7 +89,8 @@ class Tridiagonal {
 
     // The size of the coupling between `row` and the one before.
     DEVICE double coupling(Index row) const { return 0 < row && row < n ? magnitude(beside[row - 1]) : double{}; }
-    DEVICE double cut_coupling(Segment s) const { return s.middle > s.first ? coupling(s.middle) : double{}; }
+    // A segment of one row has an empty half, which can be either.
+    DEVICE double cut_coupling(Segment s) const { return s.end - s.first > 1 ? coupling(s.middle) : double{}; }
     DEVICE Index source(Index k) const { return static_cast<Index>(sources[k]); }
     DEVICE double root_minus_pole(Index j, Index k) const { return (origins[j] - poles[k]) + offsets[j]; }
 

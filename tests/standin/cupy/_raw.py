@@ -48,7 +48,7 @@ class RawModule:
 
 
 def _compiled(code, options):
-    source = '#include "grid.h"\n' + code
+    source = '#include "grid.h"\n#line 1 "cuda.cu"\n' + code
     for bound, name in re.findall(_KERNEL, code):
         source += f'EXPORT({name})\nextern "C" int most_threads_{name}() {{ return {bound or _MOST_THREADS}; }}\n'
     folder = Path(tempfile.gettempdir(), f"standin-kernels-{os.getuid()}")
@@ -78,7 +78,7 @@ class _Kernel:
 
     def __call__(self, grid, block, args, *, shared_mem=0):
         sizes = self._checked_sizes(grid, block, shared_mem)
-        kinds, values = zip(*map(_argument, args), strict=True)
+        kinds, values = zip(*map(_argument, args), strict=True) if args else ((), ())
         if list(kinds) != self._parameters or sum(map(len, values)) > _MOST_ARGUMENT_BYTES:
             raise TypeError(f"{self._name} takes {self._parameters}, not {list(kinds)}")
         meter.device_calls += 1

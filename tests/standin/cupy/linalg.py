@@ -57,5 +57,9 @@ def solve(a, b):
         _in_a_loop("solve", a)
     return _call(
         "solve",
-        lambda x, y: [_np.linalg.solve(x, y)], lambda _, y: [y.shape], 2 * a.shape[-1] / 3 + 2 * b.shape[-1], a, b
+        lambda x, y: [_np.linalg.solve(x, y)],
+        lambda _, y: [y.shape],
+        2 * a.shape[-1] / 3 + 2 * b.shape[-1],
+        a,
+        b,
     )[0]
