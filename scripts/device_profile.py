@@ -1,25 +1,25 @@
 #!/usr/bin/env python3
-"""Count what a self-consistent batch (L = 32, M = 1) asks of a GPU, on the tests' stand-in. It times nothing."""
+"""Count what each work asks of a GPU, on the tests' stand-in, and model its time on an A100. No GPU is used."""
 
 import argparse
 import json
 import sys
+import time
 from pathlib import Path
-from unittest import mock
 
 ROOT = Path(__file__).resolve().parent.parent
-sys.path[:0] = [str(ROOT / "tests" / "standin"), str(ROOT)]
+sys.path[:0] = [str(ROOT / "tests" / "standin"), str(ROOT), str(ROOT / "scripts")]
 
-import numpy as np
-from cupy._meter import meter
+from threadpoolctl import threadpool_limits
 
-from mps.devices.device import open_gpu
-from mps.sweeps import sweep
-from soet_gpu.campaign.compute import compute
-from soet_gpu.inputs.grid import expand
+from device_costs.counting import Counts, count
+from device_costs.model import A100, Launches, Model, array_seconds, cupy_seconds, moved_bytes
+from device_costs.works import LARGEST_BATCH, WORKS, Work
+from mps.devices.device import CPU
+from soet_gpu.campaign.pacing import RULE
 from soet_gpu.report.layout import table
 
-COUNTS = (
+METERED = (
     "device_calls",
     "launches",
     "host_syncs",
@@ -29,29 +29,71 @@ COUNTS = (
     "bytes_to_device",
     "bytes_written",
 )
+SHOWN = "work", "batch", "device_calls", "launches", "host_syncs", "flops", "longest_thread_flops", "modelled_cores"
+_USABLE_MEMORY = 0.8
 
 
-def profile(batch: int) -> dict[str, int]:
-    """N = 24 with 2L-BALDA, and U spread evenly over 1 to 9."""
-    points = expand("run", [{"L": 32, "N": 24, "U": 1 + 8 * (np.arange(batch) + 0.5) / batch}]).points
-    meter.reset(devices=1)
-    device, split, updates = open_gpu(), sweep.kept_sectors, 0
+def profile(name: str) -> list[dict[str, object]]:
+    """A row for each batch of the work. The modelled fields are the same in all of them."""
+    work = WORKS[name]
+    rows = [_counted(count(work, batch, work.suits_the_standin), work.suits_the_standin) for batch in work.batches]
+    modelled = _modelled(work)
+    return [{"work": name} | row | modelled for row in rows]
 
-    def counted_split(*arguments):
-        nonlocal updates
-        updates += 1
-        return split(*arguments)
 
-    with mock.patch.object(sweep, "kept_sectors", counted_split):
-        results = compute(points, device)
-    if failed := [result.message for result in results if not result.converged]:
-        sys.exit(f"batch {batch} did not converge: {failed[0]}")
-    return {"batch": batch, **{name: int(getattr(meter, name)) for name in COUNTS}, "bond_updates": updates}
+def _counted(counts: Counts, ran_cuda_source: bool) -> dict[str, object]:
+    members = [(step.shapes, step.share * counts.batch) for step in counts.steps]
+    longest = (
+        counts.meter.longest_thread_flops if ran_cuda_source else Launches.of(counts.steps).longest_thread_flops.max()
+    )
+    return {
+        "batch": counts.batch,
+        **{name: int(getattr(counts.meter, name)) for name in METERED},
+        "bond_updates": counts.bond_updates,
+        "flops": int(counts.meter.flops + sum(shapes.flops.sum() * batch for shapes, batch in members)),
+        "kernel_bytes": int(sum(moved_bytes(shapes).sum() * batch for shapes, batch in members)),
+        "longest_thread_flops": int(longest),
+        "longest_thread_is_counted": ran_cuda_source,
+    }
+
+
+def _modelled(work: Work) -> dict[str, object]:
+    few, many = (count(work, batch, runs_cuda_source=False) for batch in (work.batches[0], work.large_batch))
+    model, core = _model(few, many), work.core_seconds(CPU, time.process_time)
+    fitting = int(_USABLE_MEMORY * A100.memory * many.batch / many.meter.peak_bytes)
+    sizes = [2**power for power in range(LARGEST_BATCH.bit_length())]
+    batch = max(size for size in sizes if size == 1 or (size <= fitting and model.seconds(size) <= RULE.longest_seconds))
+    return {
+        "core_seconds_per_point": core,
+        "host_seconds_per_point": model.host_seconds_per_point,
+        "modelled_batch": batch,
+        "modelled_parts": model.parts(batch),
+        "modelled_seconds": {size: model.seconds(size) for size in sizes if size <= batch},
+        "modelled_cores": round(batch * core / model.seconds(batch), 1),
+    }
+
+
+def _model(few: Counts, many: Counts) -> Model:
+    """The host's time for a few points, scaled by the dispatch, is what the many would take if points were free."""
+    meter = many.meter
+    fixed = min(few.host_seconds * many.dispatch_seconds / few.dispatch_seconds, many.host_seconds)
+    device_bytes, bus_bytes = meter.bytes_read + meter.bytes_written, meter.bytes_to_host + meter.bytes_to_device
+    return Model(
+        Launches.of(many.steps),
+        host_seconds=fixed + cupy_seconds(meter.device_calls, {**meter.routines, "kernel": meter.launches}),
+        host_seconds_per_point=(many.host_seconds - fixed) / (many.batch - few.batch),
+        latency_seconds=meter.device_calls * A100.launch_seconds + meter.host_syncs * A100.wait_seconds,
+        array_seconds_per_point=array_seconds(meter.flops + meter.kernel_flops, device_bytes, bus_bytes) / many.batch,
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--json", action="store_true")
-    as_json = parser.parse_args().json
-    rows = [profile(batch) for batch in (1, 16, 256)]
-    print(json.dumps(rows, indent=1) if as_json else table(rows))
+    parser.add_argument("works", nargs="*", metavar="WORK", help=f"any of {', '.join(WORKS)}; all by default")
+    parser.add_argument("--json", action="store_true", help="every field, as JSON")
+    options = parser.parse_args()
+    if unknown := [name for name in options.works if name not in WORKS]:
+        parser.error(f"no work is called {unknown[0]}; choose from {', '.join(WORKS)}")
+    with threadpool_limits(1):
+        found = [row for name in options.works or WORKS for row in profile(name)]
+    print(json.dumps(found, indent=1) if options.json else table([{key: row[key] for key in SHOWN} for row in found]))

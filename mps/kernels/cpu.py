@@ -74,13 +74,12 @@ class Resolver:
 
     def _allocate(self, length: int) -> None:
         self._table = Table(np.empty(length, dtype=np.int64))
-        self.address = self._table.words.ctypes.data
 
     def __call__(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> Table:
         arguments = array("q", program.arguments(bonds, numbers)).tobytes()
         while True:
             length = len(self._table.words)
-            if (needed := self._resolve(program.code, arguments, self.address, length)) <= length:
+            if (needed := self._resolve(program.code, arguments, self._table.address, length)) <= length:
                 return self._table
             self._allocate(2 * needed)
 
@@ -116,7 +115,7 @@ class CpuPacking(Packing):
             if (address | (pack_bytes if self.packs > 1 else 0)) % width and buffer.size:
                 raise ValueError(f"the packs of a buffer must be aligned to {width} bytes")
             places += address, pack_bytes
-        arguments = self._resolver.address, array("q", places).tobytes(), 1 + len(buffers)
+        arguments = table.address, array("q", places).tobytes(), 1 + len(buffers)
         if self.lanes > 1 or scratch_elements <= _SCRATCH_WORTH_BLAS:
             self._run_alone(arguments, scratch_elements, None)
             return

@@ -76,9 +76,7 @@ def cut(shapes: Shapes, lanes: int) -> Cuts:
     members = np.where(large_eighs[shapes.stage] > 0, 1, lanes)
     mapping, most = _mapping(shapes, members), MOST_THREADS // members
 
-    tile_rows = np.array([1, TILE_ROWS, 1, 1, SMALL_PANEL, LARGE_PANEL])[mapping]
-    tile_columns = np.array([1, TILE_COLUMNS, 1, 1, SMALL_PANEL, LARGE_PANEL])[mapping]
-    tiles = shapes.layers * _ceiling(shapes.rows, tile_rows) * _ceiling(shapes.columns, tile_columns)
+    tiles = _tiles(shapes, mapping)
     for_elements = _ceiling(tiles, _ELEMENTS_PER_THREAD)
     for_whole = np.where(is_eigh, np.where(shapes.rows > MOST_ROWS_FOR_ONE_THREAD, tiles // 4, 1), for_elements)
     threads = np.choose(mapping, [for_whole, tiles, for_elements, shapes.depth, most, most])
@@ -110,6 +108,22 @@ def launches(shapes: Shapes, cuts: Cuts) -> list[Launch]:
         found.append(launch)
         first, last_is_small = launch.end, is_small
     return found
+
+
+def thread_flops(shapes: Shapes, cuts: Cuts, threads: np.ndarray) -> np.ndarray:
+    """About the most that one thread does in a piece of each task, if each member has that many `threads`."""
+    rows, is_eigh = shapes.rows, shapes.kernel == Kernel.EIGH
+    in_turn = _ceiling(_tiles(shapes, cuts.mapping), cuts.pieces * threads)
+    sums = np.choose(cuts.mapping, [in_turn, in_turn * TILE_ROWS * TILE_COLUMNS, in_turn, 1 / threads, 4, 16])
+    shared_eigh = _ceiling(rows, threads) * rows * (5 * rows + 150) + 3 * rows**3 // threads
+    eigh = np.where(rows > MOST_ROWS_FOR_ONE_THREAD, shared_eigh, rows**2 * (9 * rows + 40))
+    return np.where(is_eigh, eigh, sums * np.maximum(shapes.flops // shapes.elements, 1))
+
+
+def _tiles(shapes: Shapes, mapping: np.ndarray) -> np.ndarray:
+    rows = np.array([1, TILE_ROWS, 1, 1, SMALL_PANEL, LARGE_PANEL])[mapping]
+    columns = np.array([1, TILE_COLUMNS, 1, 1, SMALL_PANEL, LARGE_PANEL])[mapping]
+    return shapes.layers * _ceiling(shapes.rows, rows) * _ceiling(shapes.columns, columns)
 
 
 def _mapping(shapes: Shapes, members: np.ndarray) -> np.ndarray:

@@ -13,10 +13,11 @@ HEADER = 3 + MOST_BUFFERS
 _LAUNCH, _TASK = 4, TASK_SIZES + 3
 
 
-class Table(NamedTuple):
+class Table:
     """A view of the `words` of a table."""
 
-    words: np.ndarray
+    def __init__(self, words: np.ndarray) -> None:
+        self.words, self.address = words, words.ctypes.data
 
     @property
     def elements(self) -> list[int]:

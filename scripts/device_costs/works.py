@@ -9,13 +9,19 @@ from mps.devices.device import Device
 from soet_gpu.campaign.compute import compute
 from soet_gpu.inputs.grid import expand
 
+LARGEST_BATCH = 65_536
+
 
 class Work(NamedTuple):
     command: str
     options: dict
     batches: tuple[int, ...]
+    large_batch: int
+    """The model scales its counts up."""
     cpu_batch: int
     """One at which a core is near its best rate."""
+    suits_the_standin: bool = True
+    """Whether the stand-in can run its CUDA source thread by thread within a minute or so."""
 
     def points(self, batch: int):
         """U is spread over 1 to 9, or closely round the work's own value."""
@@ -34,12 +40,16 @@ class Work(NamedTuple):
             raise RuntimeError(f"a point failed on the {device.description}: {[r.message for r in results]}")
         return seconds, energies
 
+    def core_seconds(self, cpu: Device, clock: Callable[[], float]) -> float:
+        """For each point: the better of two runs."""
+        return min(self.solve(self.cpu_batch, cpu, clock)[0] for _ in range(2)) / self.cpu_batch
+
 
 WORKS = {
-    "m1": Work("run", {"L": 32, "N": 24}, (1, 16, 256), 1024),
-    "long": Work("run", {"L": 160, "N": 120}, (16, 256), 256),
-    "m2": Work("run", {"L": 32, "N": 24, "M": 2, "dfa": "ibalda"}, (8,), 8),
-    "m3": Work("run", {"L": 32, "N": 24, "M": 3, "dfa": "ibalda"}, (8,), 8),
-    "m5": Work("run", {"L": 32, "U": 4, "M": 5, "dfa": "ibalda"}, (1,), 1),
-    "ring": Work("hubbard", {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500}, (1,), 1),
+    "m1": Work("run", {"L": 32, "N": 24}, (1, 16, 256), 8192, 1024),
+    "long": Work("run", {"L": 160, "N": 120}, (16, 256), 512, 256),
+    "m2": Work("run", {"L": 32, "N": 24, "M": 2, "dfa": "ibalda"}, (8,), 128, 64),
+    "m3": Work("run", {"L": 32, "N": 24, "M": 3, "dfa": "ibalda"}, (8,), 32, 8),
+    "m5": Work("run", {"L": 32, "U": 4, "M": 5, "dfa": "ibalda"}, (1,), 4, 1, False),
+    "ring": Work("hubbard", {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500}, (1,), 3, 1, False),
 }
