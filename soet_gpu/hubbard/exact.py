@@ -1,80 +1,76 @@
-"""Sparse exact diagonalisation. It builds its Hamiltonian without the DMRG engine, and so can check it."""
+"""Exact diagonalisation: the lowest levels, and how well the ground state is defined."""
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
 
-from mps.devices.interrupt import checkpoint
-from mps.search.block_davidson import lowest_levels
+from mps.search.block_davidson import Eigenpairs, lowest_eigenpairs
+
+from .fock import Hamiltonian, State
+from .lanczos import lowest_by_lanczos
+from .scope import MOST_STATES_FOR_DAVIDSON
 
 _LARGEST_DENSE = 250
-_KRYLOV_VECTORS = 24
-_FEWEST_STATES_FOR_LANCZOS, _WIDEST_DIAGONAL_FOR_LANCZOS = 70_000, 200.0
-"""Lanczos is lean, but stalls at strong coupling and behind barriers, where Davidson's method does not."""
-_ROUNDING = 1e-14
+_WIDEST_SPECTRUM_FOR_LANCZOS = 1000.0
+"""Lanczos is lean and fast, but slows down at strong coupling and behind barriers, where Davidson's method does not."""
+_ROUNDING = 2e-15
+_RESIDUAL_PER_TOL, _LARGEST_RESIDUAL = 1e-4, 1e-9
+
+
+class Spectrum(NamedTuple):
+    levels: np.ndarray
+    level_error: float
+    state: State
+    state_error: float
+    """The angle by which the ground state may be turned towards the next one."""
+    alternative: State | None
+    """If that angle matters, the state that is turned by it. In a degenerate level it is another ground state."""
 
 
 class ExactState(NamedTuple):
     energy: float
     occupations: np.ndarray
     double_occupation: np.ndarray
-    residual: float
 
 
-def diagonalise(one_body: np.ndarray, repulsion: np.ndarray, particles: tuple[int, int], seed: int = 0) -> ExactState:
-    """The ground state as a matrix with a row per up configuration and a column per down one.
-
-    In a degenerate level, each `seed` gives another state.
-    """
-    hopping = one_body - np.diag(levels := one_body.diagonal())
-    (up, up_filled), (down, down_filled) = (_one_spin(hopping, count) for count in particles)
-    diagonal = (up_filled * repulsion) @ down_filled.T + (up_filled @ levels)[:, None] + down_filled @ levels
-    size, offset = diagonal.size, diagonal.min()
-    diagonal -= offset
-
-    def multiply(vector: np.ndarray) -> np.ndarray:
-        checkpoint()
-        state = vector.reshape(diagonal.shape)
-        return (up @ state + (down @ state.T).T + diagonal * state).ravel()
-
-    def multiply_rows(rows: np.ndarray) -> np.ndarray:
-        return np.array([multiply(row) for row in rows])
-
-    start, width = np.random.default_rng(seed).normal(size=size), diagonal.max() + abs(hopping).sum() + 1
-    if size <= _LARGEST_DENSE:
-        values, vectors = np.linalg.eigh(multiply_rows(np.eye(size)))
-        level = vectors[:, values < values[0] + _ROUNDING * width]
-        vector = level @ (start @ level) / np.linalg.norm(start @ level)
-    elif size < _FEWEST_STATES_FOR_LANCZOS or diagonal.max() > _WIDEST_DIAGONAL_FOR_LANCZOS:
-        vector = lowest_levels(multiply_rows, diagonal.ravel(), seed)[1]
-    else:  # Lanczos stalls on a zero eigenvalue, so the spectrum is moved below zero
-        operator = LinearOperator((size, size), lambda vector: multiply(vector) - width * vector, dtype=float)
-        vector = eigsh(operator, k=1, which="SA", v0=start, ncv=_KRYLOV_VECTORS, tol=1e-11 / width)[1][:, 0]
-    energy = vector @ (image := multiply(vector))
-    weights = vector.reshape(diagonal.shape) ** 2
-    return ExactState(
-        energy=float(energy + offset),
-        occupations=weights.sum(axis=1) @ up_filled + weights.sum(axis=0) @ down_filled,
-        double_occupation=(up_filled * (weights @ down_filled)).sum(axis=0),
-        residual=float(np.linalg.norm(image - energy * vector)),
-    )
+def diagonalise(one_body: np.ndarray, repulsion: np.ndarray, particles: tuple[int, int]) -> ExactState:
+    """The ground state, to the last digits. `one_body` is one matrix for both spins, or one for each."""
+    hamiltonian = Hamiltonian(one_body, repulsion, particles)
+    values, vectors, _ = _lowest(hamiltonian, 1, 1e-11)
+    return ExactState(float(values[0] + hamiltonian.offset), *hamiltonian.state(vectors[0]).profiles())
 
 
-def _one_spin(one_body: np.ndarray, count: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """The one-body operator on all configurations of `count` spinless fermions, and their occupations."""
-    L = len(one_body)
-    configurations = list(combinations(range(L), count))
-    place = {configuration: index for index, configuration in enumerate(configurations)}
-    neighbours = [np.flatnonzero(column).tolist() for column in one_body.T]
-    filled, matrix = np.zeros((len(place), L)), sparse.dok_array((len(place), len(place)))
-    for column, configuration in enumerate(configurations):
-        filled[column, list(configuration)] = 1
-        for position, source in enumerate(configuration):
-            others = configuration[:position] + configuration[position + 1 :]
-            for target in set(neighbours[source]).difference(others):
-                moved = tuple(sorted((*others, target)))
-                matrix[place[moved], column] += (-1) ** (position + moved.index(target)) * one_body[target, source]
-    return matrix.tocsr(), filled
+def spectrum(hamiltonian: Hamiltonian, count: int, tol: float) -> Spectrum:
+    """The `count` lowest levels, with every copy of a degenerate one."""
+    found = _lowest(hamiltonian, count, min(_RESIDUAL_PER_TOL * tol, _LARGEST_RESIDUAL))
+    if (angle := _state_error(hamiltonian, found)) > tol / 4 and count == 1:
+        del found  # its vector may be large
+        found = _lowest(hamiltonian, 2, min(_RESIDUAL_PER_TOL * tol, _LARGEST_RESIDUAL) / 100)
+        angle = _state_error(hamiltonian, found)
+    alternative = None
+    if angle > tol / 4 and len(found.vectors) > 1:
+        alternative = hamiltonian.state(np.cos(angle) * found.vectors[0] + np.sin(angle) * found.vectors[1])
+    levels = np.sort(found.values[: len(found.vectors)])[:count] + hamiltonian.offset
+    level_error = float(found.residuals.max() + 5 * _ROUNDING * (10 + abs(levels).max()))
+    return Spectrum(levels, level_error, hamiltonian.state(found.vectors[0]), angle, alternative)
+
+
+def _state_error(hamiltonian: Hamiltonian, found: Eigenpairs) -> float:
+    """The residual over the gap, and at most 1."""
+    if len(found.values) == 1:
+        return 0.0
+    residual = found.residuals[0] + _ROUNDING * (hamiltonian.width + 1)
+    return float(residual / max(found.values[1] - found.values[0], residual)) if np.isfinite(residual) else 1.0
+
+
+def _lowest(hamiltonian: Hamiltonian, count: int, residual: float) -> Eigenpairs:
+    size, width = hamiltonian.diagonal.size, hamiltonian.width + 1
+    if size <= max(_LARGEST_DENSE, 10 * count):
+        values, columns = np.linalg.eigh(hamiltonian.dense())
+        # LAPACK's choice within a degenerate level is often special, and would hide what varies there.
+        copies = np.count_nonzero(values <= values[0] + _ROUNDING * width)
+        columns[:, :copies] @= np.linalg.qr(np.random.default_rng(0).normal(size=(copies, copies)))[0]
+        return Eigenpairs(values[: count + 1], columns[:, :count].T, np.zeros(count))
+    if width > _WIDEST_SPECTRUM_FOR_LANCZOS and size <= MOST_STATES_FOR_DAVIDSON:
+        return lowest_eigenpairs(hamiltonian.multiply_rows, hamiltonian.diagonal.ravel(), count, residual=residual)
+    return lowest_by_lanczos(hamiltonian.multiply, size, width, count, residual + _ROUNDING * width)

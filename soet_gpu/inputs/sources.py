@@ -20,10 +20,6 @@ class Named(NamedTuple):
     origin: str
     """How a message speaks of it."""
 
-    @property
-    def potential(self) -> Numbers:
-        return self.numbers
-
 
 def named_files(source: Any, folder: Path, what: str) -> dict[Path, str]:
     """The files that `source` names, starting from `folder`, each with its name in results. Empty if it is numbers."""

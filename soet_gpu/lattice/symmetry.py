@@ -44,8 +44,8 @@ class Group(NamedTuple):
         return orbits(len(rows), maps)
 
     def site_mean(self, values: np.ndarray) -> np.ndarray:
-        """The mean over the group of a value for each site."""
-        return _mean(values, self.site_orbits())
+        """The mean over the group of a value for each site, along the last axis."""
+        return np.apply_along_axis(_mean, -1, values, self.site_orbits())
 
     def pair_mean(self, matrix: np.ndarray) -> np.ndarray:
         """The mean over the group of a matrix like ⟨n_i n_j⟩, which the signs of the orbitals leave alone."""
