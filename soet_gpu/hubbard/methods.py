@@ -1,7 +1,7 @@
 """The fully interacting model by any of its methods."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from inspect import signature
 from pathlib import Path
 from types import ModuleType
@@ -30,14 +30,18 @@ def solve_hubbard(points: Sequence[Point], xp: ModuleType, log: Log = None, fold
     `log` takes lines for the user, and a long DMRG run keeps its state in the `folder`.
     """
     solves = dict.fromkeys(point.solve for point in points)
-    batches = defaultdict[tuple[int, float], dict[Point, None]](dict)
+    batches = defaultdict[Hashable, dict[Point, None]](dict)
     for point in solves:
         for needed in (point, *_other_sectors(point).values()):
-            batches[needed.N, needed.sz][needed] = None
+            batches[_shared_in_a_batch(needed)][needed] = None
     found: dict[Point, Fields] = {}
     for batch in map(list, batches.values()):
         found |= zip(batch, _solve(batch, xp, log, folder), strict=True)
     return [_completed(point, _with_gaps(point.solve, found)) for point in points]
+
+
+def _shared_in_a_batch(point: Point) -> Hashable:
+    return point.particles, point.states, point.measure, point.method == "dmrg" and model.site_order(point)
 
 
 def _solve(points: list[Point], xp: ModuleType, log: Log, folder: Path | None) -> list[Fields]:

@@ -4,6 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..lattice import order
+from ..lattice.geometry import Lattice
 from ..lattice.symmetry import Group, symmetry_group
 from ..point import Point
 
@@ -14,6 +16,11 @@ def one_body(point: Point) -> np.ndarray:
         return point.one_body
     half_field = np.diag(point.spin_field.values / (2 * point.t))
     return point.one_body + np.array([half_field, -half_field])
+
+
+def site_order(point: Point) -> tuple[int, ...]:
+    """The order in which DMRG visits the sites. Entropies need the cuts between columns."""
+    return _site_order(point.lattice, "entropy" in point.measure)
 
 
 def symmetries(point: Point) -> Group:
@@ -28,3 +35,8 @@ def is_open_chain(point: Point) -> bool:
 @lru_cache(maxsize=256)
 def _symmetries(point: Point) -> Group:
     return symmetry_group(one_body(point))
+
+
+@lru_cache(maxsize=256)
+def _site_order(lattice: Lattice, by_columns: bool) -> tuple[int, ...]:
+    return tuple(order.site_order(lattice, by_columns).tolist())
