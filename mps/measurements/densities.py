@@ -8,7 +8,7 @@ import numpy as np
 from ..devices.backend import Array
 from ..kernels import SPIN_CHARGE, Block, Charge, Product, Recorder, recorded, total
 from ..tensors.chain import Carried, Chain, parities, slabs, transitions
-from ..tensors.state import MPS, as_state, site_tensor
+from ..tensors.state import MPS, site_tensor
 
 _STACKS = (*SPIN_CHARGE, 0)
 """The charges of the operators that wait for a partner: c†_i of each spin, and n_i."""
@@ -27,19 +27,8 @@ class Densities(NamedTuple):
     """⟨n_i↑ n_i↓⟩, of shape (batch, n)."""
 
 
-def densities(state: MPS) -> Densities:
-    """The one-body density matrix and the double occupations.
-
-    >>> H = mps.hamiltonian(mps.Chain.paired([0, 1], (1, 1)), [[[0, -1], [-1, 0]]], [[3, 3]])
-    >>> mps.densities(mps.ground_state(H).state).double_occupation.round(6).tolist()
-    [[0.1, 0.1]]
-    """
-    state = as_state("state", state)
-    return banded_densities(state, state.chain.orbitals, range(state.chain.orbitals))
-
-
 def banded_densities(state: MPS, band: int, doubles: Collection[int]) -> Densities:
-    """The same in one pass, which may give zeros for orbitals more than `band` apart or not among the `doubles`."""
+    """The densities in one pass, which may give zeros for orbitals more than `band` apart or not among the `doubles`."""
     chain, packing = state.chain, state.packing()
     depths, one_body, double = _itinerary(chain, band, doubles)
     one = packing.constants(1)

@@ -30,10 +30,12 @@ def lowest_eigenpairs(
     count: int = 1,
     seed: int = 0,
     residual: float = 1e-10,
+    admixture: float = 0.0,
 ) -> Eigenpairs:
     """The `count` lowest levels. A random start for each of them finds every copy of a degenerate one.
 
-    `multiply` acts on rows. The lowest entry of the `diagonal` is 0.
+    `multiply` acts on rows. The lowest entry of the `diagonal` is 0. A vector is good enough once its residual is
+    within `residual`, or so small beside the gap that higher levels have at most the amplitude `admixture` in it.
     """
     size = len(diagonal)
     roots, per_root = (count + 3, 8) if size <= _LARGEST_IN_CACHE else (count + 1, 5)
@@ -47,7 +49,7 @@ def lowest_eigenpairs(
         space.extend(directions, roots)
         values, errors = space.values[:roots], space.residual_vectors(roots)
         norms = np.sqrt([error @ error for error in errors])
-        floor = residual + 10 * ROUNDING * abs(space.values).max()
+        floor = residual + admixture * (values[count] - values[count - 1]) + 10 * ROUNDING * abs(space.values).max()
         is_open = norms > np.maximum(floor, _RESIDUAL_PER_GAP * (values - values[count - 1]))
         if not is_open[: count + 1].any():
             return Eigenpairs(values, space.vectors(count), norms[:count])

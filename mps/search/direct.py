@@ -6,23 +6,51 @@ import numpy as np
 
 from ..devices.backend import namespace, to_host
 from ..measurements.expectation import expectation
-from ..sweeps.dmrg import NOT_FINITE, GroundState, Settings, sweep_to
+from ..sweeps.dmrg import NOT_FINITE, TOO_NARROW, GroundState, Settings, stiffness_of, sweep_to
 from ..tensors.mpo import MPO
+from ..tensors.roots import root
 from .decomposition import as_mps
-from .whole_space import diagonalise
+from .theorems import is_nodeless
+from .whole_space import diagonalise, is_small
+
+_LEEWAY_WITH_NODES, _LEEWAY_IF_ALSO_STIFF = 4, 16
+"""How much larger a space may be where the sweeps would have to compare many states that lie close together."""
+_NARROWEST_BOND_FOR_LEEWAY = 512
+_ADMIXTURE_PER_TOLERANCE = 0.1
+
+
+def is_best_solved_directly(hamiltonian: MPO, settings: Settings) -> bool:
+    if is_small(hamiltonian.chain):
+        return True
+    leeway = _LEEWAY_IF_ALSO_STIFF if stiffness_of(hamiltonian) > 1.5 else _LEEWAY_WITH_NODES
+    can_hold_it = settings.max_bond >= _NARROWEST_BOND_FOR_LEEWAY
+    return is_small(hamiltonian.chain, leeway) and can_hold_it and not is_nodeless(hamiltonian).all()
 
 
 def solve_directly(hamiltonian: MPO, settings: Settings, count: int = 1) -> tuple[GroundState, np.ndarray] | None:
-    """The `count` lowest states and the error of the first, unless the eigensolver fails."""
-    lowest, batch = diagonalise(hamiltonian, count), len(hamiltonian)
+    """As `truncated_eigenstates`, but sweeps make the best of a narrow bond that cannot hold the states."""
+    if not (direct := truncated_eigenstates(hamiltonian, settings, count)):
+        return None
+    found, error = direct
+    if (found.message == TOO_NARROW).any() and settings.max_bond < _NARROWEST_BOND_FOR_LEEWAY:
+        tolerance = np.broadcast_to(settings.tolerance, len(hamiltonian))
+        found = sweep_to(hamiltonian, found.state, settings, tolerance, tolerance)
+    return found, error
+
+
+def truncated_eigenstates(hamiltonian: MPO, settings: Settings, count: int) -> tuple[GroundState, np.ndarray] | None:
+    """The `count` lowest states and the amplitude of other states in the first, unless the eigensolver fails."""
+    admixture = 0 if is_small(hamiltonian.chain) else _ADMIXTURE_PER_TOLERANCE * np.min(settings.tolerance)
+    lowest, batch = diagonalise(hamiltonian, count, admixture), len(hamiltonian)
     is_sound = np.isfinite(lowest.levels[:, 0])
     if not is_sound.any() or np.isinf(lowest.error[is_sound]).any():
         return None
     state, discarded = as_mps(hamiltonian.chain, lowest.vectors, settings.cutoff, settings.max_bond)
     state = replace(state, values=namespace(hamiltonian.values).asarray(state.values))
-    if state.bond_dimension >= settings.max_bond and (discarded > settings.cutoff + 1e-28).any():
-        tolerance = np.broadcast_to(settings.tolerance, batch)
-        return sweep_to(hamiltonian, state, settings, tolerance, tolerance), lowest.error
-    energy = to_host(expectation(state, hamiltonian)) if count == 1 else lowest.levels[:, 0]
-    message = np.where(is_sound, "", NOT_FINITE).astype(object)
-    return GroundState(state, energy, is_sound, discarded, np.zeros(batch), np.zeros(batch, int), message), lowest.error
+    levels = np.sort([to_host(expectation(root(state, k), hamiltonian)) for k in range(count)], axis=0).T
+    is_too_narrow = discarded > 2 * settings.cutoff + 1e-15
+    message = np.select([~is_sound, is_too_narrow], [NOT_FINITE, TOO_NARROW], "").astype(object)
+    no_change, no_sweeps = np.zeros(batch), np.zeros(batch, dtype=int)
+    return GroundState(
+        state, levels[:, 0], message == "", discarded, no_change, no_sweeps, message, levels
+    ), lowest.error

@@ -13,6 +13,7 @@ from ..tensors.chain import Chain
 from ..tensors.guess import independent_modes
 from ..tensors.hamiltonian import assembled
 from ..tensors.mpo import MPO
+from ..tensors.roots import with_roots
 from ..tensors.state import MPS, concatenate
 
 
@@ -21,6 +22,7 @@ class _Trials:
     max_bond: int = 64
     cutoffs: tuple[float, float] = (1e-11, 1e-9)
     """The limits, around a tenth of the final one. Low, so that the faint result of a long hop is kept."""
+    first_perturbation: float = 1e-2
     perturbation: float = 1e-4
     tolerance: float = 1e-3
     most_sweeps: int = 6
@@ -39,9 +41,10 @@ _TRIALS = _Trials()
 
 
 class TrialStates:
-    """Every method ends with sweeps on the true `hamiltonian`, on narrow bonds."""
+    """Every method ends with sweeps on the true `hamiltonian`, on narrow bonds, and with `count` roots."""
 
-    def __init__(self, hamiltonian: MPO, final: Settings) -> None:
+    def __init__(self, hamiltonian: MPO, final: Settings, count: int = 1) -> None:
+        self._count = count
         self._hamiltonian, self._xp = hamiltonian, namespace(hamiltonian.values)
         one_body, self._repulsion = (np.nan_to_num(to_host(x), posinf=0, neginf=0) for x in hamiltonian.terms)
         size = hamiltonian.chain.orbitals
@@ -53,7 +56,7 @@ class TrialStates:
         self._hop = np.where(hop > 0, hop, width + 1e-100)
         self._settings = Settings(
             cutoff=float(np.clip(final.cutoff / 10, *_TRIALS.cutoffs)),
-            max_bond=min(final.max_bond, _TRIALS.max_bond),
+            max_bond=min(final.max_bond, round(_TRIALS.max_bond * count**0.5)),
             perturbation=_TRIALS.perturbation,
             max_sweeps=1,
         )
@@ -63,6 +66,16 @@ class TrialStates:
         settings = replace(self._settings, max_sweeps=_TRIALS.most_sweeps, perturbation=_TRIALS.perturbation / 100)
         return sweep_to(self._hamiltonian, start, settings, tolerance, tolerance, stiffness_of(self._hamiltonian))
 
+    def from_uniform_filling(self) -> GroundState:
+        """One strongly perturbed sweep, which is all the trial that a problem without local minima needs."""
+        chain, never = self._hamiltonian.chain, np.zeros(len(self._hamiltonian))
+        filling = np.clip(sum(chain.particles) / (2 * chain.orbitals), 0.05, 0.95)
+        start = self._with_roots(independent_modes(chain, self._xp.full(self._repulsion.shape, filling)), 0)
+        settings = replace(
+            self._settings, max_bond=max(1, self._settings.max_bond // 2), perturbation=_TRIALS.first_perturbation
+        )
+        return sweep_to(self._hamiltonian, start, settings, never, never, stiffness_of(self._hamiltonian))
+
     def from_mean_field(self, seed: int) -> tuple[GroundState, np.ndarray]:
         """From the charges of an unrestricted determinant, whose energy comes too. Without repulsion it is exact."""
         chain = self._hamiltonian.chain
@@ -71,7 +84,7 @@ class TrialStates:
             independent_modes(chain, self._xp.asarray(diagonal(member)[None]), seed, _charge_spread(chain, member))
             for member in matrices
         ]
-        return self.settled(concatenate(starts)), energy
+        return self.settled(self._with_roots(concatenate(starts), seed)), energy
 
     def by_annealing(self, seed: int) -> GroundState:
         """From a problem with low barriers and weak repulsion, which grow to their true size as the long hops fade."""
@@ -80,7 +93,7 @@ class TrialStates:
         centre = np.quantile(self._levels, min(1.0, filling), axis=2, keepdims=True)
         softest = _TRIALS.softest_limit * self._hop
         hardest = np.maximum(abs(self._levels - centre).max(axis=(1, 2)), abs(self._repulsion).max(axis=1) / 2)
-        state = independent_modes(chain, self._xp.full(self._repulsion.shape, 0.5), seed)
+        state = self._with_roots(independent_modes(chain, self._xp.full(self._repulsion.shape, 0.5), seed), seed)
         limits = np.geomspace(softest, np.maximum(hardest, softest), _TRIALS.stages)[:, :, None]
         for limit, long_hops in zip(limits, self._long_hops(seed), strict=True):
             levels = (self._levels - centre).clip(-limit[:, None], limit[:, None])
@@ -93,6 +106,9 @@ class TrialStates:
         for long_hops in self._long_hops(seed):
             state = self._sweep(state, self._levels, self._repulsion, long_hops)
         return self.settled(state)
+
+    def _with_roots(self, state: MPS, seed: int) -> MPS:
+        return with_roots(state, self._count, seed) if self._count > 1 else state
 
     def _long_hops(self, seed: int) -> np.ndarray:
         strengths = np.geomspace(_TRIALS.strongest_long_hop, _TRIALS.weakest_long_hop, _TRIALS.stages)

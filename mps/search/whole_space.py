@@ -40,19 +40,19 @@ def dimension(chain: Chain) -> int:
     return prod(comb(chain.orbitals, count) for count in chain.particles)
 
 
-def is_small(chain: Chain) -> bool:
-    return dimension(chain) <= MOST_STATES and chain.orbitals <= _MOST_ORBITALS
+def is_small(chain: Chain, leeway: float = 1) -> bool:
+    return dimension(chain) <= leeway * MOST_STATES and chain.orbitals <= _MOST_ORBITALS
 
 
-def diagonalise(hamiltonian: MPO, count: int = 1, residual: float = 1e-10) -> Lowest:
-    """The `count` lowest states, to a `residual` in units of the largest hop."""
+def diagonalise(hamiltonian: MPO, count: int = 1, admixture: float = 0.0) -> Lowest:
+    """The `count` lowest states, in which higher ones may keep the amplitude `admixture`."""
     members = zip(to_host(hamiltonian.one_body_by_spin), to_host(hamiltonian.terms[1]), strict=True)
-    found = [_lowest(hamiltonian.chain, one_body, repulsion, count, residual) for one_body, repulsion in members]
+    found = [_lowest(hamiltonian.chain, one_body, repulsion, count, admixture) for one_body, repulsion in members]
     return Lowest(*map(np.array, zip(*found, strict=True)))
 
 
 def _lowest(
-    chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, count: int, residual: float
+    chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, count: int, admixture: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
     if not np.isfinite(one_body.sum() + repulsion.sum()):
         return np.full(count, np.nan), np.full((count, dimension(chain)), np.nan), np.inf
@@ -73,7 +73,7 @@ def _lowest(
                 image += (down @ state.T).T
         return images.reshape(rows.shape)
 
-    values, vectors, residuals = lowest_eigenpairs(multiply, diagonal.ravel(), count, residual=residual)
+    values, vectors, residuals = lowest_eigenpairs(multiply, diagonal.ravel(), count, admixture=admixture)
     gaps = values[1:] - values[0] + 1e-100 if len(values) > 1 else [np.inf]
     error = residuals[0] / gaps[-1] + ROUNDING * (diagonal.max() + abs(values[0])) / gaps[0]
     return offset + unit * values[:count], vectors, min(error, 1.0) if np.isfinite(residuals).all() else np.inf

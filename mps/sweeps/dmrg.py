@@ -1,8 +1,10 @@
 """Two-site DMRG for a batch: the schedule of sweeps and the rule for stopping each member."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +31,7 @@ _WORK_WORTH_SAVING = 4000
 _CUTOFF_SHARE_WHEN_IDLE = 1e-3
 
 NOT_FINITE = "the Hamiltonian or the linear algebra gave numbers that are not finite"
-_TOO_NARROW = "max_bond forced more than the cutoff to be discarded"
+TOO_NARROW = "max_bond forced more than the cutoff to be discarded"
 _UNSETTLED = "the state still changed after max_sweeps"
 
 
@@ -49,10 +51,14 @@ class Settings:
     max_sweeps: int = 30
     perturbation: float = 1e-2
     """Weight of White's perturbation in the first pass, from which it fades. Lower it for a warm start."""
+    memory: float = math.inf
+    """Bytes. Environments that do not fit go to files in the folder `scratch`, or else in the system's."""
+    scratch: str | os.PathLike | None = None
 
     def __post_init__(self) -> None:
-        for name, form in (("cutoff", number), ("perturbation", number), ("max_bond", whole), ("max_sweeps", whole)):
-            object.__setattr__(self, name, form(name, getattr(self, name)))
+        for form, names in ((number, ("cutoff", "perturbation", "memory")), (whole, ("max_bond", "max_sweeps"))):
+            for name in names:
+                object.__setattr__(self, name, form(name, getattr(self, name)))
         if (tolerance := reals("tolerance", self.tolerance, np)).ndim > 1:
             raise ValueError("tolerance must be one value, or one per member")
         object.__setattr__(self, "tolerance", tolerance if tolerance.ndim else float(tolerance))
@@ -60,6 +66,12 @@ class Settings:
             raise ValueError("cutoff and perturbation must lie in [0, 1)")
         if self.max_bond < 1 or self.max_sweeps < 1 or not np.all(np.asarray(self.tolerance) > 0):
             raise ValueError("max_bond, max_sweeps and tolerance must be positive")
+        if not self.memory > 0:
+            raise ValueError("memory must be a positive number of bytes")
+        if self.scratch is not None and not (
+            isinstance(self.scratch, str | os.PathLike) and os.path.isdir(self.scratch)
+        ):
+            raise ValueError(f"scratch must be a folder that exists, not {self.scratch!r}")
 
 
 @dataclass(frozen=True)
@@ -124,7 +136,8 @@ def sweep_to(
     levels = np.zeros((batch, start.roots))
     energy = levels[:, 0]
     active, finished = np.arange(batch), []
-    sweeper, last = Sweeper(hamiltonian, start), None
+    new_sweeper = partial(Sweeper, memory=settings.memory, scratch=settings.scratch)
+    sweeper, last = new_sweeper(hamiltonian, start), None
     for sweep in range(settings.max_sweeps):
         steps = _STEPS[min(round(math.log2(stiffness) / 2) + max(0, sweep - 2) // 2, len(_STEPS) - 1)]
         rules = [_truncation(settings, 2 * sweep + half) for half in (0, 1)]
@@ -143,17 +156,17 @@ def sweep_to(
             state = sweeper.state
             finished.append((active[done], state.take(np.flatnonzero(done))))
             active, last = active[~done], last and Pass(*(array[:, ~done] for array in last))
-            sweeper = Sweeper(hamiltonian.take(active), state.take(np.flatnonzero(~done)))
+            sweeper = new_sweeper(hamiltonian.take(active), state.take(np.flatnonzero(~done)))
         elif sweeper.has_outgrown_its_packing:
-            sweeper = Sweeper(hamiltonian.take(active), sweeper.state)
+            sweeper = new_sweeper(hamiltonian.take(active), sweeper.state)
 
     members, states = zip(*finished, (active, sweeper.state), strict=True)
     state = concatenate(states).take(np.argsort(np.concatenate(members))) if finished else states[0]
-    if state.bond_dimension == settings.max_bond <= LARGEST_STIFLING_BOND:
+    if state.fills(settings.max_bond) and settings.max_bond <= LARGEST_STIFLING_BOND:
         discarded = np.maximum(discarded, _weight_out_of_reach(hamiltonian, state))
-    within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | (state.bond_dimension < settings.max_bond)
+    within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | ~np.array(state.fills(settings.max_bond))
     is_settled = (change <= tolerance) & at_full_accuracy
-    message = np.select([~np.isfinite(energy), ~within_cutoff, ~is_settled], [NOT_FINITE, _TOO_NARROW, _UNSETTLED], "")
+    message = np.select([~np.isfinite(energy), ~within_cutoff, ~is_settled], [NOT_FINITE, TOO_NARROW, _UNSETTLED], "")
     return GroundState(state, energy, message == "", discarded, change, sweeps, message.astype(object), levels)
 
 
@@ -171,11 +184,13 @@ def _sweep(
     return *_summarise(outward, back), back
 
 
-def polished_energy(hamiltonian: MPO, state: MPS) -> np.ndarray:
-    """The energy after a pass of one-site updates. They truncate nothing, which pays at the bond limit."""
-    state = root(state, 0)
+def polished_levels(hamiltonian: MPO, state: MPS, settings: Settings) -> np.ndarray:
+    """After a pass of one-site updates. They truncate nothing, which pays at the bond limit, but only for one root."""
+    sweeper = Sweeper(hamiltonian, state, settings.memory, settings.scratch)
+    if state.roots > 1:
+        return sweeper.levels()
     keep_all = Truncation(1e-18, state.bond_dimension, 0)
-    return Sweeper(hamiltonian, state).run_pass(keep_all, _STEPS[0], two_site=False).energy[-1]
+    return sweeper.run_pass(keep_all, _STEPS[0], two_site=False).energy[-1][:, None]
 
 
 def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:

@@ -1,5 +1,7 @@
 """One pass of updates along the chain."""
 
+import math
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from ..tensors.environment import absorb
 from ..tensors.mpo import MPO
 from ..tensors.state import MPS, largest_block
 from .eigensolver import ritz_pairs
+from .environments import Environments
 from .truncation import Truncation, kept_sectors
 from .update import Method, optimise, split, turn
 
@@ -30,14 +33,18 @@ class Pass(NamedTuple):
 class Sweeper:
     """A state and its environments during DMRG, packed for the kernels. Passes alternate, starting rightwards."""
 
-    def __init__(self, operator: MPO, state: MPS) -> None:
+    def __init__(
+        self, operator: MPO, state: MPS, memory: float = math.inf, scratch: str | os.PathLike | None = None
+    ) -> None:
         self._packing = packing = state.packing()
         self._layout, self._operators = operator.layout, operator.tensors(packing)
         self._bonds, self._tensors = list(state.bonds), state.tensors(packing)
         self._roots, self._direction = state.roots, 1
         self._norm = self._penalty = packing.constants(state.roots)
         self._began_in_lanes = self._suits_lanes()
-        self._environments = [packing.constants(1)] * len(self._bonds)
+        # Members that share SIMD lanes have small blocks, and buffers whose alignment a file would lose.
+        self._environments = Environments(packing.xp, memory if packing.lanes == 1 else math.inf, scratch)
+        self._environments[0] = self._environments[len(state.chain)] = packing.constants(1)
         for site in reversed(range(1, len(state.chain))):
             self._environments[site] = self._absorbed(site)
         if state.roots > 1:

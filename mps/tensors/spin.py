@@ -28,7 +28,7 @@ def expanded(state: MPS, particles: tuple[int, int] | None = None) -> MPS:
 
 
 def projected(state: MPS, chain: Chain) -> MPS:
-    """The normalised part of `state` with the total spin of the spin-adapted `chain`. It widens the bonds severalfold."""
+    """The normalised part of `state` with the total spin of the spin-adapted `chain`, on wider bonds."""
     pieces = []
     for site, plain in enumerate(pieces_of(state)):
         by_step = {(piece.left[0], piece.state): piece for piece in plain}

@@ -37,7 +37,7 @@ _SEGMENTS: dict[tuple[Charge, Charge, int, int], Callable[[int], float]] = {
     (_UP, 0, _LOWERS, _FULL): lambda b: sqrt((b + 2) / (b + 1)),
     (_DOWN, 0, _RAISES, _FULL): lambda b: sqrt(b / (b + 1)),
 }
-"""By the charges of the left and right channels, the bra and the ket. b is that of the ket, to the right of the site."""
+"""By the charges of the left and right channels, the bra and the ket. b is the ket's, to the right of the site."""
 
 
 def twice_spin(charge: Charge) -> int:

@@ -39,6 +39,11 @@ class MPS:
     def bond_dimension(self) -> int:
         return max(map(self.chain.dimension, self.bonds))
 
+    def fills(self, max_bond: int) -> bool:
+        """Whether some bond has no room for one more of its states, or of its multiplets."""
+        chain = self.chain
+        return any(chain.dimension(bond) + max(map(chain.multiplicity, bond)) > max_bond for bond in self.bonds)
+
     @property
     def roots(self) -> int:
         """How many states each member stands for; see roots.py."""

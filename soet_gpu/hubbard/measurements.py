@@ -9,6 +9,7 @@ import numpy as np
 import mps
 from mps.devices.backend import to_host
 from mps.measurements.correlations import Correlations, Measurement
+from mps.tensors.spin import expanded
 from mps.tensors.state import concatenate
 
 from ..point import Point
@@ -30,6 +31,7 @@ def of_exact_state(point: Point, state: State) -> Measured:
 def of_matrix_product_states(point: Point, states: Sequence[mps.MPS]) -> list[Measured]:
     """For single states of points that share the lattice and the measurements of this one."""
     rows_by_chain, found = defaultdict(list), {}
+    states = [expanded(state, point.particles) for state in states]
     for row, state in enumerate(states):
         rows_by_chain[state.chain].append(row)
     for rows in rows_by_chain.values():

@@ -1,8 +1,8 @@
 """The fully interacting model by any of its methods."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from inspect import signature
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -16,6 +16,7 @@ from .bethe import bethe, free_energy_per_site
 from .dmrg import dmrg
 from .exact import spectrum
 from .fock import Hamiltonian, State
+from .long_runs import Facilities
 from .scope import gap_sectors
 
 _LARGEST_SPREAD_PER_TOL = 0.25
@@ -24,11 +25,14 @@ Fields: TypeAlias = dict[str, Any]
 Log: TypeAlias = Callable[[str], None] | None
 
 
-def solve_hubbard(points: Sequence[Point], xp: ModuleType, log: Log = None, folder: Path | None = None) -> list[Fields]:
+def solve_hubbard(
+    points: Sequence[Point], xp: ModuleType, log: Log = None, folder: Path | None = None, memory: float = math.inf
+) -> list[Fields]:
     """The result fields of points that `campaign.planner` would put in one batch.
 
-    `log` takes lines for the user, and a long DMRG run keeps its state in the `folder`.
+    The last three arguments are those of `Facilities`.
     """
+    facilities = Facilities(log, folder if folder and folder.is_dir() else None, memory)
     solves = dict.fromkeys(point.solve for point in points)
     batches = defaultdict[Hashable, dict[Point, None]](dict)
     for point in solves:
@@ -36,17 +40,18 @@ def solve_hubbard(points: Sequence[Point], xp: ModuleType, log: Log = None, fold
             batches[_shared_in_a_batch(needed)][needed] = None
     found: dict[Point, Fields] = {}
     for batch in map(list, batches.values()):
-        found |= zip(batch, _solve(batch, xp, log, folder), strict=True)
+        found |= zip(batch, _solve(batch, xp, facilities), strict=True)
     return [_completed(point, _with_gaps(point.solve, found)) for point in points]
 
 
 def _shared_in_a_batch(point: Point) -> Hashable:
-    return point.particles, point.states, point.measure, point.method == "dmrg" and model.site_order(point)
+    order = point.method == "dmrg" and model.site_order(point)
+    return point.particles, point.states, point.measure, point.spin_field is None, order
 
 
-def _solve(points: list[Point], xp: ModuleType, log: Log, folder: Path | None) -> list[Fields]:
+def _solve(points: list[Point], xp: ModuleType, facilities: Facilities) -> list[Fields]:
     if points[0].method == "dmrg":
-        return _by_dmrg(points, xp, log, folder)
+        return _by_dmrg(points, xp, facilities)
     method = _by_bethe if points[0].method == "bethe" else _by_diagonalisation
     return [method(point) | {"device": "cpu"} for point in points]
 
@@ -83,11 +88,8 @@ def _observed(point: Point, state: State) -> tuple[measurements.Measured, measur
     return {"occupations": on_sites} | measured, symmetric
 
 
-def _by_dmrg(points: list[Point], xp: ModuleType, log: Log, folder: Path | None) -> list[Fields]:
-    results = dmrg(points, xp, *([log, folder] if "log" in signature(dmrg).parameters else []))
-    for result in results:
-        if result["message"] == profiles.DEGENERATE:
-            result |= {"message": "", "note": profiles.DEGENERATE}
+def _by_dmrg(points: list[Point], xp: ModuleType, facilities: Facilities) -> list[Fields]:
+    results = dmrg(points, xp, facilities)
     rows = [row for row, result in enumerate(results) if "state" in result]
     states = [results[row].pop("state") for row in rows]
     for row, raw in zip(rows, measurements.of_matrix_product_states(points[0], states), strict=True):

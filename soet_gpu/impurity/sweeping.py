@@ -7,7 +7,8 @@ import numpy as np
 
 import mps
 from mps.devices.backend import Array
-from mps.search.ground_state import DOUBT, from_trial_states
+from mps.search.candidates import DOUBT
+from mps.search.ground_state import from_trial_states
 from mps.sweeps.dmrg import stiffness_of, sweep_to
 from mps.tensors.guess import independent_modes
 from mps.tensors.state import concatenate, extend

@@ -1,0 +1,130 @@
+"""The schedule of growing bonds and falling cutoffs, and the sweeps of one stage of it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..devices.backend import diagonal, to_host
+from ..measurements.densities import banded_densities
+from ..tensors.mpo import MPO
+from ..tensors.roots import root
+from ..tensors.state import MPS
+from .dmrg import TOO_NARROW, GroundState, Settings, sweep_to
+
+ENERGY_PER_WEIGHT = 4.0
+"""Roughly what discarding unit weight at one bond costs, in units of the largest hop."""
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    first_bond: int = 32
+    least_growth: float = 1.4
+    """Stages that lie closer than this say little about the trend."""
+    cheap_bond: int = 128
+    """Up to here a sweep costs so little that it is worth perturbing, and repeating for a small gain."""
+    most_patience: float = 16.0
+    perturbation_per_cutoff: float = 1e5
+    perturbation_decay: float = 1e-3
+    most_sweeps: int = 20
+
+
+_TUNING = _Tuning()
+
+
+class Stage(NamedTuple):
+    """What a stage left. Each field is a host array whose first axis runs over the members."""
+
+    bond_limit: np.ndarray
+    cutoff: np.ndarray
+    levels: np.ndarray
+    discarded_weight: np.ndarray
+    change: np.ndarray
+    bond_dimension: np.ndarray
+    is_limited: np.ndarray
+    """Whether the bond limit forced more than the cutoff to be discarded."""
+    profiles: np.ndarray
+    """Of the lowest state, as `profiles_of` gives them."""
+
+    @classmethod
+    def of(cls, found: GroundState, settings: Settings) -> "Stage":
+        batch = len(found.energy)
+        return cls(
+            np.full(batch, settings.max_bond),
+            np.full(batch, settings.cutoff),
+            found.levels,
+            found.discarded_weight,
+            found.change,
+            np.full(batch, found.state.bond_dimension),
+            found.message == TOO_NARROW,
+            profiles_of(found.state),
+        )
+
+    def take(self, members: np.ndarray | int) -> "Stage":
+        return Stage(*(field[members] for field in self))
+
+
+def profiles_of(state: MPS) -> np.ndarray:
+    """(member, 3, orbital): the occupations, the double occupations and n↑ - n↓ of the first root."""
+    one_body, double = banded_densities(root(state, 0), 1, range(state.chain.orbitals))
+    up, down = to_host(diagonal(one_body)).swapaxes(0, 1)
+    return np.stack([up + down, to_host(double), up - down], axis=1)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """From stage to stage the bond limit doubles and the cutoff falls tenfold, until each reaches its `final` value."""
+
+    final: Settings
+    first_cutoff: float
+    stiffness: float
+    fewest_stages: int = 1
+    """Up to the first at the final bond limit."""
+
+    def next_settings(self, stages: Sequence[Stage], state: MPS) -> Settings:
+        """For the stage that follows `stages`, and starts from `state`."""
+        bonds = [self.final.max_bond >> halvings for halvings in range(self.final.max_bond.bit_length())]
+        if stages:
+            last = stages[-1]
+            least, cutoff = _TUNING.least_growth * last.bond_limit[0], max(last.cutoff[0] / 10, self.final.cutoff)
+            is_rich = last.is_limited.all() and last.bond_limit[0] >= _TUNING.cheap_bond / _TUNING.least_growth
+        else:
+            least = min(max(state.bond_dimension, _TUNING.first_bond), bonds[: self.fewest_stages][-1])
+            cutoff, is_rich = self.first_cutoff, False
+        bond = min((bond for bond in bonds if bond >= least), default=self.final.max_bond)
+        # A wide bond that had to discard states already reaches all that a perturbation would add.
+        perturbation = 0 if is_rich else min(self.final.perturbation, _TUNING.perturbation_per_cutoff * cutoff)
+        return replace(self.final, cutoff=cutoff, max_bond=bond, perturbation=perturbation)
+
+    def is_last(self, stage: Stage) -> np.ndarray:
+        """For each member, whether no later stage could do better."""
+        is_widest, is_finest = stage.bond_limit >= self.final.max_bond, stage.cutoff <= self.final.cutoff
+        return np.where(stage.is_limited, is_widest, is_finest) | ~np.isfinite(stage.levels[:, 0])
+
+    def sweeps(
+        self, hamiltonian: MPO, state: MPS, settings: Settings, tolerance: np.ndarray
+    ) -> Iterator[tuple[GroundState, bool]]:
+        """Sweep until the state settles, or until a sweep gains little beside what truncation costs.
+
+        Each outcome comes with whether it is the last. Sweeps that are slow to settle show a stiffness that the Hamiltonian's numbers did not.
+        """
+        cost_per_weight = ENERGY_PER_WEIGHT * len(state.chain) * hamiltonian.largest_hop
+        one_sweep = replace(settings, max_sweeps=1)
+        most = min(_TUNING.most_sweeps, settings.max_sweeps)
+        for sweep in range(most):
+            found = sweep_to(
+                hamiltonian, state, one_sweep, tolerance, tolerance, self.stiffness * 2 ** max(0, sweep - 3)
+            )
+            is_limited = found.message == TOO_NARROW
+            gain = found.change**2 * np.where(is_limited, self._patience(settings.max_bond), 1)
+            goes_on = ((found.change > tolerance) & (gain > cost_per_weight * found.discarded_weight)).any()
+            yield found, not goes_on or sweep + 1 == most
+            if not goes_on:
+                return
+            state = found.state
+            one_sweep = replace(one_sweep, perturbation=_TUNING.perturbation_decay * one_sweep.perturbation)
+
+    def _patience(self, bond: int) -> float:
+        """How many sweeps at this bond cost as much as one at the widest. What they settle, that one need not."""
+        return min((max(self.final.max_bond, _TUNING.cheap_bond) / bond) ** 2, _TUNING.most_patience)
