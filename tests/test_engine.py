@@ -9,7 +9,7 @@ from mps.devices import backend
 from mps.devices.backend import to_host
 from mps.measurements.densities import banded_densities
 from mps.search import whole_space
-from mps.sweeps.dmrg import polished_energy, sweep_to
+from mps.sweeps.dmrg import polished_levels, sweep_to
 from mps.sweeps.sweep import Sweeper
 from mps.tensors.contraction import Contraction
 from mps.tensors.roots import combined, root, with_roots
@@ -129,7 +129,7 @@ def test_the_bond_limit_is_not_convergence_and_polishing_stays_variational():
     assert not found.converged[0]
     assert found.state.bond_dimension == 8
     assert (
-        diagonalise(one_body[0], repulsion[0], (4, 4)).energy < polished_energy(hamiltonian, found.state) < found.energy
+        diagonalise(one_body[0], repulsion[0], (4, 4)).energy < polished_levels(hamiltonian, found.state, mps.Settings())[:, 0] < found.energy
     )
 
 

@@ -28,7 +28,7 @@ class Densities(NamedTuple):
 
 
 def banded_densities(state: MPS, band: int, doubles: Collection[int]) -> Densities:
-    """The densities in one pass, which may give zeros for orbitals more than `band` apart or not among the `doubles`."""
+    """In one pass, which may give zeros for orbitals more than `band` apart or not among the `doubles`."""
     chain, packing = state.chain, state.packing()
     depths, one_body, double = _itinerary(chain, band, doubles)
     one = packing.constants(1)

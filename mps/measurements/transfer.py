@@ -111,7 +111,7 @@ def _step(r: Recorder, carried: Carried, direction: int, charge: Charge, operato
 def _overlaps(r: Recorder, charge: Charge) -> None:
     bond, depths = r.bond(), [r.number(), r.number()]
     left, right = (_stack(r, "input", bond, depth, charge) for depth in depths)
-    one, out = r.tensor("input", r.one), r.tensor("output", depths[0] * depths[1])
+    one, out = r.tensor("input", r.one), r.tensor("output", depths[1] * depths[0])
     by_state = r.result(Product("xwy,xvy->xwv", left, right))
     rows = Block.contiguous(by_state.tensor, by_state.offset, [bond.at(charge), *out.shape]).stacked
     r.sum(out, Product("x,xw->w", one.repeated(0, rows.shape[0]), rows))

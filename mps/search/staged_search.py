@@ -10,7 +10,7 @@ from .candidates import Candidates, are_alike, lowest_of_each
 from .spin_sectors import with_higher_spin
 
 _LEAD = 2
-"""How many stages the lowest candidate runs ahead of the others, which its energy then rules out while they are cheap."""
+"""The lowest candidate runs this many stages ahead, so that its energy rules the others out while they are cheap."""
 
 
 class StagedSearch:

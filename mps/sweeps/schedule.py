@@ -107,7 +107,8 @@ class Schedule:
     ) -> Iterator[tuple[GroundState, bool]]:
         """Sweep until the state settles, or until a sweep gains little beside what truncation costs.
 
-        Each outcome comes with whether it is the last. Sweeps that are slow to settle show a stiffness that the Hamiltonian's numbers did not.
+        Each outcome comes with whether it is the last.
+        Sweeps that are slow to settle show a stiffness that the Hamiltonian's numbers did not.
         """
         cost_per_weight = ENERGY_PER_WEIGHT * len(state.chain) * hamiltonian.largest_hop
         one_sweep = replace(settings, max_sweeps=1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mps.search.ground_state import DOUBT
+from mps.search.candidates import DOUBT
 
 from ..impurity.solver import FAILURE, bond_limit_message
 from .estimate import Standing, bond_limit_error, sensitivity

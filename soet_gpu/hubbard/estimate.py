@@ -1,6 +1,7 @@
 """The error of DMRG on the full lattice, on the scale of `tol`, from the trend of its stages."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _ROUNDING = 1e-14
 def history(point: Point, stages: Sequence[Stage], stiffness: float) -> np.ndarray:
     """After each stage of one point. The first has none, as it shows no trend."""
     errors = [np.nan]
-    for before, stage in zip(stages, stages[1:], strict=False):
+    for before, stage in pairwise(stages):
         errors.append(np.fmax(_error(point, before, stage, stiffness), errors[-1] / _MOST_GAIN_PER_STAGE))
     last = stages[-1]
     if last.is_limited and point.max_bond <= LARGEST_STIFLING_BOND:  # such a state shows no trend to follow

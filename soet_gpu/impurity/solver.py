@@ -9,7 +9,7 @@ import mps
 from mps.devices.backend import Array, diagonal, dot, namespace, to_host
 from mps.measurements.densities import banded_densities
 from mps.search import whole_space
-from mps.search.ground_state import solve_directly
+from mps.search.direct import solve_directly
 from mps.tensors.hamiltonian import assembled
 
 from .compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN as MOST_IMPURITIES_FOR_SPLIT_CHAIN
