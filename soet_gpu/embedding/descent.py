@@ -8,6 +8,7 @@ from mps.devices.backend import Array, namespace
 
 from ..impurity.reference import Reference
 from ..impurity.solver import Solution
+from .matrices import Response
 from .response import FreeResponse, interacting_response, matching_shift, with_secants
 from .systems import Systems
 from .targets import Step, Target
@@ -33,7 +34,7 @@ class Descent(NamedTuple):
     potential: Array
     shift: Array
     pinned: Array
-    expected_change: Array
+    expected_density: Array
     base_potential: Array
     base_density: Array
     base_merit: Array
@@ -60,7 +61,7 @@ class Descent(NamedTuple):
             potential=w.copy(),
             shift=shift,
             pinned=xp.zeros(w.shape, dtype=bool),
-            expected_change=xp.zeros(batch),
+            expected_density=n.copy(),
             base_potential=w.copy(),
             base_density=n.copy(),
             base_merit=xp.full(batch, np.inf),
@@ -81,53 +82,70 @@ class Descent(NamedTuple):
         self, systems: Systems, target: Target, reference: Reference, solution: Solution, noise: Noise
     ) -> tuple["Descent", Step]:
         """Judge the `solution` at the current potential. Returns the next state and the step from this solution."""
+        n = solution.occupations
+        judged, _ = self.learn(systems, n - self.base_density, noise).judge(systems, target, solution, noise)
+        free, kept = self.free.of(reference)
+        response = judged.response(systems, free, judged.base_density)
+        step = target.step(systems, response, judged.base_potential, judged.base_density, self.pinned)
+        return judged._replace(free=kept).follow(systems, reference, free, step, n)
+
+    def learn(self, systems: Systems, answer: Array, noise: Noise) -> "Descent":
+        """Add the density's `answer` to the move from the base to the secants."""
+        xp, fold = namespace(answer), systems.folding.fold
+        # An answer that fails to come teaches as much as one that stands out from the noise.
+        signal = xp.maximum(abs(answer), abs(self.expected_density - self.base_density) / 3).max(axis=1)
+        is_informative = (xp.isfinite(self.base_merit) & (signal > noise.density))[:, None, None]
+
+        def with_newest(secants: Array, newest: Array) -> Array:
+            return xp.where(is_informative, xp.concatenate([secants[:, 1:], fold(newest)[:, None]], axis=1), secants)
+
+        return self._replace(
+            potential_secants=with_newest(self.potential_secants, self.potential - self.base_potential),
+            density_secants=with_newest(self.density_secants, answer),
+        )
+
+    def judge(self, systems: Systems, target: Target, solution: Solution, noise: Noise) -> tuple["Descent", Array]:
+        """Make the `solution` the new base if it lies downhill. Also returns for which members it was accepted."""
         xp, w, n = namespace(self.potential), self.potential, solution.occupations
         merit, relief = target.merit(systems, w, solution, self.pinned)
         is_downhill = merit - xp.maximum(relief - self.base_relief, 0) <= self.base_merit + noise.energy
-        moved, answered = w - self.base_potential, n - self.base_density
-        distance = abs(systems.centred(moved)).max(axis=1)
+        distance = abs(systems.centred(w - self.base_potential)).max(axis=1)
         accepted = is_downhill | ((self.length < _SHORTEST_SHARE) & (distance < _SHORTEST_STEP))
-        reach = xp.where(accepted, xp.maximum(self.reach, _GROW * distance), _SHRINK * distance)
-
-        # An answer that fails to come teaches as much as one that stands out from the noise.
-        signal = xp.maximum(abs(answered).max(axis=1), self.expected_change / 3)
-        fold = systems.folding.fold
-        informative = (xp.isfinite(self.base_merit) & (signal > noise.density))[:, None, None]
-        potential_secants, density_secants = (
-            xp.where(informative, xp.concatenate([old[:, 1:], new[:, None]], axis=1), old)
-            for old, new in ((self.potential_secants, fold(moved)), (self.density_secants, fold(answered)))
+        judged = self._replace(
+            base_potential=xp.where(accepted[:, None], w, self.base_potential),
+            base_density=xp.where(accepted[:, None], n, self.base_density),
+            base_merit=xp.where(accepted, merit, self.base_merit),
+            base_relief=xp.where(accepted, relief, 0),
+            reach=xp.where(accepted, xp.maximum(self.reach, _GROW * distance), _SHRINK * distance),
+            setback=xp.where(is_downhill, 0, abs(n - self.base_density).max(axis=1) / (distance + 1e-100)),
         )
-        base_potential = xp.where(accepted[:, None], w, self.base_potential)
-        base_density = xp.where(accepted[:, None], n, self.base_density)
+        return judged, accepted
 
-        free, kept = self.free.of(reference)
-        response = interacting_response(systems, free, base_density)
-        response = with_secants(response, potential_secants, density_secants)
-        step = target.step(systems, response.regularised(), base_potential, base_density, self.pinned)
+    def response(self, systems: Systems, free: Response, n: Array) -> Response:
+        """The best model of the interacting response at the density `n`."""
+        screened = interacting_response(systems, free, n)
+        return with_secants(screened, self.potential_secants, self.density_secants).regularised()
+
+    def follow(
+        self, systems: Systems, reference: Reference, free: Response, step: Step, n: Array
+    ) -> tuple["Descent", Step]:
+        """Take as much of a `step` from the base as is trusted. Also returns the whole step from the solution `n`."""
+        xp, w = namespace(n), self.potential
         overshoot = xp.maximum(
-            abs(systems.centred(step.potential)).max(axis=1) / (reach + 1e-100),
+            abs(systems.centred(step.potential)).max(axis=1) / (self.reach + 1e-100),
             abs(step.density).max(axis=1) / _LONGEST_DENSITY_STEP,
         )
         length = 1 / xp.maximum(overshoot, 1)[:, None]
-        potential, expected = base_potential + length * step.potential, base_density + length * step.density
-
-        following = Descent(
+        potential, expected = self.base_potential + length * step.potential, self.base_density + length * step.density
+        following = self._replace(
             potential=potential,
             shift=matching_shift(systems, reference, free, self.shift, potential - w, expected),
             pinned=step.pinned & (self.pinned | (length == 1)),
-            expected_change=abs(length * step.density).max(axis=1),
-            base_potential=base_potential,
-            base_density=base_density,
-            base_merit=xp.where(accepted, merit, self.base_merit),
-            base_relief=xp.where(accepted, relief, 0),
-            reach=reach,
-            potential_secants=potential_secants,
-            density_secants=density_secants,
-            free=kept,
+            expected_density=expected,
             length=length[:, 0],
-            setback=xp.where(is_downhill, 0, abs(answered).max(axis=1) / (distance + 1e-100)),
         )
-        return following, Step(base_potential + step.potential - w, base_density + step.density - n, step.pinned)
+        whole = Step(self.base_potential + step.potential - w, self.base_density + step.density - n, step.pinned)
+        return following, whole
 
     def hold(self, systems: Systems, reference: Reference, solution: Solution) -> tuple["Descent", Step]:
         """Keep the potential, and only bring the reference closer to the `solution`."""

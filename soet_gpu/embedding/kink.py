@@ -38,13 +38,29 @@ def newton_step(
     curvature, force = g.curvature + spring, g.slope + spring * excess - w
     curvature = xp.where(xp.isfinite(curvature), curvature, 0)
 
-    softest = 1 + response.softest(curvature)
-    damping = 1 + xp.maximum(abs(softest), _FLATTEST) - softest
-
+    damping = _damping(response, curvature)
     start = xp.where(was_pinned, xp.minimum(xp.maximum(w - g.slope, -g.jump), g.jump), xp.sign(excess) * g.jump)
     on_jump, density_step = _minimise_in_box(response.screened(curvature, damping), force, excess, g.jump, start)
     potential_step = (force + on_jump + curvature * density_step) / damping[:, None]
     return potential_step, density_step, abs(on_jump) < g.jump
+
+
+def potential_per_density(response: Response, g: LocalModel, pinned: Array, rows: Array) -> Array:
+    """How the potential of `newton_step` changes with the density from which it starts, for each of the `rows`."""
+    xp = namespace(rows)
+    curvature = xp.where(pinned | ~xp.isfinite(g.curvature), 0, g.curvature)
+    damping = _damping(response, curvature)
+    matrix, force = response.screened(curvature, damping), curvature[:, None] * rows
+    if to_host(pinned.any()):
+        missed = rows - matrix.times(force)
+        force = force + xp.stack([matrix.solve_within(pinned, row) for row in missed.swapaxes(0, 1)], axis=1)
+    return (force - curvature[:, None] * matrix.times(force)) / damping[:, None, None]
+
+
+def _damping(response: Response, curvature: Array) -> Array:
+    """The factor by which χ must shrink for the model to be convex."""
+    softest = 1 + response.softest(curvature)
+    return 1 + namespace(softest).maximum(abs(softest), _FLATTEST) - softest
 
 
 def _minimise_in_box(matrix: Screened, force: Array, excess: Array, bound: Array, x: Array) -> tuple[Array, Array]:

@@ -40,8 +40,10 @@ class FreeResponse(NamedTuple):
 
     def of(self, reference: Reference) -> tuple[Response, "FreeResponse"]:
         """The response of `reference`, and what to keep for the next."""
-        if reference.resolvent:
-            return Implicit.of(reference.resolvent.response(reference.folding.pick(reference.folding.share))), self
+        if resolvent := reference.resolvent:
+            if reference.broadening is not None:
+                resolvent = resolvent.broadened(reference.broadening)
+            return Implicit.of(resolvent.response(reference.folding.pick(reference.folding.share))), self
         kept = self._refreshed(reference)
         return Dense(kept.matrix), kept
 

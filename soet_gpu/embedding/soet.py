@@ -13,11 +13,17 @@ from ..point import Point
 from ..points import Points
 from ..table import Vectors
 from .inputs import Inputs, first_impurities, turned
-from .outcomes import Outcomes, leading
+from .mixed_refinement import MixedRefinement
+from .outcomes import Outcomes
 from .refinement import Refinement
+from .stopping import Obstacle
 from .systems import Systems, bath_functional
 from .targets import LiebMaximisation, SelfConsistency, UniformDensity
 from .without_impurities import solve_without_impurities
+
+_LEVELS_TO_MIX = 4, 10
+"""Two electrons in two orbitals have four states. More are tried only if those do not suffice."""
+_CALLING_FOR_A_MIXTURE = Obstacle.OPEN_SHELL, Obstacle.CROSSING, Obstacle.ITERATION_LIMIT
 
 
 def needs_iteration(point: Point) -> bool:
@@ -42,8 +48,11 @@ def solve_soet(points: Points, xp: ModuleType) -> dict[str, Any]:
         is_unreliable = lieb_bethe.is_unreliable(inputs.U, inputs.filling, fields["occupations"], inputs.is_uniform)
         fields["message"][is_unreliable & fields["converged"]] = lieb_bethe.WARNING
     for name in ("occupations", "embedding_potential"):
-        fields[name] = leading(turned(fields[name], inputs.L, -first_impurities(points)), inputs.L)
-    fields["impurity_double_occupation"] = leading(fields["impurity_double_occupation"], np.full(len(inputs), shared.M))
+        fields[name] = Vectors.of(turned(fields[name], inputs.L, -first_impurities(points)), inputs.L)
+    fields["impurity_double_occupation"] = Vectors.of(
+        fields["impurity_double_occupation"], np.full(len(inputs), shared.M)
+    )
+    fields["weights"] = Vectors.of(outcomes.weights[places], np.count_nonzero(outcomes.weights, axis=1)[places])
     return fields
 
 
@@ -52,7 +61,13 @@ def _solve(inputs: Inputs, xp: ModuleType) -> Outcomes:
     if shared.M == 0 and not iterates:
         return solve_without_impurities(inputs, xp)
     is_uniform = shared.density == "uniform" or shared.is_particle_hole_symmetric
-    return Refinement(Systems.of(inputs, xp), UniformDensity() if is_uniform else SelfConsistency(), iterates).run()
+    systems = Systems.of(inputs, xp)
+    outcomes = Refinement(systems, UniformDensity() if is_uniform else SelfConsistency(), iterates).run()
+    for count in _LEVELS_TO_MIX if iterates else ():
+        members = np.flatnonzero(np.isin(outcomes.obstacles, _CALLING_FOR_A_MIXTURE))
+        if len(members):
+            outcomes = outcomes.retried(members, MixedRefinement(systems.take(members), count).run())
+    return outcomes
 
 
 def _with_own_dfa(fields: dict[str, Any], inputs: Inputs, xp: ModuleType) -> dict[str, Any]:
@@ -88,5 +103,5 @@ def solve_lieb(points: Points, xp: ModuleType) -> dict[str, Any]:
         "impurity_correlation_energy": values["functional"] - T_s - inputs.U * hartree,
         "d_dU": values["double_occupation"] - hartree,
         "d_dt": values["kinetic_energy"] - T_s,
-        "potential": leading(values["potential"], inputs.L),
+        "potential": Vectors.of(values["potential"], inputs.L),
     }

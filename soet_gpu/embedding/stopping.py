@@ -10,6 +10,7 @@ from mps.search.candidates import DOUBT
 
 from ..impurity.solver import FAILURE, bond_limit_message
 from .estimate import Standing, bond_limit_error, sensitivity
+from .inputs import Inputs
 from .schedule import Stage
 
 OPEN_SHELL = (
@@ -82,14 +83,14 @@ class _Rule:
     jump: float = 10.0
     """Density per potential. A metal answers with less than 1."""
     small_gap_per_spacing: float = 0.05
-    """Of the levels of a free ring at that filling."""
 
 
 RULE = _Rule()
 
 
-def small_gap(L: np.ndarray, filling: np.ndarray) -> np.ndarray:
-    return RULE.small_gap_per_spacing * 4 * np.pi / L * np.sin(np.pi * filling / 2)
+def level_spacing(inputs: Inputs) -> np.ndarray:
+    """At the Fermi level of a free ring."""
+    return 4 * np.pi / inputs.L * np.sin(np.pi * inputs.filling / 2)
 
 
 def allowed_sweep_error(stage: Stage, U: np.ndarray, remaining: np.ndarray | float) -> np.ndarray:

@@ -54,14 +54,19 @@ class SelfConsistency:
         return solution.energy - dot(w, n) + g.sum(axis=1), missed.sum(axis=1)
 
     def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array) -> Step:
+        folding, model = systems.folding, self.local_model(systems, n)
+        potential, density, pinned = newton_step(
+            response, folding.fold(w), folding.fold(n - 1), model, folding.pick(pinned)
+        )
+        return Step(folding.unfold(potential), folding.unfold(density), folding.spread(pinned) & systems.is_site)
+
+    def local_model(self, systems: Systems, n: Array) -> LocalModel:
+        """Of g round `n`, in folded coordinates."""
         g, folding, nudged = systems.functional, systems.folding, _nudged(n)
         slope, curvature, jump = _local_model(
             n, nudged, g(n).d_dn, g(nudged).d_dn, systems.kink.jump, systems.U[:, None]
         )
-        fold, pick = folding.fold, folding.pick
-        model = LocalModel(fold(slope), pick(curvature), fold(jump))
-        potential, density, pinned = newton_step(response, fold(w), fold(n - 1), model, pick(pinned))
-        return Step(folding.unfold(potential), folding.unfold(density), folding.spread(pinned) & systems.is_site)
+        return LocalModel(folding.fold(slope), folding.pick(curvature), folding.fold(jump))
 
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
         xp = namespace(w)

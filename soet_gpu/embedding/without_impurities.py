@@ -10,7 +10,7 @@ from ..functionals.balda import kinetic_energy
 from ..impurity.solver import Quality
 from .estimate import ROUNDING
 from .inputs import Inputs
-from .outcomes import History, Outcomes
+from .outcomes import History, Outcomes, free_weights
 from .stopping import Obstacle
 from .systems import Systems, bath_functional
 
@@ -45,4 +45,6 @@ def solve_without_impurities(inputs: Inputs, xp: ModuleType) -> Outcomes:
     obstacles = np.select(
         [~np.isfinite(total), error > inputs.shared.tol], [Obstacle.FAILURE, Obstacle.FINEST_PRECISION], Obstacle.NONE
     )
-    return Outcomes(values, error, obstacles, Quality.exact(batch), History(np.arange(batch), total, 0 * total))
+    weights = free_weights(reference, to_host(reference.gap), np.ones(len(lattices), dtype=bool))[places]
+    history = History(np.arange(batch), total, 0 * total)
+    return Outcomes(values, weights, error, obstacles, Quality.exact(batch), history)

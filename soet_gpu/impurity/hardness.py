@@ -58,7 +58,7 @@ def has_barrier(reference: Reference) -> Array:
 
 def keeps_the_frontier(reference: Reference, U: Array) -> Array:
     """Whether the orbitals at the Fermi level must stay active, however little of them lies on the impurities."""
-    return reference.is_open_shell(U) | (has_barrier(reference) & (U > 0))
+    return reference.is_open_shell(U) | (has_barrier(reference) & (U > 0)) | (reference.broadening is not None)
 
 
 class Hardness(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mps.devices.backend import Array
+from mps.devices.backend import Array, namespace
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
@@ -19,6 +19,17 @@ def put(record: Record, index: Array, part: Record) -> None:
             put(field, index, values)
         else:
             field[index] = values
+
+
+def where(chosen: Array, first: Record, second: Record) -> Record:
+    """The members of `first` that are `chosen`, and the others from `second`."""
+
+    def merged(one: Any, other: Any) -> Any:
+        if isinstance(one, tuple):
+            return where(chosen, one, other)
+        return namespace(one).where(chosen.reshape(-1, *[1] * (one.ndim - 1)), one, other)
+
+    return type(first)(*map(merged, first, second))
 
 
 def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

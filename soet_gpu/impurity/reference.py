@@ -13,7 +13,7 @@ from .long_lattice import few_orbitals, is_long
 from .orbitals import BANDWIDTH, Orbitals, Strips, all_orbitals, frontier
 from .resolvent import Resolvent
 
-_DEGENERATE = 1e-10
+DEGENERATE = 1e-10
 _SMALLEST_GAP = 1e-5
 _RESPONSE_NODES = 10
 
@@ -30,6 +30,8 @@ class Reference:
     pairs: Array
     orbitals: Orbitals
     resolvent: Resolvent | None = None
+    broadening: Array | None = None
+    """Given for a mixture. Levels nearer than this to the Fermi level then respond as if they were this far."""
 
     @classmethod
     def of(cls, folding: Folding, potential: Array, pairs: Array, headroom: Array) -> Self:
@@ -43,7 +45,8 @@ class Reference:
     def take(self, index: Array) -> "Reference":
         """Without the resolvent."""
         orbitals = Orbitals(*(array[index] for array in self.orbitals))
-        return Reference(self.folding.take(index), self.potential[index], self.pairs[index], orbitals)
+        broadening = None if self.broadening is None else self.broadening[index]
+        return Reference(self.folding.take(index), self.potential[index], self.pairs[index], orbitals, None, broadening)
 
     @cached_property
     def _places(self) -> Array:
@@ -88,7 +91,7 @@ class Reference:
     def filling(self) -> Array:
         """Electrons per spin in each orbital. A degenerate Fermi level is shared evenly."""
         xp = namespace(self.pairs)
-        shell = self.distances < _DEGENERATE
+        shell = self.distances < DEGENERATE
         share = (shell & self.occupied).sum(axis=1) / xp.maximum(shell.sum(axis=1), 1)
         return xp.where(shell, share[:, None], self.occupied * 1.0)
 
@@ -135,7 +138,10 @@ class Reference:
         1/(ε_v - ε_o) = ∫ dτ exp(-τ(ε_v - ε_o)) turns the sum over L²/4 pairs into a few matrix products.
         """
         xp, nodes = namespace(self.pairs), namespace(self.pairs).arange(_RESPONSE_NODES) * 1.0
-        decays = _decays(self.distances[:, :, None], self.width[:, None, None], self.gap[:, None, None], nodes)
+        distances, gap = self.distances, self.gap
+        if self.broadening is not None:
+            distances, gap = xp.maximum(distances, self.broadening[:, None]), xp.maximum(gap, 2 * self.broadening)
+        decays = _decays(distances[:, :, None], self.width[:, None, None], gap[:, None, None], nodes)
         full = self.by_strip(self.occupied[:, :, None] * 1.0)
         counts = to_host(full.sum(axis=(2, 3)))
         lowest, highest, decays = int(counts.min()), int(counts.max()), self.by_strip(decays)

@@ -96,6 +96,11 @@ class Resolvent(NamedTuple):
         products = xp.cumprod(xp.where(distance > 0, ratios, 1)[:, :, ::direction], axis=2)[:, :, ::direction]
         return without_denormals(products) * (distance >= 0)
 
+    def broadened(self, width: Array) -> "Resolvent":
+        """Without the poles that resolve levels nearer than `width` to the Fermi level."""
+        squares = self.frequencies**2
+        return self._replace(weights=self.weights * squares / (squares + width[:, None] ** 2))
+
     def response(self, share: Array) -> Semiseparable:
         """χ = -∂n/∂v, which is minus the integral of each entry squared, times the `share` of both coordinates."""
         xp, (batch, _, size, _) = namespace(share), self.diagonal.shape

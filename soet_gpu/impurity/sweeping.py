@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from mps.tensors.roots import with_roots
 
 import mps
 from mps.devices.backend import Array
@@ -23,6 +24,7 @@ _CUTOFF_SHARE_IF_DILUTE = 1 / 16
 """A dilute gas reaches each far orbital through one faint state, which no sweep restores. Its bonds are narrow."""
 _PERTURBATION_ON_TIGHTENING, _PERTURBATION_AFTER_A_SAMPLE = 3e4, 1e3
 """In units of the cutoff."""
+_PERTURBATION_OF_SEVERAL = 1e-5
 _LEAST_PERTURBATION = 1e-12
 """A weaker one is lost in rounding, and without one no electron reaches the new orbitals."""
 
@@ -103,6 +105,24 @@ class Sweeping:
         )
         self._states.append((members, found.state))
         return found, found.change * np.where(found.sweeps == 1, at_first, later)
+
+    def run_several(
+        self, problem: Problem, settings: mps.Settings, allowed: np.ndarray, count: int
+    ) -> tuple[mps.GroundState, np.ndarray]:
+        """As `run`, for the `count` lowest states. The orbitals of an open shell can turn between two solves."""
+        members, hamiltonian, _, guess, filled = problem
+        start = self._recall(members, hamiltonian.chain, filled)
+        if start is None:
+            start = independent_modes(hamiltonian.chain, guess)
+        else:
+            settings = replace(settings, perturbation=_PERTURBATION_OF_SEVERAL)
+        tolerance, stiffness = (
+            allowed / ERROR_PER_CHANGE.slow,
+            max(stiffness_of(hamiltonian), _STIFFNESS_OF_A_SMALL_GAP),
+        )
+        found = sweep_to(hamiltonian, with_roots(start, count, 0, guess), settings, tolerance, tolerance, stiffness)
+        self._states.append((members, found.state))
+        return found, found.change * ERROR_PER_CHANGE.slow
 
     def _is_worth_a_search(self, members: np.ndarray) -> bool:
         """At a new precision. The first potential is far from the last, and after the third it has all but settled."""
