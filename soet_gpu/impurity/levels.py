@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from mps.tensors.roots import combined
 
 import mps
 from mps.devices.backend import Array, dot, namespace, transposed
+from mps.tensors.roots import combined
 
 from .reference import Reference
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from mps.tensors.roots import with_roots
 
 import mps
 from mps.devices.backend import Array
@@ -12,6 +11,7 @@ from mps.search.candidates import DOUBT
 from mps.search.ground_state import from_trial_states
 from mps.sweeps.dmrg import stiffness_of, sweep_to
 from mps.tensors.guess import independent_modes
+from mps.tensors.roots import with_roots
 from mps.tensors.state import concatenate, extend
 
 from .hardness import Hardness
