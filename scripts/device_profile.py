@@ -62,7 +62,7 @@ def _modelled(work: Work) -> dict[str, object]:
     model, core = _model(few, many), work.core_seconds(CPU, time.process_time)
     fitting = int(_USABLE_MEMORY * A100.memory * many.batch / many.meter.peak_bytes)
     sizes = [2**power for power in range(LARGEST_BATCH.bit_length())]
-    batch = max(size for size in sizes if size == 1 or (size <= fitting and model.seconds(size) <= RULE.longest_seconds))
+    batch = max([1, *(size for size in sizes if size <= fitting and model.seconds(size) <= RULE.longest_seconds)])
     return {
         "core_seconds_per_point": core,
         "host_seconds_per_point": model.host_seconds_per_point,

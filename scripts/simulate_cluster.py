@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Simulate a large job. Rank 0 is real: grid, planner, dispatcher, pickling and the merged file. The workers are not.
 
-A worker takes the modelled time of its batch, scattered, plus a fixed overhead, and returns copies of one result.
-The clock is rank 0's own, and skips whenever rank 0 would wait.
+A worker takes the time that one core is first measured to take here, scattered, and returns copies of one result.
+The clock is rank 0's own, and skips whenever rank 0 would wait. The network and a shared file system are left out.
 """
 
 import argparse
@@ -12,31 +12,65 @@ import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-import soet_gpu
 from benchmarks.timing import peak_megabytes
-from soet_gpu.campaign.costs import cost, effort
+from mps.devices.device import CPU
+from soet_gpu.campaign.costs import effort
 from soet_gpu.campaign.resources import Resources, open_worker
-from soet_gpu.campaign.runner import Campaign, Finished, Options
+from soet_gpu.campaign.runner import Campaign, Options
+from soet_gpu.campaign.tabulation import tabulated
+from soet_gpu.campaign.tasks import Finished, Task, perform
+from soet_gpu.columns import repeated
 from soet_gpu.inputs.grid import expand
 from soet_gpu.parallel.ranks import Ranks
+from soet_gpu.parallel.stopping import Stop
 from soet_gpu.parallel.workers import Answer
+from soet_gpu.points import PointSource
 from soet_gpu.report.layout import table
+from soet_gpu.store.keys import stored_keys
 from soet_gpu.store.records import Part, Records
 from soet_gpu.table import Table
 
-OVERHEAD_SECONDS, SCATTER = 0.2, 0.1
-"""For each batch. The scatter is that of the logarithm, between workers and again between batches."""
+SCATTER = 0.1
+"""Of the logarithm of the time, between workers and again between batches."""
+MEASURED_BATCHES = {1: (64, 1024), 2: (8, 64), 3: (4, 16)}
+
+
+def grid(M: int, count: int) -> PointSource:
+    return expand("run", [{"L": 32, "N": "10:28:2", "M": M, "U": np.linspace(1, 10, count // 10)}]).points
+
+
+class Costs(NamedTuple):
+    """Of one core that solves a batch and saves it."""
+
+    seconds_per_batch: float
+    seconds_per_point: float
+    """At a typical U."""
+    result: Table
+
+    @classmethod
+    def measure(cls, M: int) -> "Costs":
+        efforts, seconds = [], []
+        with tempfile.TemporaryDirectory() as folder:
+            for count in (1, *MEASURED_BATCHES[M]):
+                points = grid(M, 10**5)
+                batch = points.take(np.arange(count) % 10 * 10**4 + 5000 + np.arange(count) // 10)
+                task = Task(batch, np.inf, True, Path(folder), {"generation": np.zeros(count, int)}, None)
+                finished = perform(task, CPU, Stop())
+                efforts.append(effort(batch.U, M).sum())
+                seconds.append(finished.seconds)
+        slope, offset = np.polyfit(efforts[1:], seconds[1:], 1)
+        return cls(max(offset, 0), slope, finished.outcome.rows.take(slice(1)))
 
 
 class Cluster:
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, costs: Costs) -> None:
         self.size, self.working, self.durations, self.skipped, self._offset = size, 0.0, [], 0.0, 0.0
-        self._random, self._answers = np.random.default_rng(0), []
+        self._random, self._answers, self._costs = np.random.default_rng(0), [], costs
         self._slowness = self._random.lognormal(0, SCATTER, size + 1)
-        self._model = Table.of(soet_gpu.Result, [soet_gpu.solve(L=32, N=24, U=4)])
         self.first_call = self.last_answer = None
 
     def now(self) -> float:
@@ -60,21 +94,20 @@ class Cluster:
                 seconds = value.seconds
             heapq.heappush(self._answers, (now + seconds, worker, pickle.dumps(Answer(value, None))))
 
-    def _finished(self, worker: int, points, saving) -> Finished:
-        work = (
-            cost(points[0]).seconds
-            * sum(map(effort, points))
-            * self._slowness[worker]
-            * self._random.lognormal(0, SCATTER)
-        )
+    def _finished(self, worker: int, task: Task) -> Finished:
+        points, name = task.points, f"{len(self.durations):08}.h5"
+        slowness = self._slowness[worker] * self._random.lognormal(0, SCATTER)
+        work = self._costs.seconds_per_point * effort(points.U, points.families[0].M).sum() * slowness
         self.working += work
-        self.durations.append(work + OVERHEAD_SECONDS)
-        rows, name = self._model.take(np.zeros(len(points), int)), f"{len(self.durations):08}.h5"
-        rows = Table.of(rows.kind, rows.results())  # each row with arrays of its own
-        stored = rows.with_columns(
-            **saving[1]._asdict(), attempted_tol=rows["tol"], part=np.array([name] * len(rows), object)
+        self.durations.append(work + self._costs.seconds_per_batch)
+        inputs, rows = tabulated(points, {}), self._costs.result.take(np.zeros(len(points), int))
+        rows = rows.with_columns(
+            **{field: inputs[field] for field in ("N", "filling", "U", "boundary")},
+            **{field: rows[field] + points.U for field in ("energy_per_site", "double_occupation", "total_energy")},
+            **stored_keys("run", inputs),
+            part=repeated(name, len(points)),
         )
-        return Finished(rows, Records(stored, {name: Part(0, "{}")}), self.durations[-1])
+        return Finished(Records("run", [], rows, {name: Part(0, "{}")}), self.durations[-1])
 
     def receive(self, seconds: float):
         if not self._answers:
@@ -87,34 +120,34 @@ class Cluster:
 
 
 def simulate(workers: int, count: int, M: int) -> dict[str, object]:
-    cluster = Cluster(workers)
+    costs = Costs.measure(M)
+    cluster = Cluster(workers, costs)
     started = cluster.now()
     with tempfile.TemporaryDirectory() as folder:
-        points = expand("run", [{"L": 32, "N": "10:28:2", "M": M, "U": np.linspace(1, 10, count // 10)}]).points
-        ranks = Ranks(workers + 1, is_launched=True, others=cluster)
+        points, ranks = grid(M, count), Ranks(workers + 1, is_launched=True, others=cluster)
         results = Campaign(points, Options(device="cpu", output=Path(folder)), ranks, print).run(clock=cluster.now)
         ended = cluster.now()
-    assert len(results) == len(points)
+    assert results.size == len(points)
     dispatching = cluster.last_answer - cluster.first_call
     return {
         "M": M,
+        "ms a point": 1000 * costs.seconds_per_point,
+        "s a batch": costs.seconds_per_batch,
         "batches": len(cluster.durations),
-        "median s": np.median(cluster.durations),
         "planning s": cluster.first_call - started,
         "dispatch s": dispatching,
         "rank 0 busy s": dispatching - cluster.skipped,
         "merging s": ended - cluster.last_answer,
-        "efficiency in dispatch": cluster.working / workers / dispatching,
-        "overall": cluster.working / workers / (ended - started),
+        "efficiency": cluster.working / (workers + 1) / (ended - started),
         "peak MB": round(peak_megabytes()),
     }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, default=1000, help="more than 64, so that rank 0 only dispatches")
-    parser.add_argument("--points", type=int, default=1_000_000)
-    parser.add_argument("-M", type=int, default=3)
+    parser.add_argument("--workers", type=int, default=1023, help="more than 64, so that rank 0 only dispatches")
+    parser.add_argument("--points", type=int, default=10_000_000)
+    parser.add_argument("-M", type=int, default=2, choices=MEASURED_BATCHES)
     options = parser.parse_args()
     row = simulate(options.workers, options.points, options.M)
-    print(table([row], dict.fromkeys(row, ".3g")))
+    print(table([row], {name: ".3g" for name, value in row.items() if isinstance(value, float)}))

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar, Unpack, get_args, get_type_hints
 
 import numpy as np
 
+from .campaign.outcome import listed
 from .campaign.runner import Campaign, Options
 from .errors import InputError
 from .functionals.correlation import Derivatives
@@ -124,7 +125,8 @@ def load(folder: keywords.FileName) -> list[Result | LiebResult | HubbardResult 
     """
     from .store.folder import Store
 
-    results: list[Any] = Store(_folder("folder", folder), warnings.warn).table().results()
+    pieces = Store(_folder("folder", folder), warnings.warn).pieces()
+    results: list[Any] = [result for piece in pieces for result in piece.results()]
     return results
 
 
@@ -156,7 +158,7 @@ def _run(asked: Request, recompute: bool = False) -> list[Any]:
         warnings.warn(asked.grid.note, stacklevel=4)
     options = Options(device=asked.device, output=asked.output, recompute=recompute)
     ranks = Ranks()
-    results = Campaign(asked.grid.points, options, ranks, warnings.warn).run().results()
+    results = listed(Campaign(asked.grid.points, options, ranks, warnings.warn).run())
     if len(results) < len(asked.grid.points):
         raise InputError(
             f"stopped by {ranks.stop.reason} with {len(results):,} of {len(asked.grid.points):,} points finished"

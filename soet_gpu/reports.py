@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from .campaign.outcome import listed
 from .campaign.runner import Campaign, Options
 from .errors import InputError
 from .inputs.campaign_file import device_name
 from .inputs.text import shown
 from .parallel.ranks import Ranks
-from .point import Point
+from .points import Points
 from .report import averages, comparison, finite_size, messages, tables
 from .report.source import Source
 from .results import FIELD_NAMES, AnyResult
-from .table import Table
 
 if TYPE_CHECKING:
     import pandas
@@ -75,9 +75,9 @@ def compare(results: _Results, *, tol: float = 1e-5, max_bond: int | None = None
     [0.056]
     """
     folder = _folder(results)
-    listed = _stored(folder) if folder else _listed(results)
-    exact = comparison.exact_results(listed, folder, _solver(device), _warn, tol=tol, max_bond=max_bond)
-    records = [Record(**comparison.compared(*pair)) for pair in zip(listed, exact, strict=True)]
+    found = _stored(folder) if folder else _listed(results)
+    exact = comparison.exact_results(found, folder, _solver(device), _warn, tol=tol, max_bond=max_bond)
+    records = [Record(**comparison.compared(*pair)) for pair in zip(found, exact, strict=True)]
     for text in messages.distinct(record.message for record in records):
         _warn(text)
     return records
@@ -162,8 +162,8 @@ def _listed(results: Any, *also: type) -> list[Any]:
 def _solver(device: str) -> comparison.Solver:
     checked = device_name(device)
 
-    def solve(points: list[Point], output: Path | None) -> Table:
-        return Campaign(points, Options(device=checked, output=output), Ranks(), _warn).run()
+    def solve(points: Points, output: Path | None) -> list[AnyResult]:
+        return listed(Campaign(points, Options(device=checked, output=output), Ranks(), _warn).run())
 
     return solve
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .lattice.numbers import Numbers
-from .point import Label, Point
+from .point import Label
 
 
 def _vector(axis: str) -> Any:
@@ -277,14 +277,3 @@ ARRAY_AXES = {kind: {f.name: f.metadata["axes"] for f in fields(kind) if f.metad
 VECTOR_AXES = {
     kind: {name: axes[0] for name, axes in arrays.items() if len(axes) == 1} for kind, arrays in ARRAY_AXES.items()
 }
-
-
-def result_of(point: Point, **outputs: Any) -> AnyResult:
-    """The result for `point`, given `outputs` computed at t = 1."""
-    kind = RESULT_TYPES[point.command]
-    inputs = {name: value for name, value in point.inputs().items() if name in FIELD_NAMES[kind]}
-    if "total_energy_per_site" in FIELD_NAMES[kind]:
-        per_site = outputs.get("total_energy", nan) / point.sites if point.L else outputs.get("energy_per_site", nan)
-        outputs["total_energy_per_site"] = per_site
-    outputs |= {name: np.array(outputs[name], float) for name in ARRAY_AXES[kind] if name in outputs}
-    return kind(**inputs | {name: value * point.t if name in ENERGIES else value for name, value in outputs.items()})

@@ -7,11 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from . import columns
+from .columns import Rows
 from .results import ARRAY_AXES, FIELD_NAMES, AnyResult
 
 _ROWS_AT_A_TIME = 4096
 _COUNT_OR_NOT = (int | float, int | None)
 _DTYPES: dict[Any, Any] = {int: np.int64, bool: np.bool_, str: object}
+_BY_KIND = {kind: {x.name: _DTYPES.get(x.type, np.float64) for x in fields(kind)} for kind in FIELD_NAMES}
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,18 @@ class Vectors:
     @classmethod
     def packed(cls, pieces: Sequence[np.ndarray], lengths: np.ndarray) -> Self:
         """Rows that follow one another in `pieces`."""
-        return cls(np.concatenate([np.zeros(0), *pieces]), lengths.cumsum() - lengths, lengths)
+        values = pieces[0] if len(pieces) == 1 else np.concatenate([np.zeros(0), *pieces])
+        lengths = columns.compact(lengths)
+        return cls(values, lengths.cumsum() - lengths if len(values) else columns.repeated(0, len(lengths)), lengths)
+
+    @classmethod
+    def empty(cls, count: int) -> Self:
+        return cls.packed([], columns.repeated(0, count))
+
+    @classmethod
+    def listed(cls, arrays: Sequence[Any]) -> Self:
+        rows = [np.ravel(array).astype(float) for array in arrays]
+        return cls.packed(rows, np.array([len(row) for row in rows], int))
 
     @classmethod
     def of(cls, matrix: np.ndarray, lengths: np.ndarray) -> Self:
@@ -33,29 +47,42 @@ class Vectors:
         return cls(matrix.ravel(), np.arange(len(matrix)) * matrix.shape[1], lengths)
 
     @classmethod
-    def joined(cls, columns: Sequence[Self]) -> Self:
-        offsets = np.cumsum([0, *(len(column.values) for column in columns)])
-        return cls(
-            np.concatenate([column.values for column in columns]),
-            np.concatenate([column.starts + offset for column, offset in zip(columns, offsets, strict=False)]),
-            np.concatenate([column.lengths for column in columns]),
-        )
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls.packed([part.flat() for part in parts], columns.joined([part.lengths for part in parts]))
 
     def __len__(self) -> int:
         return len(self.lengths)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Vectors":
-        return Vectors(self.values, self.starts[rows], self.lengths[rows])
+    def __getitem__(self, rows: Rows) -> "Vectors":
+        return Vectors(self.values, columns.take(self.starts, rows), columns.take(self.lengths, rows))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Vectors.packed, ([self.flat()], columns.for_pickling(self.lengths))
 
     def tolist(self) -> list[np.ndarray]:
         bounds = zip(self.starts.tolist(), (self.starts + self.lengths).tolist(), strict=True)
         return [self.values[start:stop] for start, stop in bounds]
 
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each number of `flat`: its row, and its place in that row."""
+        rows = np.repeat(np.arange(len(self)), self.lengths)
+        return rows, np.arange(len(rows)) - (self.lengths.cumsum() - self.lengths)[rows]
+
+    def flat(self) -> np.ndarray:
+        """A copy of the rows, one after another."""
+        if columns.is_constant(self.lengths):
+            return self.padded().ravel()
+        rows, within = self.places()
+        return self.values[self.starts[rows] + within]
+
     def padded(self) -> np.ndarray:
         """A matrix as wide as the longest row, filled up with NaN."""
-        places = np.arange(self.lengths.max())
-        matrix, used = np.full((len(self), len(places)), np.nan), places < self.lengths[:, None]
-        matrix[used] = self.values[(self.starts[:, None] + places)[used]]
+        if not (width := self.lengths.max(initial=0)):
+            return np.zeros((len(self), 0))
+        if columns.is_constant(self.lengths):
+            return np.lib.stride_tricks.sliding_window_view(self.values, width)[self.starts]
+        matrix = np.full((len(self), width), np.nan)
+        matrix[np.arange(width) < self.lengths[:, None]] = self.flat()
         return matrix
 
 
@@ -67,28 +94,23 @@ class Table:
     columns: dict[str, Any]
 
     @classmethod
-    def of(cls, kind: type[AnyResult], results: Sequence[AnyResult], **more: np.ndarray) -> Self:
-        columns: dict[str, Any] = {}
+    def of(cls, kind: type[AnyResult], results: Sequence[AnyResult]) -> Self:
+        found: dict[str, Any] = {}
         for name, dtype in dtypes(kind).items():
             values = [getattr(result, name) for result in results]
-            if name in ARRAY_AXES[kind]:
-                flat = [array.ravel() for array in values]
-                columns[name] = Vectors.packed(flat, np.array(list(map(len, flat)), dtype=int))
-            else:
-                columns[name] = np.array(values, dtype)
-        return cls(kind, columns | more)
+            found[name] = Vectors.listed(values) if name in ARRAY_AXES[kind] else np.array(values, dtype)
+        return cls(kind, found)
 
     @classmethod
     def joined(cls, tables: Sequence[Self]) -> Self:
         """The rows of one or more `tables`, with the columns that they share."""
         if len(tables) == 1:
             return tables[0]
-        columns: dict[str, Any] = {}
-        for name, first in tables[0].columns.items():
-            if all(name in table.columns for table in tables):
-                join = Vectors.joined if isinstance(first, Vectors) else np.concatenate
-                columns[name] = join([table[name] for table in tables])
-        return cls(tables[0].kind, columns)
+        shared = [name for name in tables[0].columns if all(name in table.columns for table in tables)]
+        return cls(tables[0].kind, {name: joined([table[name] for table in tables]) for name in shared})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.kind, {name: columns.for_pickling(column) for name, column in self.columns.items()})
 
     def __len__(self) -> int:
         return len(self["tol"])
@@ -96,18 +118,20 @@ class Table:
     def __getitem__(self, name: str) -> Any:
         return self.columns[name]
 
-    def take(self, rows: np.ndarray | slice) -> "Table":
-        return Table(self.kind, {name: column[rows] for name, column in self.columns.items()})
+    def take(self, rows: Rows) -> "Table":
+        taken = {
+            name: column[rows] if isinstance(column, Vectors) else columns.take(column, rows)
+            for name, column in self.columns.items()
+        }
+        return Table(self.kind, taken)
 
-    def with_columns(self, **columns: np.ndarray) -> "Table":
-        return Table(self.kind, self.columns | columns)
+    def copied(self, rows: Rows) -> "Table":
+        """Unlike `take`, it keeps no hold on the vectors of the other rows."""
+        taken = self.take(rows)
+        return taken.with_columns(**{name: joined([x]) for name, x in taken.columns.items() if isinstance(x, Vectors)})
 
-    def find(self, keys: np.ndarray, column: str = "key") -> np.ndarray:
-        """The row that has each of the `keys` in that `column`, or -1."""
-        if not len(self):
-            return np.full(len(keys), -1)
-        rows = {key: row for row, key in enumerate(self[column].tolist())}
-        return np.array([rows.get(key, -1) for key in keys.tolist()], dtype=int)
+    def with_columns(self, **added: Any) -> "Table":
+        return Table(self.kind, self.columns | added)
 
     def rows(self, names: Sequence[str] = ()) -> Iterator[dict[str, Any]]:
         """The named columns of each result, or else its fields in the order for display."""
@@ -117,19 +141,30 @@ class Table:
         counts = [field.name for field in numeric if field.type in _COUNT_OR_NOT]
         optional = [field.name for field in numeric if field.type == float | None]
         for start in range(0, len(self), _ROWS_AT_A_TIME):
-            columns = {name: self[name][start : start + _ROWS_AT_A_TIME].tolist() for name in names}
+            cells = {name: self[name][start : start + _ROWS_AT_A_TIME].tolist() for name in names}
             for name in (name for name, axes in ARRAY_AXES[self.kind].items() if len(axes) == 2 and name in names):
-                columns[name] = [row.reshape((math.isqrt(len(row)),) * 2) for row in columns[name]]
+                cells[name] = [row.reshape((math.isqrt(len(row)),) * 2) for row in cells[name]]
             for name in counts:
-                columns[name] = [None if math.isnan(x) else x if math.isinf(x) else int(x) for x in columns[name]]
+                cells[name] = [None if math.isnan(x) else x if math.isinf(x) else int(x) for x in cells[name]]
             for name in optional:
-                columns[name] = [None if math.isnan(x) else x for x in columns[name]]
-            yield from (dict(zip(names, row, strict=True)) for row in zip(*columns.values(), strict=True))
+                cells[name] = [None if math.isnan(x) else x for x in cells[name]]
+            yield from (dict(zip(names, row, strict=True)) for row in zip(*cells.values(), strict=True))
 
     def results(self) -> list[AnyResult]:
         return [self.kind(**row) for row in self.rows()]
 
 
+def joined(parts: Sequence[Any]) -> Any:
+    return Vectors.joined(parts) if isinstance(parts[0], Vectors) else columns.joined(parts)
+
+
+def blank(kind: type[AnyResult], name: str, count: int) -> Any:
+    """The column of a field that has its default in every row."""
+    if name in ARRAY_AXES[kind]:
+        return Vectors.empty(count)
+    return columns.repeated(getattr(kind, name), count, dtypes(kind)[name])
+
+
 def dtypes(kind: type[AnyResult]) -> dict[str, Any]:
     """The type of each field's column. Counts are floats where the infinite chain needs inf and NaN."""
-    return {field.name: _DTYPES.get(field.type, np.float64) for field in fields(kind)}
+    return _BY_KIND[kind]

@@ -15,6 +15,7 @@ from soet_gpu.impurity.folding import Folding, Geometry
 from soet_gpu.impurity.reference import Reference
 from soet_gpu.inputs.grid import expand
 from soet_gpu.lattice.geometry import hopping
+from soet_gpu.points import Points
 
 TESTS = Path(__file__).parent
 DATA = TESTS / "data"
@@ -50,12 +51,16 @@ def references(name):
 
 def solve_all(command, inputs, device=CPU, **shared):
     """One result for each set of options, batched as a campaign would."""
-    points = [point for options in inputs for point in expand(command, [shared | options]).points]
-    backlog, found = Backlog(points, range(len(points))), {}
+    points = Points.joined([points_of(command, **shared | options) for options in inputs])
+    backlog, found = Backlog(points, np.arange(len(points))), {}
     while backlog:
-        batch = backlog.cut(backlog.first_within(8e9), np.inf, 8e9, 1024)
-        found.update(zip(batch.places, compute(batch.points, device), strict=True))
+        places = backlog.cut(backlog.first_within(8e9), np.inf, 8e9, 1024).part.waiting
+        found.update(zip(places.tolist(), compute(points.take(places), device).results(), strict=True))
     return [found[place] for place in range(len(points))]
+
+
+def points_of(command, **options):
+    return expand(command, [options]).points.whole()
 
 
 def error_of(result, expected):

@@ -129,7 +129,9 @@ def test_the_bond_limit_is_not_convergence_and_polishing_stays_variational():
     assert not found.converged[0]
     assert found.state.bond_dimension == 8
     assert (
-        diagonalise(one_body[0], repulsion[0], (4, 4)).energy < polished_levels(hamiltonian, found.state, mps.Settings())[:, 0] < found.energy
+        diagonalise(one_body[0], repulsion[0], (4, 4)).energy
+        < polished_levels(hamiltonian, found.state, mps.Settings())[:, 0]
+        < found.energy
     )
 
 

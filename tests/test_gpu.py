@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import references, script, solve_all
+from helpers import points_of, references, script, solve_all
 from mps.devices import backend
 from mps.devices import device as devices
 from mps.devices.device import open_gpu
-from soet_gpu.campaign.compute import compute
+from soet_gpu.campaign import compute
 from soet_gpu.campaign.runner import Campaign, Options
 from soet_gpu.inputs.grid import expand
 from soet_gpu.parallel.ranks import Ranks
 
-POINTS = expand("run", [{"L": 8, "N": 6, "U": "1:4", "density": "uniform"}]).points
+POINTS = points_of("run", L=8, N=6, U="1:4", density="uniform")
 
 # Compiled methods have no signature, but their docstring starts with one.
 CHECK_AGAINST_CUPY = """
@@ -33,6 +33,10 @@ for path, wanted in json.load(sys.stdin).items():
             known = re.findall(r"\\w+", found.__doc__.splitlines()[0])
         assert set(wanted) <= set(known), (path, wanted, known)
 """
+
+
+def solved(points, device):
+    return compute.compute(points, device).results()
 
 
 def test_the_real_cupy_has_all_that_the_standin_offers(meter):
@@ -88,15 +92,24 @@ def test_the_standin_equals_numpy(meter):
 
 
 def test_calls_and_waits_hardly_grow_with_the_batch(meter):
-    one, many = map(script("device_profile").profile, (1, 256))
-    assert many["device_calls"] <= 15_000
-    assert many["device_calls"] <= 3 * one["device_calls"]
-    assert many["host_syncs"] <= 3 * one["host_syncs"]
-    assert all(row["host_syncs"] <= 4 * row["bond_updates"] for row in (one, many))
+    work, count = script("device_costs.works").WORKS["m1"], script("device_costs.counting").count
+    one, many = (count(work, batch, runs_cuda_source=False) for batch in (1, 256))
+    assert many.meter.device_calls <= min(12_000, 3 * one.meter.device_calls)
+    assert many.meter.host_syncs <= 3 * one.meter.host_syncs
+    assert all(row.meter.host_syncs <= 4 * row.bond_updates for row in (one, many))
+
+
+def test_auto_leaves_to_the_cpu_what_a_card_would_slow_down(soet, meter):
+    few = soet("run -L 8 -N 6 -U 1,2 --json")
+    assert ({row["device"] for row in few.rows}, "a GPU would be slower" in few.err) == ({"cpu"}, True)
+    many = soet("run -L 32 -N 24 -U 0.001:10:0.001 --workers 1 --dry-run")
+    assert ("on the GPU 0" in many.err, "slower" in many.err) == (True, False)
+    mixed = soet("hubbard -L 32 -U 1:8 --method bethe,dmrg --workers 1 --dry-run")
+    assert ("on the GPU 0" in mixed.err, "the CPU takes 8 of the points" in mixed.err) == (True, True)
 
 
 def test_what_is_missing_is_named(soet, meter, monkeypatch):
-    assert "GPU 0" in soet("run -L 2 -U 1").err
+    assert "GPU 0" in soet("run -L 2 -U 1 --device gpu").err
     for settings, cause in (({"devices": 0}, "no CUDA device"), ({"has_driver": False}, "driver")):
         meter.reset(**settings)
         refused, automatic = soet("run -L 2 -U 1 --device gpu"), soet("run -L 2 -U 1")
@@ -116,18 +129,18 @@ def test_each_local_rank_takes_its_gpu_bound_or_not(meter, visible, expected):
 def test_batches_follow_free_memory(meter):
     points, sizes = expand("run", [{"L": 32, "N": 24, "U": "0:10:0.01"}]).points, []
     for meter.capacity in (5e7, 8e9):
-        sizes.append(len(Campaign(points, Options(device="gpu"), Ranks(), print).rehearse()[0].points))
+        sizes.append(next(Campaign(points, Options(device="gpu"), Ranks(), print).rehearse()).part.solves)
     assert sizes[0] < 100 < sizes[1]
 
 
 def test_out_of_memory_halves_the_batch(meter):
-    points, before = expand("run", [{"L": 4, "N": 2, "U": "1:65", "density": "uniform"}]).points, meter.used_bytes
-    expected = compute(points, open_gpu())
+    points, before = points_of("run", L=4, N=2, U="1:65", density="uniform"), meter.used_bytes
+    expected = solved(points, open_gpu())
     meter.capacity = before + 0.7 * (meter.peak_bytes - before)
-    for result, other in zip(compute(points, open_gpu()), expected, strict=True):
+    for result, other in zip(solved(points, open_gpu()), expected, strict=True):
         assert result.energy_per_site == pytest.approx(other.energy_per_site, abs=1e-5)
     meter.capacity = before + 3000
-    assert all("out of memory" in result.message for result in compute(POINTS, open_gpu()))
+    assert all("out of memory" in result.message for result in solved(POINTS, open_gpu()))
 
 
 @pytest.mark.parametrize("garbage", [np.nan, 0.3])
@@ -137,7 +150,7 @@ def test_a_silent_solver_failure_never_gives_a_wrong_number(meter, monkeypatch, 
 
     monkeypatch.setenv("MPS_KERNELS", "off")
     device, real, calls = open_gpu(), cupy.linalg.eigh, iter(range(10**9))
-    expected = compute(POINTS, device)
+    expected = solved(POINTS, device)
 
     def eigh(matrices):
         values, vectors = real(matrices)
@@ -146,7 +159,7 @@ def test_a_silent_solver_failure_never_gives_a_wrong_number(meter, monkeypatch, 
         return values, vectors
 
     monkeypatch.setattr(cupy.linalg, "eigh", eigh)
-    for result, other in zip(compute(POINTS, device), expected, strict=True):
+    for result, other in zip(solved(POINTS, device), expected, strict=True):
         assert result.converged
         assert result.energy_per_site == pytest.approx(other.energy_per_site, abs=1e-5)
 
@@ -158,7 +171,7 @@ def test_a_point_that_keeps_failing_is_charged_alone(meter, monkeypatch):
     monkeypatch.setattr(
         Systems, "reference", lambda self, w, shift: real(self, w, shift / (self.U != 2)[:, None] * 0 + shift)
     )
-    results = compute(POINTS, open_gpu())
+    results = solved(POINTS, open_gpu())
     assert [result.converged for result in results] == [True, False, True, True]
     assert "not finite" in results[1].message
 
@@ -232,5 +245,5 @@ def test_only_a_card_that_goes_unused_is_mentioned(soet, monkeypatch, tmp_path):
 
 
 def test_the_device_report(meter):
-    report = script("device_benchmark").report([1, 3], M=1)
-    assert all(text in report for text in ("numpy", "cuda: all 36 within", "gpu points/s", "largest difference"))
+    report = script("device_benchmark").report(["m1"], largest=2, modelled={"m1": {1: 0.5, 2: 0.5}})
+    assert all(text in report for text in ("numpy", "cuda: all 36 within", "modelled cores", "largest difference"))

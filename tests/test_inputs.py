@@ -145,7 +145,7 @@ def test_an_ambiguous_potential_names_the_cause(file, content, cause):
 )
 def test_forms_of_a_campaign(file, content):
     clean = expand("run", [{"L": 8, "U": 4, "M": 2, "max_bond": 99}])
-    assert request("run", file(content, "c.toml"), {}).grid == clean
+    assert list(request("run", file(content, "c.toml"), {}).grid.points) == list(clean.points)
 
 
 @pytest.mark.parametrize(
@@ -201,8 +201,8 @@ def test_ranges_are_inclusive_and_exact():
         ("run -L 8 -U 4:0:1", "empty"),
         ("run -L 8.5 -U 4", "whole number"),
         ("run -L 1000000000 -U 4", "outside the limits"),
-        ("run -L 8 -U 0:1:1e-12", "limit of 2,000,000"),
-        ("run -L 2:4000:2 -U 0:10:0.001", "limit of 2,000,000"),
+        ("run -L 8 -U 0:1:1e-12", "limit of 20,000,000"),
+        ("run -L 2:4000:2 -U 0:10:0.001", "limit of 20,000,000"),
         ("run -L 8 -U 4 --tol 0", "tol"),
         ("run -L 8 -U 4 --potential absent.txt", "cannot read absent.txt"),
         ("run -L inf -U 4", "bethe"),
@@ -212,7 +212,7 @@ def test_ranges_are_inclusive_and_exact():
         ("run -L 8 -U 4 --filing 1", "--filling"),
         ("hubbard -L 8 -U 4", "method is required"),
         ("hubbard -L 8 -U 4 --method bethe --boundary open", "closed-shell ring"),
-        ("hubbard -L 40 -U 4 --method ed", "GB for one point"),
+        ("hubbard -L 40 -U 4 --method ed", "too large for exact diagonalisation"),
         ("hubbard -L 4000 -U 4 --method dmrg --max-bond 30000", "GB for one point"),
         ("functional balda -U 1 -n 2.5", "outside the limits"),
         ("status absent", "does not exist"),

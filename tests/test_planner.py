@@ -1,36 +1,40 @@
 """Grouping points into batches, and sizing those by the pace of each worker."""
 
+import numpy as np
 import pytest
 
-from helpers import TESTS, script
+from helpers import TESTS, points_of, script
 from soet_gpu.campaign.pacing import Pacer, Worker, rehearse
 from soet_gpu.campaign.planner import Backlog
 from soet_gpu.campaign.progress import Progress
 from soet_gpu.campaign.resources import Resources, workers_at
 from soet_gpu.inputs.grid import expand
+from soet_gpu.lattice.shapes import SHAPES
 
 SWEEP = expand("run", [{"L": 32, "N": "16:28:4", "U": "0.005:20:0.005"}]).points
 
 
 def backlog(points):
-    return Backlog(points, range(len(points)))
+    return Backlog(points, np.arange(len(points)))
+
+
+def parts(points, *arguments):
+    return [batch.part for batch in rehearse(backlog(points), *arguments)]
 
 
 def test_batches_mix_points_fit_memory_and_start_with_the_dearest():
     grid = {"L": [32, 64, 512], "filling": [0.75, 1], "U": "1:40", "dfa": "ibalda,2l-balda"}
     points = expand("run", [grid]).points
-    batches = rehearse(backlog(points), [Worker("cpu", 5e8)] * 2)
-    assert sorted(point for batch in batches for point in batch.points) == sorted(points)
+    batches = parts(points, [Worker("cpu", 5e8)] * 2)
+    assert sorted(place for batch in batches for place in batch.waiting) == list(range(len(points)))
     assert max(batch.memory for batch in batches) <= 5e8
-    assert batches[0].points[0].L == 512
-    assert any({point.L for point in batch.points} == {32, 64} for batch in batches)
+    assert batches[0].largest.L == 512
+    assert any(set(points.take(batch.waiting).column("L")) == {32, 64} for batch in batches)
     assert sum(batch.solves for batch in batches) == len({point.solve for point in points})
 
 
 def test_twelve_impurities_are_planned_within_twice_the_memory_that_they_take():
-    (batch,) = rehearse(
-        backlog(expand("run", [{"L": 32, "U": 4, "M": 12, "max_bond": 8192}]).points), [Worker("cpu", 2e10)]
-    )
+    (batch,) = parts(points_of("run", L=32, U=4, M=12, max_bond=8192), [Worker("cpu", 2e10)])
     assert 5.8e9 < batch.memory < 2 * 5.8e9
 
 
@@ -46,7 +50,7 @@ def durations(speed, overhead, kind):
     now, found, points = 0.0, [], expand("run", [{"L": 32, "N": 24, "M": 2, "U": "0.001:20:0.001"}]).points
     pacer = Pacer(backlog(points), [Worker(kind, 1e12)], clock=lambda: now)
     while batch := pacer.next_batch(0):
-        found.append(overhead + batch.seconds / speed)
+        found.append(overhead + batch.part.seconds / speed)
         now += found[-1]
         pacer.finish(0, found[-1])
     return found
@@ -62,14 +66,14 @@ def test_batches_follow_the_measured_rate(speed, overhead, kind):
 
 
 def test_a_short_job_is_saved_as_it_goes():
-    batches = rehearse(backlog(SWEEP[::5]), [Worker("cpu", 1e10)])
+    batches = parts(SWEEP.take(np.arange(0, len(SWEEP), 5)), [Worker("cpu", 1e10)])
     assert 10 < sum(batch.seconds for batch in batches) < 30
     assert batches[0].seconds < 2
     assert 3 <= len(batches) <= 8
 
 
 def test_a_batch_size_is_kept_to():
-    assert [len(batch.points) for batch in rehearse(backlog(SWEEP), [Worker("cpu", 1e10)] * 3, 4000)] == [4000] * 4
+    assert [batch.solves for batch in parts(SWEEP, [Worker("cpu", 1e10)] * 3, 4000)] == [4000] * 4
 
 
 def test_batches_are_short_enough_to_finish_within_a_time_limit(soet):
@@ -94,5 +98,29 @@ def test_a_log_gets_a_line_now_and_then_with_the_time_left(monkeypatch):
 
 
 def test_the_simulated_cluster_finishes_every_point():
-    row = script("simulate_cluster").simulate(workers=70, count=5000, M=3)
+    row = script("simulate_cluster").simulate(workers=70, count=50_000, M=1)
     assert row["batches"] > 70
+
+
+def test_a_grid_keeps_its_order_and_a_point_that_occurs_twice_its_tighter_tolerance():
+    shared = {"L": 6, "N": 4, "boundary": "auto,antiperiodic", "M": [1, 7]}
+    grid = expand("run", [shared | {"U": [3, 1], "first_impurity": [2, 0]}, shared | {"U": [2, 1], "tol": 1e-7}])
+    found = [(point.U, point.first_impurity, point.tol) for point in grid.points]
+    assert found == [(3, 2, 1e-5), (3, 0, 1e-5), (1, 2, 1e-5), (1, 0, 1e-7), (2, 0, 1e-7)]
+    assert "M = 7 is more than L = 6" in grid.note
+
+
+def test_planning_a_disorder_makes_almost_no_potential(soet, monkeypatch):
+    made, disorder = [], SHAPES["disorder"]
+    monkeypatch.setitem(SHAPES, "disorder", lambda *given: made.append(len(given[-1])) or disorder(*given))
+    rows = soet("run -L 8192 -U 4 -M 0 --shape disorder --strength 1 --seed 0:1999 --dry-run --json -o out").rows
+    assert sum(row["points"] for row in rows) == 2000
+    assert sum(made) < 10
+
+
+def test_the_clusters_of_one_lattice_are_shared_among_workers():
+    waiting = backlog(points_of("increments", L=12, width=12, U=4, shape="disorder", strength=1))
+    waiting.share_among(4)
+    shares = [batch.part for batch in rehearse(waiting, [Worker("cpu", 1e10)] * 4)]
+    assert sorted(part.first for part in shares) == list(range(shares[0].shares))
+    assert len(shares) >= 4

@@ -15,8 +15,8 @@ ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = {
     "mps": "devices kernels tensors measurements sweeps search __init__",
-    "soet_gpu": "errors atomic version lattice point points results table functionals impurity embedding hubbard "
-    "expansion inputs store parallel campaign report reports api cli __init__ __main__",
+    "soet_gpu": "errors atomic facilities version columns lattice point identity points results table functionals "
+    "impurity embedding hubbard expansion inputs store parallel campaign report reports api cli __init__ __main__",
 }
 
 

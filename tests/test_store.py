@@ -5,7 +5,9 @@ import errno
 import io
 import json
 import os
+import resource
 import shutil
+import signal
 from pathlib import Path
 
 import h5py
@@ -14,20 +16,22 @@ import pytest
 import xarray
 
 import soet_gpu
-from helpers import DATA
-from soet_gpu.campaign import runner
+from helpers import DATA, points_of
+from soet_gpu.campaign import tasks
 from soet_gpu.parallel.stopping import Stop
 from soet_gpu.report.export import write_csv
 from soet_gpu.store import folder as store
+from soet_gpu.store import records
 
 RUN = "run -L 4,6 -U 1,2 -o out"
+FINGERPRINTS = [[4417946460073350806, 7031280376844250891], [12858831584980611888, 7031280376844250891]]
 
 
 @pytest.fixture
 def computed(monkeypatch):
     """The points that were computed since the list was last cleared."""
-    points, compute = [], runner.compute
-    monkeypatch.setattr(runner, "compute", lambda batch, *more: points.extend(batch) or compute(batch, *more))
+    points, compute = [], tasks.compute
+    monkeypatch.setattr(tasks, "compute", lambda batch, *more: points.extend(batch) or compute(batch, *more))
     return points
 
 
@@ -159,16 +163,43 @@ def test_other_commands_newer_formats_and_files_in_the_way_are_refused(soet):
     assert "newer soet-gpu" in soet(RUN).err
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("command", ["run", "lieb", "hubbard"])
-def test_format_1_still_opens_and_resumes(soet, computed, command):
-    shutil.copytree(DATA / "format1" / command, "out")
-    expected = json.loads((DATA / "format1" / f"{command}.json").read_text())
+def test_released_formats_open_and_resume(soet, computed, version, command):
+    released = DATA / f"format{version}"
+    shutil.copytree(released / command, "out")
+    expected = json.loads((released / f"{command}.json").read_text())
     for row, stored in zip(soet("export out --format json").rows, expected, strict=True):
         assert row.items() >= stored.items()
-    Path("out/results.h5").unlink()
-    assert soet(f"{command} -o out", DATA / "format1" / f"{command}.toml").status == 0
+    for _ in range(2):
+        assert soet(f"{command} -o out", released / f"{command}.toml").status == 0
+        Path("out/results.h5").unlink()
     assert not computed
     assert counts(soet) == (len(expected), 0, 0)
+
+
+@pytest.mark.parametrize("command", ["run", "lieb", "hubbard"])
+def test_points_get_the_keys_that_format_2_gave_them(soet, command):
+    soet(f"{command} -o out", DATA / "format2" / f"{command}.toml")
+    with h5py.File("out/results.h5") as new, h5py.File(DATA / "format2" / command / "results.h5") as old:
+        for name in ("key", "physics"):
+            assert new[name][:].tolist() == old[name][:].tolist()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_points_that_a_release_left_pending_are_counted_once(soet, version):
+    released = DATA / f"format{version}"
+    shutil.copytree(released / "run" / "plans", "out/plans")
+    (*_, total), file = counts(soet), released / "run.toml"
+    assert soet("run -o out --time-limit 0.000001", file).status == 3
+    assert counts(soet) == (0, 0, total)
+    assert soet("run -o out", file).status == 0
+    assert counts(soet) == (total, 0, 0)
+
+
+def test_fingerprints_stay_as_they_are():
+    points = points_of("run", L=8, N=6, U=4, shape="disorder", strength=[0, 1], seed=3)
+    assert [hashes.tolist() for hashes in points.fingerprints()] == FINGERPRINTS
 
 
 def test_format_1_takes_names_and_new_flags(soet, computed):
@@ -249,16 +280,46 @@ def test_csv_is_what_the_csv_module_reads_back():
     ]
 
 
-def test_a_run_reads_each_file_once_and_none_that_it_wrote(soet, monkeypatch):
+def test_a_complete_merged_file_spares_the_parts(soet, monkeypatch):
     soet(f"{RUN} --batch-size 2")
+    read, scan = [], store.scan
+    monkeypatch.setattr(store, "scan", lambda place, only: read.append(str(place)) or scan(place, only))
+    assert len(soet(f"{RUN} --json").rows) == 4
+    assert read == ["out/results.h5"]
+
+
+@pytest.mark.parametrize("block_bytes", [9000, 40_000])
+def test_small_blocks_and_a_scratch_file_give_the_same_rows(soet, monkeypatch, block_bytes):
+    words = "run -L 12,4,6 -N 4,2 -U 3,1,0 -M 0 --shape disorder,trap --strength 1,0 --seed 0:1 --batch-size 5 --json"
+    expected = soet(f"{words} -o plain").rows
+    merged = soet("export plain --format json").rows
+    monkeypatch.setattr(records, "BLOCK_BYTES", block_bytes)
+    assert soet(f"{words} -o out").rows == expected
+    assert soet("export out --format json").rows == merged
     Path("out/results.h5").unlink()
-    before, read, reading = sorted(Path("out").glob("*/*.h5")), [], store.reading
-    monkeypatch.setattr(store, "reading", lambda path, content: read.append(path) or reading(path, content))
-    assert len(soet("run -L 4,6 -U 1:3 -o out --json").rows) == 6
-    assert sorted(read) == before
-    read.clear()
-    soet("export out")
-    assert read == [Path("out/results.h5")]
+    assert (soet("export out --format json").rows, counts(soet)) == (merged, (108, 0, 0))
+    inputs = [[row[name] for name in ("L", "N", "U", "shape", "strength")] for row in merged]
+    assert inputs == sorted(inputs)
+
+
+def test_a_reader_keeps_the_merged_file_that_it_began_with(soet):
+    soet(RUN)
+    pieces = store.Store(Path("out"), print).pieces()
+    soet("run -L 4 -U 0 -o out")
+    assert [U for piece in pieces for U in piece["U"]] == [1, 2, 1, 2]
+
+
+def test_a_disk_that_fills_up_while_a_file_is_written_is_named(soet):
+    soet(RUN)
+    before, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, before[1]))
+    try:
+        outcome = soet("run -L 4,6 -U 1:3 -o out")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert (outcome.status, counts(soet)) == (2, (4, 0, 2))
+    assert os.strerror(errno.EFBIG) in outcome.err
 
 
 def test_rows_of_many_lengths_survive_across_slabs(soet):

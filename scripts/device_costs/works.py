@@ -27,7 +27,7 @@ class Work(NamedTuple):
         """U is spread over 1 to 9, or closely round the work's own value."""
         spread = (np.arange(batch) + 0.5) / batch
         U = self.options["U"] + 0.2 * (spread - 0.5) if "U" in self.options else 1 + 8 * spread
-        return expand(self.command, [self.options | {"U": U}]).points
+        return expand(self.command, [self.options | {"U": U}]).points.whole()
 
     def solve(self, batch: int, device: Device, clock: Callable[[], float]) -> tuple[float, np.ndarray]:
         """The time for one batch, and its energies. These arrive on the host, so the device has finished."""
@@ -35,9 +35,9 @@ class Work(NamedTuple):
         started = clock()
         results = compute(points, device)
         seconds = clock() - started
-        energies = np.array([result.energy_per_site for result in results])
+        energies = results["energy_per_site"]
         if not np.isfinite(energies).all():
-            raise RuntimeError(f"a point failed on the {device.description}: {[r.message for r in results]}")
+            raise RuntimeError(f"a point failed on the {device.description}: {set(results['message'])}")
         return seconds, energies
 
     def core_seconds(self, cpu: Device, clock: Callable[[], float]) -> float:

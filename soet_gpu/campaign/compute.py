@@ -1,70 +1,91 @@
 """Computing one batch, so that trouble with one point costs no other point its result."""
 
-from collections.abc import Callable, Sequence
 from contextlib import suppress
-from importlib import import_module
-from inspect import signature
-from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mps.devices.device import Device
 
+from ..columns import repeated
 from ..embedding.soet import solve_lieb, solve_soet
+from ..facilities import Facilities
 from ..impurity.solver import FAILURE
 from ..point import Point
 from ..points import Points
-from ..results import AnyResult, result_of
+from ..table import Table
+from .tabulation import as_columns, tabulated
+
+if TYPE_CHECKING:
+    from ..expansion.shares import Share
 
 _OUT_OF_MEMORY = "out of memory; lower --max-bond, raise --tol or give each worker more memory"
+_NONE = Facilities()
 
 
-def compute(
-    points: Sequence[Point], device: Device, log: Callable[[str], None] | None = None, folder: Path | None = None
-) -> list[AnyResult]:
-    """One result per point. A batch that raises is halved, until the memory suffices or the culprit is alone.
+def compute(points: Points, device: Device, facilities: Facilities = _NONE) -> Table:
+    """A row for each point. A batch that raises is halved, until the memory suffices or the culprit is alone.
 
     If the fault is the device's own, this raises a `DeviceError`, and charges no point with it.
     """
+    rows, where = np.arange(len(points)), {"device": repeated(device.kind, len(points))}
     try:
-        outputs = _solve(points, device.xp, log, folder)
-    except MemoryError:
-        message = _OUT_OF_MEMORY
+        outputs = where | _solve(points, device.xp, facilities)
     except Exception as error:
-        message = f"{type(error).__name__}: {error}"
+        message = _message(error)
     else:
-        if device.kind == "gpu" and any(fields["message"] == FAILURE for fields in outputs):
+        table, has_failed = tabulated(points, outputs), outputs["message"] == FAILURE
+        if device.kind == "gpu" and has_failed.any():
             device.check()
+        if len(points) == 1 or not has_failed.any():
+            return table
         # A failed decomposition depends on rounding, so it seldom recurs once the point is alone.
-        return [
-            compute([point], device, log, folder)[0]
-            if fields["message"] == FAILURE and len(points) > 1
-            else result_of(point, **{"device": device.kind} | fields)
-            for point, fields in zip(points, outputs, strict=True)
-        ]
-    # Only out here has the traceback let go of the batch's arrays.
+        again = [compute(points.take(row), device, facilities) for row in rows[has_failed, None]]
+        return Table.joined([table, *again]).take(np.where(has_failed, len(rows) + has_failed.cumsum() - 1, rows))
+    _recover(device, message)  # only out here has the traceback let go of the batch's arrays
+    if len(points) == 1:
+        return tabulated(points, where | {"message": repeated(message, 1)})
+    return Table.joined([compute(points.take(half), device, facilities) for half in np.array_split(rows, 2)])
+
+
+def compute_share(point: Point, index: int, count: int, device: Device, facilities: Facilities) -> "Share":
+    """One of `count` shares of the clusters of one point of `soet increments`."""
+    from ..expansion.shares import Share
+    from ..expansion.solve import solve_share
+
+    try:
+        return solve_share(point, index, count, device.xp, facilities)
+    except Exception as error:
+        message = _message(error)
+    _recover(device, message)
+    return Share.refused(message)
+
+
+def _solve(points: Points, xp: ModuleType, facilities: Facilities) -> dict[str, Any]:
+    """The last two solvers need SciPy, which is slow to import."""
+    match command := points.families[0].command:
+        case "run":
+            return solve_soet(points, xp)
+        case "lieb":
+            return solve_lieb(points, xp)
+        case "hubbard":
+            from ..hubbard.methods import solve_hubbard
+
+            return as_columns(command, solve_hubbard(list(points), xp, facilities))
+        case _:
+            from ..expansion.solve import solve_increments
+
+            return as_columns(command, solve_increments(list(points), xp, facilities))
+
+
+def _message(error: Exception) -> str:
+    return _OUT_OF_MEMORY if isinstance(error, MemoryError) else f"{type(error).__name__}: {error}"
+
+
+def _recover(device: Device, message: str) -> None:
     if device.kind == "gpu":
         with suppress(Exception):  # the check names a card that has failed
             device.release_memory()
         if message != _OUT_OF_MEMORY:
             device.check()
-    if len(points) == 1:
-        return [result_of(points[0], device=device.kind, message=message)]
-    half = len(points) // 2
-    return compute(points[:half], device, log, folder) + compute(points[half:], device, log, folder)
-
-
-def _solve(
-    points: Sequence[Point], xp: ModuleType, log: Callable[[str], None] | None, folder: Path | None
-) -> list[dict[str, Any]]:
-    if points[0].command == "hubbard":
-        solve: Any = import_module("..hubbard.methods", __package__).solve_hubbard  # SciPy is slow to import
-        return solve(points, xp, log, folder) if "log" in signature(solve).parameters else solve(points, xp)
-    if points[0].command == "increments":
-        return import_module("..expansion.solve", __package__).solve_increments(points, xp)
-    solve = solve_soet if points[0].command == "run" else solve_lieb
-    found = solve(Points.of(points), xp)
-    if isinstance(found, dict):
-        rows = zip(*(column.tolist() for column in found.values()), strict=True)
-        return [dict(zip(found, row, strict=True)) for row in rows]
-    return found

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from ..embedding.soet import needs_iteration
+from ..hubbard.scope import bytes_to_diagonalise, dimension
 from ..impurity.hardness import keeps_all_sites
 from ..impurity.long_lattice import FEWEST_COORDINATES
 from ..impurity.solver import MOST_IMPURITIES_FOR_SPLIT_CHAIN
@@ -16,6 +19,8 @@ class Cost(NamedTuple):
     seconds: float
     """On one core, as a member of a large batch."""
     memory: float
+    most_shares: int = 1
+    """Into which it can be cut for several workers."""
 
 
 @dataclass(frozen=True)
@@ -54,9 +59,9 @@ class _Model:
     """Beyond it the products set the time, which then grows with χ³."""
     bytes_per_member: float = 1e5
     seconds_per_state: float = 3e-5
-    bytes_per_state: tuple[float, float] = (300.0, 800.0)
-    """In exact diagonalisation: with Lanczos, and with Davidson's method, which potentials and large U may need."""
-    mildest_stiff_U: float = 16.0
+    shortest_share_seconds: float = 1.5
+    share_per_setup: float = 4.0
+    """Each share of a point's clusters repeats its mean field, and should take this many times as long."""
     seconds_per_bethe: float = 0.05
     bethe_seconds_per_L3: float = 2e-9
     bethe_bytes_per_L2: float = 200.0
@@ -80,19 +85,15 @@ def cost(point: Point) -> Cost:
             _MODEL.bytes_on_the_host * (not point.L) + _MODEL.bethe_bytes_per_L2 * point.L**2 + _MODEL.bytes_per_member,
         )
     if point.command == "increments":
-        return Cost(_MODEL.seconds_per_bethe * point.sites, _MODEL.bytes_on_the_host)
+        return _of_increments(point)
+    if point.method == "ed":
+        seconds = _MODEL.seconds_per_state * dimension(point) * point.states + _MODEL.seconds_per_solve
+        return Cost(seconds, bytes_to_diagonalise(point) + _MODEL.bytes_on_the_host)
     configurations = (
         [float(min(math.comb(point.sites, count), 10**100)) for count in point.particles]
         if point.method or keeps_all_sites(point)
         else []
     )
-    if point.method == "ed":
-        is_stiff = point.potential is not None or abs(point.U) > _MODEL.mildest_stiff_U * point.t
-        states = math.prod(configurations)
-        return Cost(
-            _MODEL.seconds_per_state * states + _MODEL.seconds_per_solve,
-            _MODEL.bytes_per_state[is_stiff] * states + _MODEL.bytes_on_the_host,
-        )
     solves = _MODEL.solves_to_iterate if not point.method and needs_iteration(point) else _MODEL.solves_otherwise
     is_open = point.boundary == "open"
     site_bond = max(configurations, default=0)
@@ -104,10 +105,19 @@ def cost(point: Point) -> Cost:
     )
 
 
-def effort(point: Point) -> float:
-    """The time for a point beside that at a typical U."""
-    U = min(point.U / point.t, _MODEL.saturating_U) if point.M else _MODEL.typical_U
+def effort(couplings: np.ndarray, M: int) -> np.ndarray:
+    """The time for points with these values of U/t, beside that at a typical one."""
+    U = np.minimum(couplings, _MODEL.saturating_U) if M else np.full(len(couplings), _MODEL.typical_U)
     return (_MODEL.U_that_doubles_the_time + U) / (_MODEL.U_that_doubles_the_time + _MODEL.typical_U)
+
+
+def _of_increments(point: Point) -> Cost:
+    from ..expansion import costs
+
+    own = costs.cost(point)
+    shortest = max(_MODEL.shortest_share_seconds, _MODEL.share_per_setup * own.setup_seconds)
+    shares = max(1, min(own.clusters, int(own.seconds / shortest)))
+    return Cost(own.seconds + own.setup_seconds, own.memory, shares)
 
 
 @lru_cache(maxsize=4096)

@@ -22,10 +22,10 @@ _CARD = _Card()
 _HOST_METHODS = ("bethe", "ed")
 
 
-def card_pays(first: Point, count: int, cores: int = 1) -> bool:
+def card_pays(first: Point, count: float, cores: int = 1) -> bool:
     """Whether one card beats that many `cores` on `count` solves that can share a batch with the `first`."""
     if first.method in _HOST_METHODS:
         return False
     seconds = cost(first).seconds
     latency = _CARD.seconds_per_batch + seconds / _CARD.cores_for_one_point
-    return latency + count * seconds / _CARD.cores_for_many_points < count * seconds / min(cores, count)
+    return latency + count * seconds / _CARD.cores_for_many_points < count * seconds / min(cores, max(count, 1))

@@ -84,7 +84,7 @@ def _mpi() -> Finding:
 def _self_test(device: Device) -> Finding:
     """Solve two points self-consistently, and check their occupations by exact diagonalisation."""
     error = 0.0
-    for result in compute(expand("run", [{"L": 6, "N": 4, "U": [2, 6]}]).points, device):
+    for result in compute(expand("run", [{"L": 6, "N": 4, "U": [2, 6]}]).points.whole(), device).results():
         if not (isinstance(result, Result) and result.converged):
             return Finding(device.description, "failed", result.message)
         one_body = hopping(6, result.boundary) + np.diag(result.embedding_potential)

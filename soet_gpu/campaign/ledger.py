@@ -1,96 +1,166 @@
-"""What a folder already holds of the points that are asked for, and under which keys the others will go in."""
+"""What a folder already holds of the points that are asked for, and under which generation the others will go in."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..point import Label, Point, row_key
+from .. import columns
+from ..columns import at, find
+from ..point import Label
+from ..points import PointSource
 from ..store.folder import Store
-from ..store.records import best_rows, save_batch
-from ..table import Table, dtypes
-
-
-class Entries(NamedTuple):
-    """The columns that a stored row has beside its result."""
-
-    key: np.ndarray
-    physics: np.ndarray
-    generation: np.ndarray
-
-    def take(self, places: np.ndarray) -> "Entries":
-        return Entries(*(column[places] for column in self))
+from ..store.gathering import gather
+from ..store.index import Index
+from ..store.keys import stored_keys
+from ..store.plans import Requests, write_plan
+from ..store.records import Block, Records, save_batch
+from ..store.scratch import Pool, Scratch
+from ..table import Table
+from .tabulation import tabulated
 
 
 class Ledger:
     """It writes nothing until `open`. To `recompute` is to ask for a new generation, which beats all earlier rows."""
 
-    def __init__(self, store: Store, points: Sequence[Point], recompute: bool) -> None:
-        self.store, self._points = store, points
-        self._tols, rows = np.array([point.tol for point in points]), store.rows_of(points[0].command)
-        physics = np.array([point.physics for point in points], dtype="S32")
-        keys, is_renamed = self._keys(rows, physics)
-        own, asked = rows.find(keys), store.asked()
-        stored = _at(rows["generation"], own, 0)
-        wanted = np.array([asked[key].generation if key in asked else 0 for key in keys.tolist()]) if asked else stored
-        if recompute and len(rows):
-            is_under_way = ((stored < wanted) & (own >= 0)).any()
-            wanted = np.full(
-                len(keys), wanted.max() if is_under_way else max(wanted.max(), rows["generation"].max()) + 1
-            )
-        wanted = np.maximum(wanted, stored)
+    def __init__(self, store: Store, points: PointSource, recompute: bool) -> None:
+        self.store, self._points, self._command = store, points, points.first.command
+        self._fingerprints, physics, self._tols = _identities(points)
+        index = store.index(self._command)
+        own, asked = index.locate(self._fingerprints), store.requests(index)
+        request = asked.find(own, self._fingerprints)
+        wanted = _generations(index, own, asked, request, recompute)
+        is_renamed = self._take_over_nameless_rows(index, own, physics) if len(index) else False
+        self._has_bare_key = columns.compact(at(index.has_bare_key, own, False))
+        self._generation = columns.compact(np.maximum(wanted, at(index["generation"], own, 0) + is_renamed))
+        self._is_news = not (
+            at(asked.is_asked, request, False).all()
+            and (asked.tol[request] == self._tols).all()
+            and (asked.generation[request] == self._generation).all()
+        )
+        self._needs_keys = asked.has_pending_keys
+        del asked, request
 
-        self._sources = best_rows([rows], per="physics") if len(rows) else rows
-        source = self._sources.find(physics, "physics")
-        is_held = self._serves(rows, own, wanted) & ~is_renamed
-        is_copied = self._serves(self._sources, source, wanted) & ~is_held
-        self._copies, self._originals = np.flatnonzero(is_copied), source[is_copied]
-        self.is_done = is_held | is_copied
-        self.entries = Entries(keys, physics, wanted + (is_renamed & (wanted == stored)))
+        self.is_done = _serves(index, own, self._tols, wanted) & ~np.asarray(is_renamed)
+        rest = np.flatnonzero(~self.is_done) if len(index) else np.zeros(0, int)
+        source = _best_with_physics(index, physics[rest])
+        is_copied = _serves(index, source, columns.take(self._tols, rest), wanted[rest])
+        self._copies = _Copies(index.blocks, index.addresses[source[is_copied]], rest[is_copied])
+        self.is_done[self._copies.places] = True
+        self._failures = Pool(Scratch(store.folder))
 
-    def _serves(self, rows: Table, places: np.ndarray, generations: np.ndarray) -> np.ndarray:
-        reached = _at(np.where(rows["converged"], rows["tol"], np.inf), places, np.inf)
-        return (reached <= self._tols) & (_at(rows["generation"], places, -1) >= generations)
-
-    def _keys(self, rows: Table, physics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A potential that was stored with no name, as all were in format 1, takes the first name that is asked for."""
-        keys, is_renamed = physics.copy(), np.zeros(len(physics), dtype=bool)
-        named = [(place, point) for place, point in enumerate(self._points) if point.label != Label()]
-        if not named:
-            return keys, is_renamed
-        nameless, asked = rows.find(physics), self.store.asked()
-        labels = [Label(*(row[name] for name in Label._fields)) for row in rows.take(nameless[nameless >= 0]).rows()]
-        held = dict(zip(physics[nameless >= 0].tolist(), labels, strict=True))
-        taken, known = set(np.delete(physics, [place for place, _ in named]).tolist()), set(rows["key"].tolist())
-        for place, point in named:
-            bare = bytes(physics[place])
-            key, label = row_key(bare, point.label), held.get(bare, Label() if bare in asked else None)
-            if point.potential and key not in known and bare not in taken and label in (Label(), point.label):
-                taken.add(bare)
-                is_renamed[place] = bare in held and label != point.label
-            else:
-                keys[place] = key
-        return keys, is_renamed
+    def entries(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns that `save_batch` needs beside the results."""
+        found = {"generation": self._generation, "has_bare_key": self._has_bare_key}
+        return {name: columns.take(column, places) for name, column in found.items()}
 
     def open(self) -> None:
-        """Record the request, and give stored numbers a row under each new name."""
-        self.store.announce(self.entries.key, self._tols, self.entries.generation)
-        if not len(self._copies):
-            return
-        rows = self._sources.take(self._originals)
-        labels = zip(*(self._points[place].label for place in self._copies.tolist()), strict=True)
-        columns = {
-            name: np.array(values, dtypes(rows.kind)[name]) for name, values in zip(Label._fields, labels, strict=True)
-        }
-        origin = {"copied_from": sorted(set(rows["part"].tolist()))}
-        renamed = rows.with_columns(**columns, **self.entries.take(self._copies)._asdict())
-        self.store.add(save_batch(self.store.folder, self._points[0].command, renamed, origin))
+        """Record the request, so that `status` can count what is pending, and give stored numbers their new names."""
+        if self._is_news:
+            points = self._keys() if self._needs_keys else self._fingerprints
+            write_plan(self.store.folder, self._command, points, self._tols, self._generation)
+        blocks, addresses, places = self._copies
+        order = np.argsort(addresses)
+        for rows in gather(self.store.folder, blocks, addresses[order]):
+            own = places[order[rows["position"]]]
+            inputs = self._points.take(own).inputs()
+            renamed = rows.with_columns(**{name: inputs[name].decoded() for name in Label._fields}, **self.entries(own))
+            origin = {"copied_from": sorted(set(rows["part"].tolist()))}
+            self.store.add(save_batch(self.store.folder, self._command, renamed, origin))
+        self._copies = self._copies._replace(blocks=[])
 
-    def close(self, also: Sequence[int]) -> Table:
-        """Merge the folder. Returns the rows of the points done before or `also` now, each with its `place`."""
-        stored, places = self.store.merge(), np.append(np.flatnonzero(self.is_done), np.array(also, int))
-        return stored.take(stored.find(self.entries.key[places])).with_columns(place=places)
+    def add(self, places: np.ndarray, saved: Records) -> None:
+        self.store.add(saved)
+        self.is_done[places] = True
+        if not saved.have_converged:
+            self._failures.add(saved)
+
+    def close(self) -> "StoredResults":
+        """Merge the folder. A refinement that failed is reported, although the store prefers the earlier result."""
+        index, failures, wanted = self.store.merge(), Index(self._failures.blocks()), self._fingerprints[self.is_done]
+        entries = index.locate(wanted)
+        addresses, converged = index.addresses[entries], columns.take(index["converged"], entries)
+        if len(failures):
+            failed = failures.locate(wanted)
+            has_failed = ~at(failures["converged"], failed, True)
+            addresses[has_failed] = sum(block.size for block in index.blocks) + failures.addresses[failed[has_failed]]
+            converged = converged & ~has_failed
+        is_found = entries >= 0  # unless someone has removed files meanwhile
+        blocks = [*index.blocks, *failures.blocks]
+        return StoredResults(self.store.folder, blocks, addresses[is_found], bool(converged[is_found].all()))
+
+    def _take_over_nameless_rows(self, index: Index, own: np.ndarray, physics: np.ndarray) -> np.ndarray:
+        """A potential that was stored with no name, as all were in format 1, takes the first name that is asked for."""
+        is_renamed = np.zeros(len(own), bool)
+        named = np.flatnonzero((own < 0) & (physics != self._fingerprints))
+        nameless = find(index["fingerprint"], physics[named]) if len(named) else named
+        is_free = at(index["has_listed_potential"], nameless, False) & ~np.isin(nameless, own)
+        rows, firsts = np.unique(nameless[is_free], return_index=True)
+        own[named[is_free][firsts]], is_renamed[named[is_free][firsts]] = rows, True
+        return is_renamed
+
+    def _keys(self) -> np.ndarray:
+        batches = (self._points.take(np.arange(rows.start, rows.stop)) for rows in _batches(self._points))
+        return np.concatenate([stored_keys(self._command, tabulated(batch, {}))["key"] for batch in batches])
 
 
-def _at(column: np.ndarray, places: np.ndarray, absent: float) -> np.ndarray:
-    return np.append(column, absent)[places]
+class _Copies(NamedTuple):
+    """The `places` of points whose numbers are stored at the `addresses` under another name."""
+
+    blocks: list[Block]
+    addresses: np.ndarray
+    places: np.ndarray
+
+
+class StoredResults(NamedTuple):
+    """Those of a campaign's points that are finished."""
+
+    folder: Path
+    blocks: list[Block]
+    addresses: np.ndarray
+    have_converged: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.addresses)
+
+    def pieces(self, only: Collection[str] = (), in_order: bool = True) -> Iterator[Table]:
+        return gather(self.folder, self.blocks, self.addresses if in_order else np.sort(self.addresses), only)
+
+
+def _identities(points: PointSource) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Both fingerprints and the tolerance of each point."""
+    of_rows, of_physics, tols = np.empty(len(points), np.uint64), np.empty(len(points), np.uint64), []
+    for rows, chunk in points.chunks():
+        of_rows[rows], of_physics[rows] = chunk.fingerprints()
+        tols.append(chunk.column("tol"))
+    return of_rows, of_physics, columns.joined(tols)
+
+
+def _batches(points: PointSource) -> list[slice]:
+    """Whose potentials fit in memory."""
+    return columns.cuts(columns.joined([chunk.column("sites") + 1 for _, chunk in points.chunks()]), 2**20)
+
+
+def _generations(index: Index, own: np.ndarray, asked: Requests, request: np.ndarray, recompute: bool) -> np.ndarray:
+    stored, wanted = at(index["generation"], own, 0), at(asked.generation, request, 0)
+    if recompute and len(index):
+        is_under_way = ((stored < wanted) & (own >= 0)).any()
+        newest = wanted.max() if is_under_way else max(wanted.max(), index["generation"].max()) + 1
+        wanted = columns.repeated(newest, len(own))
+    return columns.compact(np.maximum(wanted, stored))
+
+
+def _serves(index: Index, entries: np.ndarray, tols: np.ndarray, generations: np.ndarray) -> np.ndarray:
+    is_accurate = at(index["converged"], entries, False) & (at(index["tol"], entries, np.inf) <= tols)
+    return is_accurate & (at(index["generation"], entries, -1) >= generations)
+
+
+def _best_with_physics(index: Index, physics: np.ndarray) -> np.ndarray:
+    """Under any name: of the last generation, converged if any is, and then the tightest."""
+    if not len(physics):
+        return np.zeros(0, int)
+    order = columns.sorting([-index["generation"], ~index["converged"], index["tol"]], len(index))
+    distinct, firsts = np.unique(index["physics_fingerprint"][order], return_index=True)
+    return at(order[firsts], find(distinct, physics), -1)

@@ -3,11 +3,11 @@
 import heapq
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .planner import Backlog, Batch
+from .planner import Backlog, Batch, Group
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,9 @@ class _Rule:
     """Fewer fill no SIMD lanes and share no start, so a batch may last up to the longest time to hold this many."""
     most_growth: float = 8.0
     """From one batch of a worker to its next."""
-    largest_batch: dict[str, int] = field(default_factory=lambda: {"cpu": 1024, "gpu": 16384})
-    """A core gains nothing from more."""
+    largest_batch: dict[str, int] = field(default_factory=lambda: {"cpu": 16384, "gpu": 65536})
+    largest_swept_batch: int = 1024
+    """A core gains nothing from more points with impurities."""
 
 
 RULE = _Rule()
@@ -37,6 +38,11 @@ RULE = _Rule()
 class Worker(NamedTuple):
     kind: str
     memory: float
+    host_memory: float = 0.0
+    """Beside a card."""
+
+    def on_the_cpu(self) -> "Worker":
+        return Worker("cpu", self.host_memory) if self.kind == "gpu" else self
 
 
 @dataclass
@@ -46,6 +52,8 @@ class _Pace:
     last_work: float = math.inf
     due: float = 0.0
     batch: Batch | None = None
+    kind: str = ""
+    """Of the device that showed the rate."""
 
 
 class Pacer:
@@ -66,22 +74,29 @@ class Pacer:
         # Sums over the workers, kept so that a batch costs the same however many there are.
         self._total_rate, self._busy_rate, self._rate_times_due = float(sum(map(bool, workers))), 0.0, 0.0
 
+    def serving(self, number: int, group: Group) -> Worker:
+        """A worker with a card may take a group on its CPU."""
+        worker = self._workers[number]
+        assert worker
+        return worker if group.suits_a_card else worker.on_the_cpu()
+
     def next_batch(self, number: int) -> Batch | None:
         worker, pace, now = self._workers[number], self._paces[number], self._clock() - self._begun
-        if not worker or (group := self.backlog.first_within(worker.memory)) is None:
+        if not worker or (chosen := self.backlog.first_within(worker.memory)) is None:
             return None
-        seconds = self._duration(
-            now,
-            self._shortest.get((worker.kind, group), 0),
-            RULE.fewest_solves * self.backlog.seconds_per_solve(group) / pace.rate,
+        group = self.backlog.groups[chosen]
+        worker = self.serving(number, group)
+        if worker.kind != pace.kind:
+            self._total_rate += 1 - pace.rate
+            pace = self._paces[number] = _Pace(kind=worker.kind)
+        worthwhile = RULE.fewest_solves * group.cost.seconds / pace.rate
+        seconds = self._duration(now, self._shortest.get((worker.kind, chosen), 0), worthwhile)
+        work = min(seconds * pace.rate, max(RULE.most_growth * pace.last_work, RULE.first_seconds))
+        most = RULE.largest_swept_batch if worker.kind == "cpu" and group.largest.M else RULE.largest_batch[worker.kind]
+        pace.batch = self.backlog.cut(
+            chosen, math.inf if self._batch_size else work, worker.memory, self._batch_size or most
         )
-        work = (
-            math.inf
-            if self._batch_size
-            else min(seconds * pace.rate, max(RULE.most_growth * pace.last_work, RULE.first_seconds))
-        )
-        pace.batch = self.backlog.cut(group, work, worker.memory, self._batch_size or RULE.largest_batch[worker.kind])
-        pace.due = now + pace.batch.seconds / pace.rate
+        pace.due = now + pace.batch.part.seconds / pace.rate
         self._busy_rate += pace.rate
         self._rate_times_due += pace.rate * pace.due
         return pace.batch
@@ -99,19 +114,20 @@ class Pacer:
 
     def finish(self, number: int, seconds: float) -> Batch:
         """The worker's batch took `seconds`."""
-        pace, worker = self._paces[number], self._workers[number]
+        pace = self._paces[number]
         batch = self._release(pace)
-        if worker and batch.solves > 1:
-            key = worker.kind, batch.group
+        work = batch.part.seconds
+        if batch.part.solves > 1:
+            key = pace.kind, batch.number
             self._shortest[key] = min(self._shortest.get(key, math.inf), seconds)
-        if seconds > RULE.first_seconds / 3 or batch.seconds > seconds * pace.rate:  # a sliver shows only overhead
-            self._total_rate += (rate := batch.seconds / max(seconds, 1e-3)) - pace.rate
-            pace.rate, pace.last_work = rate, batch.seconds
+        if seconds > RULE.first_seconds / 3 or work > seconds * pace.rate:  # a sliver shows only overhead
+            self._total_rate += (rate := work / max(seconds, 1e-3)) - pace.rate
+            pace.rate, pace.last_work = rate, work
         return batch
 
     def retire(self, number: int) -> None:
         """The worker can do no more, and its points wait again."""
-        self.backlog.add(self._release(self._paces[number]).places)
+        self.backlog.put_back(self._release(self._paces[number]))
         self._workers[number] = None
         self._total_rate -= self._paces[number].rate
 
@@ -125,15 +141,14 @@ class Pacer:
 
 def rehearse(
     backlog: Backlog, workers: Sequence[Worker | None], batch_size: int | None = None, time_limit: float = math.inf
-) -> list[Batch]:
+) -> Iterator[Batch]:
     """The batches of a job in which every worker has the speed of the modelled core."""
-    now, batches, free = 0.0, [], [(0.0, number, 0.0) for number in range(len(workers))]
+    now, free = 0.0, [(0.0, number, 0.0) for number in range(len(workers))]
     pacer = Pacer(backlog, workers, batch_size, time_limit, lambda: now)
     while free:
         now, number, seconds = heapq.heappop(free)
         if seconds:
             pacer.finish(number, seconds)
         if batch := pacer.next_batch(number):
-            batches.append(batch)
-            heapq.heappush(free, (now + batch.seconds, number, batch.seconds))
-    return batches
+            yield batch
+            heapq.heappush(free, (now + batch.part.seconds, number, batch.part.seconds))

@@ -1,74 +1,110 @@
 """The points that wait, in groups that can share a batch. Batches are cut from them as workers ask."""
 
 import math
-from bisect import bisect_left
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
-from itertools import accumulate
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
+from .. import columns
+from ..columns import Coded
 from ..embedding.soet import needs_iteration
 from ..errors import InputError
-from ..impurity.hardness import keeps_all_sites
+from ..identity import fingerprints
+from ..impurity.hardness import extremes, keeps_all_sites
 from ..point import Point
+from ..points import Points, PointSource
 from .costs import Cost, cost, effort
 
-_MEMORY_SHARE = 0.6
+MEMORY_SHARE = 0.6
 _LEAST_SIZE_CLASS = 6
 """Lattices of up to 64 sites share batches. Above that, sizes within a factor of two do."""
 _STRETCH = 1.4
 """A batch may grow by this to take the last points of its group, which would else pay for a batch of their own."""
+_SHARES_PER_WORKER = 2
+
+
+@dataclass
+class Group:
+    """Solves from the cheapest to the dearest. Those from `first` to `end` wait."""
+
+    places: np.ndarray
+    """Of the points, among all that were asked for."""
+    bounds: np.ndarray
+    """Where the points of each solve begin, and the last ones end."""
+    spent: np.ndarray
+    """The modelled seconds of one core for all earlier solves, and then for all."""
+    largest: Point
+    cost: Cost
+    first: int
+    end: int
+    shares: int = 1
+    """If it is more, each solve is one of that many shares of a point's clusters."""
+    suits_a_card: bool = True
+
+    @property
+    def solves(self) -> int:
+        return self.end - self.first
+
+    @property
+    def seconds(self) -> float:
+        return float(self.spent[self.end] - self.spent[self.first])
+
+    @property
+    def memory(self) -> float:
+        return self.cost.memory * self.solves
+
+    @property
+    def waiting(self) -> np.ndarray:
+        return self.places[self.bounds[self.first] : self.bounds[self.end]]
+
+    def in_shares(self, count: int) -> "Group":
+        places = np.repeat(self.places, count)
+        spent = np.arange(len(places) + 1) * self.cost.seconds / count
+        return replace(self, places=places, bounds=np.arange(len(spent)), spent=spent, end=len(places), shares=count)
 
 
 class Batch(NamedTuple):
-    points: list[Point]
-    places: list[int]
-    """Of the points, among all that were asked for."""
-    group: int
-    solves: int
-    seconds: float
-    """As modelled for one core."""
-    memory: float
+    """A stretch of the group with that `number`."""
 
-
-class _Group:
-    """Solves from the cheapest to the dearest, each with the places of the points that share it."""
-
-    def __init__(self, sharing: dict[Point, list[int]]) -> None:
-        self.solves = sorted(sharing, key=lambda point: (point.U / point.t, point.L, -abs(point.filling - 1)))
-        self.sharing = sharing
-        self.largest = max(reversed(self.solves), key=lambda point: point.L)
-        self.cost: Cost = cost(self.largest)
-        self.spent = list(accumulate((self.cost.seconds * effort(solve) for solve in self.solves), initial=0.0))
+    part: Group
+    number: int
 
 
 class Backlog:
     """The dearest points go first, so that a job ends on short batches."""
 
-    def __init__(self, points: Sequence[Point], places: Iterable[int]) -> None:
-        self._points, self._groups = points, list[_Group]()
-        self._waiting: list[int] = []
+    def __init__(self, points: PointSource, places: np.ndarray) -> None:
+        self.groups = _groups(points, places) if len(places) else []
         self.seconds = 0.0
         """Of all that waits."""
-        self.add(places)
+        self._wait()
 
     def __bool__(self) -> bool:
         return bool(self._waiting)
 
-    def add(self, places: Iterable[int]) -> None:
-        shapes: dict[Hashable, dict[Point, list[int]]] = defaultdict(dict)
-        for place in places:
-            solve = self._points[place].solve
-            shapes[_shape(solve)].setdefault(solve, []).append(place)
-        for sharing in shapes.values():
-            self._waiting.append(len(self._groups))
-            self._groups.append(_Group(sharing))
-            self.seconds += self._groups[-1].spent[-1]
-        self._waiting.sort(key=lambda index: -self._groups[index].cost.seconds)
+    def copy(self) -> "Backlog":
+        other = object.__new__(Backlog)
+        other.groups = [replace(group) for group in self.groups]
+        other._wait()
+        return other
+
+    def put_back(self, batch: Batch) -> None:
+        self.groups.append(replace(batch.part))
+        self._wait()
+
+    def share_among(self, workers: int) -> None:
+        """Cut points into shares, where there are too few to keep the workers busy."""
+        for number, group in enumerate(self.groups):
+            count = min(group.cost.most_shares, math.ceil(_SHARES_PER_WORKER * workers / group.solves))
+            if workers > 1 and count > 1:
+                self.groups[number] = group.in_shares(count)
+        self._wait()
 
     def require(self, memory: float) -> None:
         """Refuse if some point cannot fit in that many bytes."""
-        for group in self._groups:
+        for group in self.groups:
             if group.cost.memory > memory:
                 raise InputError(
                     f"L = {group.largest.L}, N = {group.largest.N} needs about {group.cost.memory / 1e9:.3g} GB for "
@@ -78,44 +114,76 @@ class Backlog:
 
     def first_within(self, memory: float) -> int | None:
         """The next group whose points fit."""
-        return next((index for index in self._waiting if self._groups[index].cost.memory <= memory), None)
+        return next((number for number in self._waiting if self.groups[number].cost.memory <= memory), None)
 
-    def seconds_per_solve(self, index: int) -> float:
-        return self._groups[index].cost.seconds
-
-    def cut(self, index: int, seconds: float, memory: float, most: int) -> Batch:
+    def cut(self, number: int, seconds: float, memory: float, most: int) -> Batch:
         """From one group, about `seconds` of work, in at most `memory` and `most` solves."""
-        group = self._groups[index]
-        left, spent = len(group.solves), group.spent
-        most = min(most, max(1, int(_MEMORY_SHARE * memory / group.cost.memory)))
-        first = (
-            0
-            if spent[left] <= _STRETCH * seconds
-            else min(bisect_left(spent, spent[left] - seconds, hi=left), left - 1)
-        )
-        if left - first > most:  # in equal parts, so that no sliver remains
-            first = left - (math.ceil(left / math.ceil(left / most)) if left < 4 * most else most)
-        solves = group.solves[first:]
-        del group.solves[first:]
-        if not first:
-            self._waiting.remove(index)
-        places = [place for solve in solves for place in group.sharing[solve]]
-        self.seconds -= (work := spent[left] - spent[first])
-        return Batch(
-            [self._points[i] for i in places], places, index, len(solves), work, group.cost.memory * len(solves)
-        )
+        group = self.groups[number]
+        most = 1 if group.shares > 1 else min(most, max(1, int(MEMORY_SHARE * memory / group.cost.memory)))
+        count = group.solves
+        if group.seconds > _STRETCH * seconds:
+            count = max(1, group.end - int(np.searchsorted(group.spent, group.spent[group.end] - seconds)))
+        if count > most:  # in equal parts, so that no sliver remains
+            count = math.ceil(group.solves / math.ceil(group.solves / most)) if group.solves < 4 * most else most
+        part = replace(group, first=group.end - count)
+        group.end, self.seconds = part.first, self.seconds - part.seconds
+        if not group.solves:
+            self._waiting.remove(number)
+        return Batch(part, number)
+
+    def _wait(self) -> None:
+        waiting = (number for number, group in enumerate(self.groups) if group.solves)
+        self._waiting = sorted(waiting, key=lambda number: -self.groups[number].cost.seconds)
+        self.seconds = sum(group.seconds for group in self.groups)
+
+
+def _groups(points: PointSource, places: np.ndarray) -> list[Group]:
+    numbers: dict[Hashable, int] = {}
+    kinds, solves = np.empty(len(places), np.int32), np.empty(len(places), np.uint64)
+    couplings, sizes = np.empty(len(places)), np.empty(len(places), np.float32)
+    for stretch, chunk in points.chunks(places):
+        examples, cases = chunk.by_case(_unchanged, chunk.spread > 0, chunk.first_impurity > 0, *extremes(chunk))
+        kinds[stretch] = np.array([numbers.setdefault(_shape(point), len(numbers)) for point in examples])[cases]
+        solves[stretch], couplings[stretch] = _solve_fingerprints(chunk, examples, cases), chunk.U / chunk.t
+        sizes[stretch] = chunk.column("L") + (1 - abs(chunk.column("filling") - 1)) / 2  # half filling is the dearest
+    is_shared = columns.has_repeats(solves)
+    order = columns.sorting([kinds, couplings, sizes, *([solves] if is_shared else [])], len(places))
+    groups = []
+    for rows in np.split(order, np.bincount(kinds).cumsum()[:-1]):
+        bounds = np.arange(len(rows) + 1, dtype=np.int32)
+        if is_shared:
+            bounds = bounds[np.concatenate([[True], solves[rows[1:]] != solves[rows[:-1]], [True]])]
+        largest = points[int(places[rows[len(rows) - 1 - np.floor(sizes[rows[::-1]]).argmax()]])]
+        each, spent = cost(largest), np.zeros(len(bounds))
+        np.cumsum(each.seconds * effort(couplings[rows[bounds[:-1]]], largest.M), out=spent[1:])
+        groups.append(Group(places[rows], bounds, spent, largest, each, 0, len(bounds) - 1))
+    return groups
+
+
+def _unchanged(point: Point) -> Point:
+    return point
+
+
+def _solve_fingerprints(points: Points, examples: list[Point], cases: np.ndarray) -> np.ndarray:
+    """The same for points that share a wavefunction."""
+    inputs, solves = points.inputs(), [example.solve for example in examples]
+    for name in ("dfa", "density"):
+        inputs[name] = Coded(np.array([getattr(solve, name) for solve in solves], object), cases)
+    is_placed = np.array([solve.first_impurity > 0 for solve in solves])[cases]
+    return fingerprints(inputs | {"first_impurity": Coded.of(points.first_impurity * is_placed)}).physics
 
 
 def _shape(point: Point) -> Hashable:
     """What the members of a batch must share. Lattices are padded, so their sizes need only be alike."""
-    common = point.command, point.method, point.M, point.density, point.tol, point.max_bond, point.definition.digest
+    density = point.solve.density
+    common = point.command, point.method, point.M, density, point.tol, point.max_bond, point.definition.digest
     is_plain = point.is_uniform and point.boundary != "open"
     if point.command == "hubbard":
         if point.method == "bethe":
             return *common, point.L
         return *common, point.lattice, point.particles, is_plain, point.states, point.measure, bool(point.spin_field)
     if point.command == "increments":
-        return *common, point.lattice, point.order, point.reference
+        return *common, point.lattice, point.order, point.reference, point.is_uniform
     size_class = max(_LEAST_SIZE_CLASS, (point.L - 1).bit_length())
     lattice = (point.L, point.N, point.boundary) if keeps_all_sites(point) else (size_class, is_plain)
     return *common, lattice, needs_iteration(point), point.is_particle_hole_symmetric

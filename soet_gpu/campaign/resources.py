@@ -25,6 +25,8 @@ class Resources(NamedTuple):
     trouble: str
     """Why there is no GPU, if one was asked for."""
     has_card: bool
+    host_memory: float = 0.0
+    """Beside a card."""
 
 
 def check_kernel_switch() -> None:
@@ -37,16 +39,14 @@ def check_kernel_switch() -> None:
 def open_device(name: str, ranks: Ranks) -> tuple[Device, Resources]:
     """For `auto`, `cpu` or `gpu`. Where no GPU works, it is the CPU."""
     check_kernel_switch()
-    host, trouble = socket.gethostname(), ""
+    host, memory, trouble = socket.gethostname(), memory_per_worker(ranks.local_size), ""
     if name != "cpu":
         try:
             device = open_gpu(ranks.local_rank)
-            return device, Resources(device.description, host, device.card(), device.free_memory(), "", True)
+            return device, Resources(device.description, host, device.card(), device.free_memory(), "", True, memory)
         except DeviceError as error:
             trouble = str(error)
-    return CPU, Resources(
-        CPU.description, host, "", memory_per_worker(ranks.local_size), trouble, bool(trouble) and has_card()
-    )
+    return CPU, Resources(CPU.description, host, "", memory, trouble, bool(trouble) and has_card())
 
 
 _device = CPU
@@ -80,11 +80,10 @@ def workers_at(places: Sequence[Resources], name: str, note: Callable[[str], Non
             if len(places) > 1
             else f"this machine's GPU goes unused: {trouble}"
         )
-    return [
-        Worker("gpu", place.memory / sharing[place.host, place.card])
-        if place.card
-        else None
-        if name == "gpu"
-        else Worker("cpu", place.memory)
-        for place in places
-    ]
+
+    def worker(place: Resources) -> Worker | None:
+        if place.card:
+            return Worker("gpu", place.memory / sharing[place.host, place.card], place.host_memory)
+        return None if name == "gpu" else Worker("cpu", place.memory)
+
+    return list(map(worker, places))

@@ -1,38 +1,34 @@
 """A campaign from start to end: skip what is stored, hand out the rest, and save it as it comes."""
 
 import time
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mps.devices.device import Device, DeviceError
-from mps.devices.interrupt import interruptible
+from mps.devices.device import CPU
 
 from ..errors import InputError
 from ..parallel.allotment import memory_per_worker, usable_cores
 from ..parallel.dispatch import Dispatcher
-from ..parallel.ranks import Ranks, own_ranks
-from ..parallel.stopping import Stop, Stopped
-from ..parallel.workers import Call, ask_all
-from ..point import Point
-from ..results import RESULT_TYPES
-from ..table import Table
-from .compute import compute
+from ..parallel.ranks import Ranks
+from ..parallel.workers import ask_all
+from ..points import PointSource
+from .bookkeeping import Bookkeeper
+from .device_model import card_pays
+from .outcome import HeldResults, Results
 from .pacing import Pacer, Worker, rehearse
-from .planner import Backlog, Batch
+from .planner import Backlog, Batch, Group
 from .progress import Progress
-from .resources import open_device, open_worker, worker_device, workers_at
+from .resources import open_device, open_worker, workers_at
 
 if TYPE_CHECKING:
-    from ..store.records import Records
-    from .ledger import Entries, Ledger
+    from .ledger import Ledger
 
 _MOST_LOCAL_WORKERS = 16
 _SECONDS_WORTH_A_WORKER = 1.5
@@ -50,18 +46,13 @@ class Options:
     batch_size: int | None = None
     workers: int | None = 1
     """Processes to use without a launcher. None means as many as the cores and the work justify."""
-
-
-class Finished(NamedTuple):
-    rows: Table
-    saved: "Records | None"
-    seconds: float
+    is_dry_run: bool = False
 
 
 class Campaign:
     """Planned when made, which writes nothing, and computed by `run`. Remarks for the user go to `note`."""
 
-    def __init__(self, points: Sequence[Point], options: Options, ranks: Ranks, note: Note) -> None:
+    def __init__(self, points: PointSource, options: Options, ranks: Ranks, note: Note) -> None:
         if options.recompute and not options.output:
             raise InputError("recompute needs the folder whose points are to be solved again: give -o DIR")
         self.points, self._options, self._ranks, self._note = points, options, ranks, note
@@ -69,51 +60,41 @@ class Campaign:
         others = ask_all(ranks.others, partial(open_worker, options.device)) if ranks.others else []
         self._workers = workers_at([here, *others], options.device, note)
         self._workers *= 1 if ranks.others else ranks.size  # a dry run knows of other ranks only by their number
-        kinds = Counter(worker.kind.upper() for worker in self._workers if worker)
-        self.devices = " and the ".join(kinds) if others else here.description
 
         self._ledger: Ledger | None = None
-        self.pending: Sequence[int] = range(len(points))
+        pending = np.arange(len(points), dtype=np.int32)
         if options.output:
             from ..store.folder import Store  # h5py is slow to import
             from . import ledger
 
-            self._ledger = ledger.Ledger(Store(options.output, note), points, options.recompute)
-            self.pending = np.flatnonzero(~self._ledger.is_done).tolist()
-        self._backlog = Backlog(points, self.pending)
-        self._backlog.require(max(worker.memory for worker in self._workers if worker))
+            store = Store(options.output, note, only_counts=options.is_dry_run)
+            self._ledger = ledger.Ledger(store, points, options.recompute)
+            pending = pending[~self._ledger.is_done]
+        self.pending, self._backlog = len(pending), Backlog(points, pending)
 
-        if options.workers not in (None, 1) and ranks.size > 1:
-            note("--workers is ignored, since the launcher has started the workers")
-        if self._device.kind == "cpu" and ranks.size == 1 and (count := self._local_workers()) > 1:
-            with suppress(InputError):  # a point that does not fit beside others still fits alone
-                self._backlog.require(memory := memory_per_worker(count))
-                self._workers = [Worker("cpu", memory)] * count
-        if sum(map(bool, self._workers[1:])) > _MOST_WORKERS_BESIDE_RANK_0:
-            self._workers[0] = None
+        if options.device == "auto":
+            self._spare_the_cards()
+        self._backlog.require(max(worker.memory for worker in self._workers if worker))
+        self._choose_workers()
+        self._backlog.share_among(self.workers)
+        kinds = dict.fromkeys(worker.kind.upper() for worker in self._workers if worker)
+        self.devices = " and the ".join(kinds) if others else self._device.description
 
     @property
     def workers(self) -> int:
         return sum(map(bool, self._workers))
 
-    def _local_workers(self) -> int:
-        """One rank of a launcher stays one process unless told otherwise, as a scaling test expects."""
-        worthwhile = min(usable_cores(), _MOST_LOCAL_WORKERS, int(self._backlog.seconds / _SECONDS_WORTH_A_WORKER))
-        return min(self._options.workers or (1 if self._ranks.is_launched else worthwhile), len(self.pending))
-
-    def rehearse(self) -> list[Batch]:
+    def rehearse(self) -> Iterator[Batch]:
         """The batches, if every worker had the modelled speed of a core."""
-        backlog = Backlog(self.points, self.pending)
-        return rehearse(backlog, self._workers, self._options.batch_size, self._ranks.stop.time_limit)
+        return rehearse(self._backlog.copy(), self._workers, self._options.batch_size, self._ranks.stop.time_limit)
 
-    def run(self, log: Note | None = None, clock: Callable[[], float] = time.monotonic) -> Table:
-        """The results, in the order of the points and with the `place` of each. After a stop, some are missing."""
-        ranks, ledger = self._ranks, self._ledger
+    def run(self, log: Note | None = None, clock: Callable[[], float] = time.monotonic) -> Results:
+        ranks, ledger, backlog = self._ranks, self._ledger, self._backlog
         if ledger:
             ledger.open()
-        pacer = Pacer(self._backlog, self._workers, self._options.batch_size, ranks.stop.time_limit, clock)
+        pacer = Pacer(backlog, self._workers, self._options.batch_size, ranks.stop.time_limit, clock)
         with ExitStack() as stack:
-            progress = stack.enter_context(closing(Progress(len(self.pending), self._backlog.seconds, log)))
+            progress = stack.enter_context(closing(Progress(self.pending, backlog.seconds, log)))
             others, ranks.stop.on_poll = ranks.others, progress.show
             stack.callback(setattr, ranks.stop, "on_poll", None)
             if ranks.size == 1 and len(self._workers) > 1:
@@ -121,80 +102,45 @@ class Campaign:
 
                 others = stack.enter_context(local_workers(len(self._workers) - 1, ranks.stop))
                 stack.enter_context(threadpool_limits(1))
-            work = _Work(pacer, ledger, self._device, ranks.stop, progress, self._note)
+            work = Bookkeeper(self.points, pacer, ledger, self._device, ranks.stop, progress, self._note, log)
             Dispatcher(work, others, ranks.stop).run()
-        if self._backlog:
+        if backlog:
             ranks.stop.request("the loss of the GPUs that could hold the rest")
-        tables = [table for table in (*work.tables, *([ledger.close(work.stored)] if ledger else ())) if len(table)]
-        found = Table.joined(tables or [Table.of(RESULT_TYPES[self.points[0].command], [], place=np.zeros(0, int))])
-        return found.take(np.argsort(found["place"]))
+        backlog.groups.clear()  # to make room for the merge
+        return ledger.close() if ledger else HeldResults(work.tables)
 
+    def _spare_the_cards(self) -> None:
+        """Work that the model says a card would slow down goes to the CPU."""
+        cards, groups = [worker for worker in self._workers if worker and worker.kind == "gpu"], self._backlog.groups
+        if not cards:
+            return
 
-class _Work:
-    """The source of calls for the dispatcher, and the place where their outcomes gather."""
+        def pays(group: Group, cores: int) -> bool:
+            fits_the_host = group.cost.memory <= min(card.host_memory for card in cards)
+            return not fits_the_host or card_pays(group.largest, group.solves / len(cards), cores)
 
-    def __init__(
-        self, pacer: Pacer, ledger: "Ledger | None", device: Device, stop: Stop, progress: Progress, note: Note
-    ) -> None:
-        self._pacer, self._ledger, self._device = pacer, ledger, device
-        self._stop, self._progress, self._note = stop, progress, note
-        self.tables: list[Table] = []
-        self.stored: list[int] = []
-        """The places of the points whose results the folder will give."""
+        cores = self._most_local_workers() if self._ranks.size == 1 else 1
+        if groups and not any(pays(group, cores) for group in groups):
+            self._device, self._workers = CPU, [worker and worker.on_the_cpu() for worker in self._workers]
+        for group in groups:
+            group.suits_a_card = any(worker and worker.kind == "gpu" for worker in self._workers) and pays(group, 1)
+        if count := sum(len(group.places) for group in groups if not group.suits_a_card):
+            share = "this work" if count == self.pending else f"{count:,} of the points"
+            self._note(f"the CPU takes {share}, since by our model a GPU would be slower; --device gpu overrides this")
 
-    def __bool__(self) -> bool:
-        return bool(self._pacer.backlog)
+    def _most_local_workers(self) -> int:
+        """One rank of a launcher stays one process unless told otherwise, as a scaling test expects."""
+        return self._options.workers or (1 if self._ranks.is_launched else min(usable_cores(), _MOST_LOCAL_WORKERS))
 
-    def next_call(self, worker: int) -> Call | None:
-        if not (batch := self._pacer.next_batch(worker)):
-            return None
-        ledger = self._ledger
-        saving = (ledger.store.folder, ledger.entries.take(np.array(batch.places))) if ledger else None
-        if worker:
-            return partial(work_elsewhere, batch.points, saving)
-        return partial(_work, self._device, self._stop, batch.points, saving, self._note)
-
-    def finish(self, worker: int, outcome: Finished | DeviceError | str) -> None:
-        if isinstance(outcome, str):
-            self._stop.request(outcome)
-        elif isinstance(outcome, DeviceError):
-            self._pacer.retire(worker)
-            self._note(f"the card of rank {worker} has failed, and its points stay pending: {outcome}")
-        else:
-            batch = self._pacer.finish(worker, outcome.seconds)
-            rows = outcome.rows.with_columns(place=np.array(batch.places))
-            if self._ledger and outcome.saved:
-                self._ledger.store.add(outcome.saved)
-                self.stored += rows["place"][rows["converged"]].tolist()
-                # A refinement that failed is reported, although the store prefers the earlier result.
-                rows = rows.take(~rows["converged"])
-            self.tables += [rows] if len(rows) else []
-            self._progress.advance(len(batch.places), batch.seconds)
-
-
-def _work(
-    device: Device, stop: Stop, points: list[Point], saving: "tuple[Path, Entries] | None", log: Note | None = None
-) -> Finished | DeviceError | str:
-    """The results, the fault of the device, or the reason for a stop."""
-    started = time.monotonic()
-    try:
-        with interruptible(stop.check):
-            stop.check()
-            results = compute(points, device, log, saving[0] / "states" if saving else None)
-    except Stopped:
-        return stop.reason
-    except DeviceError as error:
-        return error
-    rows, saved = Table.of(type(results[0]), results), None
-    if saving:
-        from ..store import provenance, records
-
-        folder, entries = saving
-        saved = records.save_batch(
-            folder, points[0].command, rows.with_columns(**entries._asdict()), provenance.computed_by(device)
-        )
-    return Finished(rows, saved, time.monotonic() - started)
-
-
-def work_elsewhere(points: list[Point], saving: "tuple[Path, Entries] | None") -> Finished | DeviceError | str:
-    return _work(worker_device(), own_ranks().stop, points, saving)
+    def _choose_workers(self) -> None:
+        if self._options.workers not in (None, 1) and self._ranks.size > 1:
+            self._note("--workers is ignored, since the launcher has started the workers")
+        if self._device.kind == "cpu" and self._ranks.size == 1:
+            worthwhile = self._options.workers or int(self._backlog.seconds / _SECONDS_WORTH_A_WORKER)
+            tasks = sum(group.solves * group.cost.most_shares for group in self._backlog.groups)
+            if (count := min(self._most_local_workers(), worthwhile, tasks)) > 1:
+                with suppress(InputError):  # a point that does not fit beside others still fits alone
+                    self._backlog.require(memory := memory_per_worker(count))
+                    self._workers = [Worker("cpu", memory)] * count
+        if sum(map(bool, self._workers[1:])) > _MOST_WORKERS_BESIDE_RANK_0:
+            self._workers[0] = None

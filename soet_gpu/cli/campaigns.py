@@ -12,8 +12,8 @@ from .computing import ACCURACY_FLAGS, announce, computing_command, prepare_to_s
 from .output import CONVERGED, NOT_CONVERGED, STOPPED, example, json_flag, note
 
 if TYPE_CHECKING:
+    from ..campaign.outcome import Results
     from ..results import AnyResult
-    from ..table import Table
 
 _MOST_ROWS_WHEN_STORED = 200
 _GRIDS = "Values take lists and inclusive ranges: -L 32,64 -U 0:10:0.5. Flags override the campaign file.\n\n"
@@ -144,14 +144,15 @@ def paper(
 ) -> int:
     """The nine figures of the paper, and their data."""
     prepare_to_stop(ranks, time_limit)
+    from ..campaign.outcome import listed
     from ..campaign.runner import Campaign, Options
     from ..inputs.campaign_file import device_name
     from ..inputs.grid import expand
-    from ..inputs.values import integers, within
+    from ..inputs.values import integers
     from ..report import paper_data, paper_figures
 
-    figures = within("figure", integers("figure", numbers), 1, len(paper_data.FIGURES))
-    results: dict[bytes, AnyResult] = {}
+    figures = integers("figure", numbers, 1, len(paper_data.FIGURES))
+    results: dict[int, AnyResult] = {}
     status = CONVERGED
     for command, grids in paper_data.campaigns(figures, quick).items():
         options = Options(device=device_name(device), output=output / command, **machine)
@@ -160,19 +161,13 @@ def paper(
         status = max(status, _status(ranks, found, len(campaign.points), stored=True))
         if status == STOPPED:
             return status
-        results |= zip([point.key for point in campaign.points], found.results(), strict=True)
+        results |= zip(paper_figures.fingerprints(campaign.points), listed(found), strict=True)
     for number in figures:
         click.echo(paper_figures.write(number, results, quick, output))
     return status
 
 
 COMMANDS = (run, lieb, hubbard, increments, paper)
-_ACCURACY_FLAGS, _command, _compute, _prepare_to_stop = (
-    ACCURACY_FLAGS,
-    computing_command,
-    run_with_notes,
-    prepare_to_stop,
-)
 
 
 def _campaign(
@@ -191,40 +186,38 @@ def _campaign(
     prepare_to_stop(ranks, time_limit)
     from ..campaign.runner import Campaign, Options
     from ..inputs.campaign_file import request
-    from ..report import export, layout, tables
+    from ..report import export, tables
 
     grid, device, output = request(command, file, flags)
     if grid.note:
         note(grid.note)
-    campaign = Campaign(
-        grid.points,
-        Options(device=device, output=output, recompute=recompute, batch_size=batch_size, workers=workers),
-        ranks,
-        note,
+    options = Options(
+        device=device, output=output, recompute=recompute, batch_size=batch_size, workers=workers, is_dry_run=dry_run
     )
+    campaign = Campaign(grid.points, options, ranks, note)
     if dry_run:
         announce(campaign)
-        rows = tables.batch_rows(campaign.rehearse())
-        export.write_json(rows, sys.stdout) if as_json else click.echo(layout.table(rows))
+        rows = tables.batch_rows(grid.points, campaign.rehearse())
+        export.write_json(rows, sys.stdout) if as_json else click.echo(tables.batch_table(rows))
         return CONVERGED
 
     results = run_with_notes(campaign)
     if as_json:
-        export.write_json(export.result_rows(results), sys.stdout)
-    elif output and len(results) > _MOST_ROWS_WHEN_STORED:
-        click.echo(tables.summary(results, output))
-    elif results:
-        click.echo(tables.results_table(results))
+        export.write_json(export.result_rows(results.pieces()), sys.stdout)
+    elif output and results.size > _MOST_ROWS_WHEN_STORED:
+        click.echo(tables.summary(results.pieces(tables.SUMMARISED, in_order=False), output))
+    elif results.size:
+        click.echo(tables.results_table(results.pieces()))
     return _status(ranks, results, len(grid.points), stored=output is not None)
 
 
-def _status(ranks: Ranks, results: "Table", expected: int, stored: bool) -> int:
-    from ..report.tables import remarks
+def _status(ranks: Ranks, results: "Results", expected: int, stored: bool) -> int:
+    from ..report.messages import REMARKED, remarks
 
-    for line in remarks(results):
+    for line in remarks(results.pieces(REMARKED, in_order=False)):
         note(line)
-    if len(results) < expected:
+    if results.size < expected:
         advice = "the same command resumes" if stored else "give -o DIR to be able to resume"
-        note(f"stopped by {ranks.stop.reason} with {len(results):,} of {expected:,} points finished; {advice}")
+        note(f"stopped by {ranks.stop.reason} with {results.size:,} of {expected:,} points finished; {advice}")
         return STOPPED
-    return CONVERGED if results["converged"].all() else NOT_CONVERGED
+    return CONVERGED if results.have_converged else NOT_CONVERGED

@@ -50,10 +50,11 @@ def compare(
 
 
 def solver(ranks: Ranks, device: str | None = None, **machine: Any) -> "Solver":
+    from ..campaign.outcome import listed
     from ..campaign.runner import Campaign, Options
     from ..inputs.campaign_file import device_name
 
     name = device_name(device)
-    return lambda points, output: run_with_notes(
-        Campaign(points, Options(device=name, output=output, **machine), ranks, note)
+    return lambda points, output: listed(
+        run_with_notes(Campaign(points, Options(device=name, output=output, **machine), ranks, note))
     )

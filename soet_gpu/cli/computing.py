@@ -12,8 +12,8 @@ from ..parallel.ranks import Ranks
 from .output import counted, note
 
 if TYPE_CHECKING:
+    from ..campaign.outcome import Results
     from ..campaign.runner import Campaign
-    from ..table import Table
 
 ACCURACY_FLAGS = (
     click.option("--tol", metavar="X", help="Allowed error, in units of t.  [default: 1e-5]"),
@@ -80,13 +80,13 @@ def prepare_to_stop(ranks: Ranks, time_limit: str | None) -> None:
 
 
 def announce(campaign: "Campaign") -> None:
-    stored = len(campaign.points) - len(campaign.pending)
+    stored = len(campaign.points) - campaign.pending
     note(
         f"{counted(len(campaign.points), 'point')}{f', {stored:,} already done' if stored else ''}; "
-        f"{len(campaign.pending):,} to solve for {counted(campaign.workers, 'worker')} on the {campaign.devices}"
+        f"{campaign.pending:,} to solve for {counted(campaign.workers, 'worker')} on the {campaign.devices}"
     )
 
 
-def run_with_notes(campaign: "Campaign") -> "Table":
+def run_with_notes(campaign: "Campaign") -> "Results":
     announce(campaign)
     return campaign.run(log=note)

@@ -20,8 +20,8 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
     import numpy as np
 
     from ..campaign.resources import check_kernel_switch
+    from ..inputs.axes import couplings
     from ..inputs.functional import evaluate, named
-    from ..inputs.grid import couplings
     from ..inputs.limits import MOST_POINTS
     from ..inputs.values import numbers, within
     from ..report.export import write_json

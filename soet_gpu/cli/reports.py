@@ -30,7 +30,7 @@ def status(folder: Path, as_json: bool) -> None:
     from ..report.export import write_json
     from ..store.folder import Store
 
-    counts = Store(folder, note).status()
+    counts = Store(folder, note, only_counts=True).status()
     if as_json:
         write_json([{"total": sum(counts), **counts._asdict()}], sys.stdout)
     else:

@@ -94,7 +94,6 @@ def _newton_step(
 def _symmetric_basis(size: int) -> np.ndarray:
     """Orthonormal symmetric matrices, flattened, in the order of the upper triangle."""
     rows, columns = np.triu_indices(size)
-    basis = np.zeros((len(rows), size, size))
-    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
-    basis = basis.reshape(len(rows), -1)
+    basis, members = np.zeros((len(rows), size * size)), np.arange(len(rows))
+    basis[members, rows * size + columns] = basis[members, columns * size + rows] = 1
     return basis / np.linalg.norm(basis, axis=1, keepdims=True)

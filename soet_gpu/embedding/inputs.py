@@ -29,11 +29,10 @@ class Inputs:
 
     @classmethod
     def of(cls, points: Points) -> Self:
-        L, first = points.L.astype(int), first_impurities(points)
-        external = turned(points.potentials() / points.t[:, None], L, first)
-        on_a_chain = first * (points.boundary == "open")
-        U = points.U / points.t
-        return cls(points.first, L, points.N.astype(int), U, points.boundary, points.dfa, on_a_chain, external)
+        L, N, boundary, dfa = (np.array(points.column(name)) for name in ("L", "N", "boundary", "dfa"))
+        first = first_impurities(points)
+        external = turned(points.potentials / points.t[:, None], L, first)
+        return cls(points.first, L, N, points.U / points.t, boundary, dfa, first * (boundary == "open"), external)
 
     def __len__(self) -> int:
         return len(self.L)

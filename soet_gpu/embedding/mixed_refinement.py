@@ -79,4 +79,5 @@ class MixedRefinement(Refinement):
 
 def _solution(levels: Levels, mixture: Array, quality: Quality) -> Solution:
     energy = (levels.energy * mixture).sum(axis=(1, 2))
-    return Solution(energy, *(levels.mean(x, mixture) for x in (levels.occupations, levels.double_occupation)), quality)
+    occupations, double = (levels.mean(x, mixture) for x in (levels.occupations, levels.double_occupation))
+    return Solution(energy, occupations, double, quality)

@@ -18,8 +18,6 @@ from ..impurity.folding import Folding
 from ..impurity.members import distinct
 from ..impurity.reference import Reference
 from ..lattice.geometry import hopping
-from ..point import Point
-from ..points import Points
 from .inputs import Inputs
 
 _BESIDE_THE_JUMP = 1e-14
@@ -43,9 +41,7 @@ class Systems:
     pairs: Array
 
     @classmethod
-    def of(cls, inputs: Inputs | list[Point], xp: ModuleType) -> Self:
-        if isinstance(inputs, list):
-            inputs = Inputs.of(Points.of(inputs))
+    def of(cls, inputs: Inputs, xp: ModuleType) -> Self:
         kinds, places = inputs.geometries()
         folding = Folding.of(kinds, xp).take(xp.asarray(places))
         return cls(inputs, folding, *map(xp.asarray, (inputs.external, inputs.U, inputs.N // 2)))

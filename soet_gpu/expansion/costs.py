@@ -10,7 +10,7 @@ from ..point import Point
 from .clusters import ORDERS, orders_up_to
 
 BATCH_BYTES = 1e9
-"""What a batch of clusters may take, unless the caller says otherwise."""
+"""What a batch of clusters may take, on a CPU, which gains nothing from more."""
 
 
 class Cost(NamedTuple):

@@ -40,6 +40,10 @@ class Share(NamedTuple):
     bond_dimension: int = 0
     active_orbitals: int = 0
 
+    @classmethod
+    def refused(cls, reason: str) -> "Share":
+        return cls(Reference(np.nan, np.nan, 0, 0, 0), reason)
+
 
 def combined(point: Point, shares: Sequence[Share]) -> dict[str, Any]:
     """The result fields, from all the shares in any order."""

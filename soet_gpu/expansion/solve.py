@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..facilities import Facilities
 from ..point import Label, Point
 from .clusters import Cluster, distinct_clusters, orders_up_to
 from .costs import BATCH_BYTES, cluster_bytes, cluster_counts
@@ -42,17 +43,17 @@ def why_not(point: Point) -> str:
 _is_free_shell_open = lru_cache(maxsize=256)(is_free_shell_open)
 
 
-def solve_increments(points: Sequence[Point], xp: ModuleType, memory: float = BATCH_BYTES) -> list[dict[str, Any]]:
-    """The result fields of any points. A batch of clusters takes at most `memory` bytes, or holds one cluster."""
+def solve_increments(points: Sequence[Point], xp: ModuleType, facilities: Facilities) -> list[dict[str, Any]]:
+    """The result fields of any points."""
     parts = [_Part(point, 0, 1) for point in points]
-    _solve(parts, xp, memory)
+    _solve(parts, xp, facilities.memory)
     return [combined(part.point, [part.share()]) for part in parts]
 
 
-def solve_share(point: Point, index: int, count: int, xp: ModuleType, memory: float = BATCH_BYTES) -> Share:
+def solve_share(point: Point, index: int, count: int, xp: ModuleType, facilities: Facilities) -> Share:
     """One of `count` shares of the point's clusters, for `combined`. They take about equally long."""
     part = _Part(point, index, count)
-    _solve([part], xp, memory)
+    _solve([part], xp, facilities.memory)
     return part.share()
 
 
@@ -100,7 +101,8 @@ def _allowed_errors(clusters: Sequence[Cluster], total: float) -> dict[int, floa
 
 
 def _solve(parts: Sequence[_Part], xp: ModuleType, memory: float) -> None:
-    """Fill in what is `found` for every cluster of the `parts`."""
+    """Fill in what is `found` for every cluster of the `parts`, in batches of at most `memory` bytes."""
+    memory = min(memory, BATCH_BYTES) if xp is np or math.isinf(memory) else memory
     alike = defaultdict(list)
     for part in parts:
         kind = part.field.potential.shape, part.point.tol, part.point.max_bond

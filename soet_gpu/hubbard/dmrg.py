@@ -17,10 +17,11 @@ from mps.sweeps.extrapolation import STAGES_FOR_A_TREND, extrapolate
 from mps.sweeps.schedule import Schedule, Stage
 from mps.tensors.roots import root
 
+from ..facilities import Facilities
 from ..impurity.solver import FAILURE, bond_limit_message
 from ..point import Point
 from . import estimate, model, profiles
-from .long_runs import Facilities, Progress
+from .long_runs import Progress
 
 _FIRST_CUTOFF, _FINEST_CUTOFF = 1e-7, 1e-17
 

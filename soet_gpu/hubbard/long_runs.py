@@ -1,11 +1,9 @@
 """A DMRG run that takes long shows its sweeps, and saves its states so that another run can go on from them."""
 
-import math
 import time
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,22 +13,13 @@ from mps.search.candidates import Candidates
 from mps.tensors.spin_coupling import twice_spin
 
 from ..atomic import replacing
+from ..facilities import Facilities
 from ..point import Point
+from ..points import Points
 
 LONG_SECONDS = 5.0
 """A run is silent and saves nothing until it has taken this long. After that it saves at most this often."""
 _FOLDER_OF_STATES = "states"
-
-
-class Facilities(NamedTuple):
-    """What the process offers a run."""
-
-    log: Callable[[str], None] | None = None
-    """Takes lines for the user."""
-    folder: Path | None = None
-    """The campaign's, for saved states and for scratch files."""
-    memory: float = math.inf
-    """Bytes."""
 
 
 class Progress:
@@ -72,7 +61,7 @@ class Progress:
 
 
 def _path(folder: Path, point: Point) -> Path:
-    return folder / _FOLDER_OF_STATES / f"{point.physics.decode()}.npz"
+    return folder / _FOLDER_OF_STATES / f"{Points.of([point]).fingerprints().physics[0]:016x}.npz"
 
 
 def _name(point: Point) -> str:

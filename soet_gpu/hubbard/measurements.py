@@ -30,7 +30,7 @@ def of_exact_state(point: Point, state: State) -> Measured:
 
 def of_matrix_product_states(point: Point, states: Sequence[mps.MPS]) -> list[Measured]:
     """For single states of points that share the lattice and the measurements of this one."""
-    rows_by_chain, found = defaultdict(list), {}
+    rows_by_chain, found = defaultdict(list), dict[int, Measured]()
     states = [expanded(state, point.particles) for state in states]
     for row, state in enumerate(states):
         rows_by_chain[state.chain].append(row)
@@ -70,7 +70,7 @@ def _needs_correlations(point: Point) -> bool:
 
 
 def _wanted_correlations(point: Point, correlations: Correlations) -> Measured:
-    found = {}
+    found: Measured = {}
     if "spin" in point.measure:
         found |= {"spin_correlations": correlations.spin, "magnetisations": correlations.magnetisation}
     if "charge" in point.measure:

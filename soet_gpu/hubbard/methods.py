@@ -1,14 +1,13 @@
 """The fully interacting model by any of its methods."""
 
-import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
-from pathlib import Path
+from collections.abc import Hashable, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..facilities import Facilities
 from ..lattice.geometry import closed_shell_boundary
 from ..point import Point
 from . import measurements, model, profiles
@@ -16,23 +15,15 @@ from .bethe import bethe, free_energy_per_site
 from .dmrg import dmrg
 from .exact import spectrum
 from .fock import Hamiltonian, State
-from .long_runs import Facilities
 from .scope import gap_sectors
 
 _LARGEST_SPREAD_PER_TOL = 0.25
 
 Fields: TypeAlias = dict[str, Any]
-Log: TypeAlias = Callable[[str], None] | None
 
 
-def solve_hubbard(
-    points: Sequence[Point], xp: ModuleType, log: Log = None, folder: Path | None = None, memory: float = math.inf
-) -> list[Fields]:
-    """The result fields of points that `campaign.planner` would put in one batch.
-
-    The last three arguments are those of `Facilities`.
-    """
-    facilities = Facilities(log, folder if folder and folder.is_dir() else None, memory)
+def solve_hubbard(points: Sequence[Point], xp: ModuleType, facilities: Facilities) -> list[Fields]:
+    """The result fields of points that `campaign.planner` would put in one batch."""
     solves = dict.fromkeys(point.solve for point in points)
     batches = defaultdict[Hashable, dict[Point, None]](dict)
     for point in solves:

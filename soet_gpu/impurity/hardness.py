@@ -1,7 +1,7 @@
 """Which points keep all their sites, and which may hide their ground state from plain sweeps."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mps.search.whole_space import MOST_STATES
 
 from ..lattice.geometry import closed_shell_boundary
 from ..point import Point
+from ..points import Points
 from .orbitals import BANDWIDTH
 from .reference import Reference
 
@@ -43,10 +44,15 @@ def keeps_all_sites(point: Point) -> bool:
     return L < 2 * M or (L < 3 * M and (_looks_hard(point) or math.comb(L, point.N // 2) ** 2 <= MOST_STATES))
 
 
+def extremes(points: Point | Points) -> tuple[Any, Any]:
+    """Whether the potential spans more than the band, and whether U is very strong."""
+    return points.spread > BANDWIDTH * points.t, points.U > _STRONG_U * points.t
+
+
 def _looks_hard(point: Point) -> bool:
-    has_barriers = point.potential is not None and np.ptp(point.potential.values) > BANDWIDTH * point.t
+    has_barriers, is_strong = extremes(point)
     is_open_shell = point.boundary not in ("open", closed_shell_boundary(point.N))
-    return bool(has_barriers or is_open_shell or (point.M > 1 and point.U > _STRONG_U * point.t))
+    return bool(has_barriers or is_open_shell or (point.M > 1 and is_strong))
 
 
 def has_barrier(reference: Reference) -> Array:

@@ -6,6 +6,8 @@ import numpy as np
 
 from mps.devices.backend import Array, namespace
 
+from ..columns import Coded
+
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
@@ -50,4 +52,4 @@ def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _sortable(column: np.ndarray) -> np.ndarray:
     if column.ndim == 2:
         return np.ascontiguousarray(column).view(f"V{column[0].nbytes}")[:, 0]
-    return column.astype(str) if column.dtype == object else column
+    return Coded.of(column).codes if column.dtype == object else column

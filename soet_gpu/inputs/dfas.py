@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from ..functionals import lieb_bethe
 from ..functionals.registry import DFAS
 from ..functionals.user import UserCorrelation, define
 from ..point import Definition, Point
+from ..points import Points
 from .text import read_bytes
 from .values import choice, items
 
@@ -63,9 +64,9 @@ def _from_file(path: Path) -> UserDfa:
         sys.path.remove(folder)
 
 
-def require_finite(dfa: UserDfa, couplings: Sequence[float]) -> None:
+def require_finite(dfa: UserDfa, repulsions: np.ndarray, hoppings: np.ndarray) -> None:
     """At the values of U/t that will be used."""
-    U = np.unique(couplings)
+    U = np.unique([repulsions / hoppings.min(), repulsions / hoppings.max()])
     U = U[np.unique(np.linspace(0, len(U) - 1, _MOST_TRIAL_COUPLINGS).astype(int)), None]
     for name, values in UserCorrelation(dfa.definition.steps, U)(_TRIAL_OCCUPATIONS)._asdict().items():
         for row, column in np.argwhere(~np.isfinite(values))[:1]:
@@ -74,14 +75,14 @@ def require_finite(dfa: UserDfa, couplings: Sequence[float]) -> None:
 
 
 def pair_with_impurities(
-    options: Mapping[str, Any], impurities: list[int], couplings: Sequence[float]
+    options: Mapping[str, Any], impurities: list[int], U: np.ndarray, t: np.ndarray
 ) -> list[tuple[int, str, Definition]]:
     if "dfa" not in options:
         return [(M, "2l-balda" if M == 1 else "ibalda", Definition()) for M in impurities]
     found, entries = [], options["dfa"] if isinstance(options["dfa"], list) and options["dfa"] else [options["dfa"]]
     for entry in entries:
         if isinstance(entry, UserDfa):
-            require_finite(entry, couplings)
+            require_finite(entry, U, t)
             found += [(M, *entry) for M in impurities]
             continue
         for item in items("dfa", entry):
@@ -99,11 +100,15 @@ def _definition(dfa: str, M: int) -> Definition:
     return Definition(lieb_bethe.digest(M) if dfa == lieb_bethe.NAME and M <= lieb_bethe.MOST_IMPURITIES else "")
 
 
+def is_past_the_tables(points: Point | Points) -> Any:
+    return points.U / points.t > lieb_bethe.LARGEST_U * (1 + 1e-12)
+
+
 def why_not(point: Point) -> str:
     if point.dfa == lieb_bethe.NAME:
         if point.M > lieb_bethe.MOST_IMPURITIES:
             return "lieb-bethe exists only for M = 0, 1 and 2"
-        if point.M and point.U / point.t > lieb_bethe.LARGEST_U * (1 + 1e-12):
+        if point.M and is_past_the_tables(point):
             return f"the tables of lieb-bethe end at U/t = {lieb_bethe.LARGEST_U:g}"
     elif point.M != 1 and (point.definition.steps or DFAS[point.dfa].single_impurity_only):
         return f"{point.dfa} exists only for M = 1"

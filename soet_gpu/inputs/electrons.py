@@ -23,7 +23,7 @@ class Electrons:
     def __init__(self, options: Mapping[str, Any], sizes: Sequence[int], any_spin: bool) -> None:
         if "N" in options and "filling" in options:
             raise InputError("give N or filling, not both")
-        self._counts = within("N", integers("N", options["N"]), 0, 2 * limits.LARGEST_L) if "N" in options else []
+        self._counts = integers("N", options["N"], 0, 2 * limits.LARGEST_L) if "N" in options else []
         if (odd := [N for N in self._counts if N % 2]) and not any_spin:
             raise InputError(
                 f"N must be even, got {odd[0]}, since SOET's functionals assume equal spins; the nearest are "

@@ -33,7 +33,7 @@ def evaluate(name: Any, U: Any, n: Any, t: Any) -> Derivatives:
     coupling, occupation = (U / t).reshape(-1, 1), n.reshape(-1, 1)
     within("U/t", [coupling.min(), coupling.max()], 0, limits.LARGEST_U_OVER_T)
     if isinstance(chosen, UserDfa):
-        require_finite(chosen, coupling.ravel().tolist())
+        require_finite(chosen, coupling.ravel(), np.ones(1))
     kind: Functional = (
         partial(UserCorrelation, chosen.definition.steps) if isinstance(chosen, UserDfa) else FUNCTIONALS[chosen]
     )

@@ -11,7 +11,7 @@ from . import limits
 from .electrons import Count
 from .hopping import hoppings
 from .landscapes import in_folder
-from .values import choices, integers, items, numbers, single, within
+from .values import choices, integers, items, numbers, single
 
 
 class Bonds(NamedTuple):
@@ -53,7 +53,7 @@ def _counts(name: str, value: Any, least: int, words: tuple[str, ...]) -> tuple[
     """The whole numbers in `value`, and whether it also holds one of the `words`."""
     entries = items(name, value)
     plain = [entry for entry in entries if entry.lower() not in words]
-    return within(name, integers(name, plain), least, limits.LARGEST_L) if plain else [], len(plain) < len(entries)
+    return integers(name, plain, least, limits.LARGEST_L) if plain else [], len(plain) < len(entries)
 
 
 def _bonds(options: Mapping[str, Any]) -> list[Bonds]:

@@ -1,7 +1,7 @@
 """Sizes past which input is refused before anything is allocated. They are listed in docs/commands.md."""
 
 LARGEST_L = 8192
-MOST_POINTS = 2_000_000
+MOST_POINTS = 20_000_000
 LARGEST_FILE = 8 * 2**20
 MOST_LATTICES = 10_000
 MOST_STATES = 64

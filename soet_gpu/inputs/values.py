@@ -83,8 +83,8 @@ def numbers(name: str, value: Any) -> list[float]:
     return number_array(name, value).tolist()
 
 
-def integers(name: str, value: Any) -> list[int]:
-    return integer_array(name, value).tolist()
+def integers(name: str, value: Any, lowest: float = -np.inf, highest: float = np.inf) -> list[int]:
+    return within(name, integer_array(name, value), lowest, highest).tolist()
 
 
 def within(name: str, values: Values, lowest: float, highest: float) -> Values:

@@ -13,10 +13,11 @@ class Numbers:
 
     digest: str
     values: np.ndarray = field(compare=False, repr=False)
-    is_uniform: bool = field(compare=False)
+    spread: float = field(compare=False)
+    """The largest value minus the smallest."""
 
     @classmethod
     def of(cls, values: np.ndarray) -> Self:
         values = np.asarray(values, dtype="<f8") + 0.0  # -0.0 becomes 0.0
         values.flags.writeable = False
-        return cls(hashlib.sha256(values.tobytes()).hexdigest()[:24], values, bool((values == values[0]).all()))
+        return cls(hashlib.sha256(values.tobytes()).hexdigest()[:24], values, float(np.ptp(values)))

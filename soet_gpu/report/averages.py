@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..columns import differs
 from ..results import FIELD_NAMES, AnyResult, LiebResult
 from ..table import Table, Vectors
 from . import messages
-from .columns import copied, differs, flat, places
 from .inputs import DIGESTS, column, input_names
 from .source import Source
 
@@ -61,7 +61,7 @@ def means(pieces: Iterable[Table], fields: Sequence[str], over_seeds: bool = Tru
     for piece in pieces:
         # The last group of a piece may go on in the next, so it waits and is pooled again.
         pooled = _pooled(Table.joined([*last, _single_samples(piece, fields)]), fields, over_seeds)
-        last = [copied(pooled, np.array([-1]))]
+        last = [pooled.copied(np.array([-1]))]
         if len(pooled) > 1:
             yield _finished(pooled.take(slice(-1)), fields)
     for pooled in last:
@@ -107,7 +107,8 @@ def _pooled(table: Table, fields: Sequence[str], over_seeds: bool) -> Table:
     columns = table.take(firsts).columns
     columns |= {name: np.add.reduceat(table[name], firsts) for name in ("samples", "not_converged")}
     columns |= {name: np.maximum.reduceat(table[name], firsts) for name in ("tol", "error_estimate")}
-    columns["not_converged_seeds"] = Vectors.packed([flat(table["not_converged_seeds"])], columns["not_converged"])
+    columns["not_converged_seeds"] = Vectors.packed([table["not_converged_seeds"].flat()], columns["not_converged"])
+    columns["message"] = columns["message"].copy()
     for row in np.flatnonzero((table["message"] != "") & ~is_first):
         both = columns["message"][groups[row]], table["message"][row]
         columns["message"][groups[row]] = messages.SEPARATOR.join(messages.distinct(both))
@@ -115,9 +116,9 @@ def _pooled(table: Table, fields: Sequence[str], over_seeds: bool) -> Table:
         values, squares = table[field], table[_squares(field)]
         if isinstance(values, Vectors):
             lengths = np.maximum.reduceat(values.lengths, firsts)
-            rows, within = places(values.lengths)
+            rows, within = values.places()
             targets = (lengths.cumsum() - lengths)[groups[rows]] + within
-            moments = _moments(flat(values), flat(squares), table["samples"][rows], targets)
+            moments = _moments(values.flat(), squares.flat(), table["samples"][rows], targets)
             columns[field], columns[_squares(field)] = (Vectors.packed([each], lengths) for each in moments)
         else:
             columns[field], columns[_squares(field)] = _moments(values, squares, table["samples"], groups)
@@ -139,7 +140,7 @@ def _finished(table: Table, fields: Sequence[str]) -> Table:
     for field in fields:
         squares = columns.pop(_squares(field))
         if isinstance(squares, Vectors):
-            errors = np.sqrt(flat(squares) / np.repeat(divisors, squares.lengths))
+            errors = np.sqrt(squares.flat() / np.repeat(divisors, squares.lengths))
             columns[standard_error(field)] = Vectors.packed([errors], squares.lengths)
         else:
             columns[field] = np.where(samples > 0, table[field], np.nan)

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.grid import accuracy, with_best_method
+from ..hubbard.scope import best_method
+from ..inputs.axes import accuracy
 from ..lattice.numbers import Numbers
 from ..point import Point
+from ..points import Points
 from ..results import INPUTS, AnyResult, HubbardResult, IncrementsResult, Result
 from ..store.folder import Store
-from ..table import Table
+from ..store.gathering import gather
 
 FOLDER = "exact"
 """Within a campaign's own."""
@@ -22,7 +25,7 @@ COMPARABLE = (Result, IncrementsResult)
 _WIDEST_FOR_DMRG = 4
 _OUT_OF_REACH = f"no exact method reaches a rectangle with both sides above {_WIDEST_FOR_DMRG}"
 
-Solver = Callable[[list[Point], Path | None], Table]
+Solver = Callable[[Points, Path | None], list[Any]]
 """Solves points, and stores them in the folder if there is one."""
 
 
@@ -35,10 +38,10 @@ def exact_results(
     known = _stored(folder / FOLDER, distinct, note) if folder else {}
     missing = [point for point in distinct if not _is_settled(known.get(point), point)]
     if missing and solve and folder:
-        solve(missing, folder / FOLDER)
+        solve(Points.of(missing), folder / FOLDER)
         known = _stored(folder / FOLDER, distinct, note)
     elif missing and solve:
-        known = dict(zip(missing, solve(missing, None).results(), strict=False))
+        known = dict(zip(missing, solve(Points.of(missing), None), strict=False))
     return [known.get(point) if point else None for point in points]
 
 
@@ -46,7 +49,7 @@ def exact_points(results: Sequence[AnyResult], **options: Any) -> list[Point | N
     """The calculation of the full lattice for each result, or None where it would be hopeless."""
     tol, max_bond = accuracy({name: value for name, value in options.items() if value is not None})
     points = [_exact_point(result, tol, max_bond) for result in results]
-    best = {point: with_best_method(point) for point in set(points) if point}
+    best = {point: point._replace(method=best_method(point)) for point in set(points) if point}
     return [best[point] if point else None for point in points]
 
 
@@ -73,9 +76,11 @@ def is_out_of_reach(result: AnyResult) -> bool:
 def _stored(folder: Path, points: Sequence[Point], note: Callable[[str], None]) -> dict[Point, Any]:
     if not points or not folder.is_dir():
         return {}
-    table = Store(folder, note).rows_of("hubbard")
-    results, rows = table.results(), table.find(np.array([point.key for point in points]))
-    return {point: results[row] for point, row in zip(points, rows, strict=True) if row >= 0}
+    index = Store(folder, note).index("hubbard")
+    entries = index.locate(Points.of(points).fingerprints().row)
+    pieces = gather(folder, index.blocks, index.addresses[entries[entries >= 0]])
+    results = [result for piece in pieces for result in piece.results()]
+    return dict(zip(compress(points, entries >= 0), results, strict=True))
 
 
 def _is_settled(exact: HubbardResult | None, point: Point) -> bool:

@@ -30,8 +30,8 @@ def format_for(path: Path | None, asked: str | None) -> str:
     return asked or _BY_EXTENSION[extension]
 
 
-def result_rows(results: Table | Iterable[Table]) -> Iterator[dict[str, Any]]:
-    for piece in [results] if isinstance(results, Table) else results:
+def result_rows(pieces: Iterable[Table]) -> Iterator[dict[str, Any]]:
+    for piece in pieces:
         yield from (row if row["L"] < math.inf else row | {"L": "inf"} for row in piece.rows())
 
 

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..columns import group_numbers
 from ..errors import InputError
 from ..results import ENERGIES, FIELD_NAMES, AnyResult
 from ..table import Table
 from . import messages, quantities
 from .averages import means, standard_error
-from .columns import gathered, group_numbers
+from .columns import gathered
 from .fits import FEWEST_SIZES, Fit, limit_of
 from .inputs import DIGESTS, aliases, as_meant, column, input_names, input_rows
 from .source import Source

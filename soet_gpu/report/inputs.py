@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..columns import is_constant
+from ..identity import DIGESTS
 from ..lattice.geometry import closed_shell_boundary
-from ..lattice.numbers import Numbers
 from ..results import FIELD_NAMES, INPUTS, USUAL_INPUTS, LiebResult
+from ..store.keys import digest_column
 from ..table import Table
-from .columns import flat, is_constant, places
 
-DIGESTS = {"potential": "potential_digest", "hopping": "hopping_digest", "spin_field": "spin_field_digest"}
-"""Inputs that are arrays, and the columns of text that stand for them."""
-_DIGEST_LENGTH = 12
 _RELEASED_DIGEST_LENGTH = 6
 
 
@@ -34,18 +32,9 @@ def with_digests(table: Table) -> Table:
         return table
     is_closed = (column(table, "width") == 1) | (column(table, "boundary_across") != "open")
     is_uniform = is_closed & (table["boundary"] != "open")
-    digests = {digest: np.full(len(table), "", object) for digest in DIGESTS.values()}
-    for name in DIGESTS:
-        if name not in table.columns or table.kind is LiebResult:
-            continue
-        vectors = table[name]
-        is_uniform[places(vectors.lengths)[0][flat(vectors) != 0]] = False
-        is_given = vectors.lengths > 0
-        if name == "potential":
-            is_given &= table["shape"] == ""
-        digests[DIGESTS[name]][is_given] = [
-            Numbers.of(row).digest[:_DIGEST_LENGTH] for row in vectors[is_given].tolist()
-        ]
+    digests = {DIGESTS[name]: digest_column(table, name) for name in DIGESTS}
+    for name in DIGESTS.keys() & table.columns.keys():
+        is_uniform &= table[name].lengths == 0
     return table.with_columns(is_uniform=is_uniform | (table.kind is LiebResult), **digests)
 
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..columns import first_rows, group_numbers
 from ..table import Table
 
 SEPARATOR = "\n"
 """Between the messages of one mean."""
+REMARKED = ("L", "N", "U", "converged", "message")
 _NUMBER = re.compile(r"\d[\d.,]*(?:e[+-]?\d+)?")
 
 
@@ -28,10 +30,11 @@ def remarks(pieces: Iterable[Table]) -> list[str]:
     counts: Counter[tuple[bool, str]] = Counter()
     examples: dict[tuple[bool, str], Mapping[str, Any]] = {}
     for piece in pieces:
-        flagged = piece.take(np.flatnonzero(~piece["converged"] | (piece["message"] != "")))
-        for row in flagged.rows(["L", "N", "U", "converged", "message"]):
+        flagged = piece.take(~piece["converged"] | (piece["message"] != ""))
+        groups = group_numbers([flagged["converged"], flagged["message"]], len(flagged))
+        for row, count in zip(flagged.take(first_rows(groups)).rows(REMARKED), np.bincount(groups), strict=True):
             kind = row["converged"], _NUMBER.sub("", row["message"])
-            counts[kind] += 1
+            counts[kind] += count
             examples.setdefault(kind, row)
     return [
         f"{counts[kind]} {'with a warning' if row['converged'] else 'not converged'}, such as L = {row['L']}, "

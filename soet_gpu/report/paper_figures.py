@@ -7,13 +7,14 @@ from typing import Any
 from matplotlib import colormaps
 
 from ..inputs.grid import expand
+from ..points import PointSource
 from ..results import AnyResult
 from . import style
 from .export import write_csv
 from .paper_data import FIGURES, Curve, Source, scope
 
 
-def write(number: int, results: Mapping[bytes, AnyResult], quick: bool, folder: Path) -> Path:
+def write(number: int, results: Mapping[int, AnyResult], quick: bool, folder: Path) -> Path:
     """Write a PNG, a PDF and a CSV from `results` by key, and return the first. Unconverged points are left out."""
     entry = FIGURES[number - 1]
     curves = list(entry.curves(scope(quick)))
@@ -44,8 +45,12 @@ def write(number: int, results: Mapping[bytes, AnyResult], quick: bool, folder: 
     return path
 
 
-def _points(source: Source, results: Mapping[bytes, AnyResult]) -> list[tuple[float, float]]:
-    found = (results[point.key] for point in expand(source.command, [source.grid]).points)
+def fingerprints(points: PointSource) -> list[int]:
+    return points.whole().fingerprints().row.tolist()
+
+
+def _points(source: Source, results: Mapping[int, AnyResult]) -> list[tuple[float, float]]:
+    found = (results[key] for key in fingerprints(expand(source.command, [source.grid]).points))
     pairs = [(getattr(result, source.x), getattr(result, source.y)) for result in found if result.converged]
     return pairs if source.site is None else [(x, y[source.site]) for x, y in pairs]
 

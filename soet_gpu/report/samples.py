@@ -88,7 +88,7 @@ def _completed(piece: Table, exact: Sequence[HubbardResult | None]) -> Table:
         sites = piece["first_impurity"] % piece["L"]
         columns["impurity_occupation"] = entries(piece["occupations"], np.arange(len(piece)), sites)
     if "charge_correlations" in piece.columns:
-        columns["charge_correlations"] = _vectors(list(_connected(piece)))
+        columns["charge_correlations"] = Vectors.listed(list(_connected(piece)))
     if piece.kind is HubbardResult:
         # DMRG on a wide lattice ends at its bond limit as a rule, and its figures show how far it got.
         is_close = ~piece["converged"] & (piece["method"] == "dmrg") & np.isfinite(piece["error_estimate"])
@@ -118,7 +118,7 @@ def _exact_columns(piece: Table, exact: Sequence[HubbardResult | None]) -> dict[
     message = np.array(
         [messages.SEPARATOR.join(both).strip() for both in zip(piece["message"], doubts, strict=True)], object
     )
-    return columns | {exact_name("occupations"): _vectors(profiles), "message": message}
+    return columns | {exact_name("occupations"): Vectors.listed(profiles), "message": message}
 
 
 def _exact_values(result: AnyResult, exact: HubbardResult | None) -> dict[str, Any]:
@@ -133,7 +133,3 @@ def _exact_values(result: AnyResult, exact: HubbardResult | None) -> dict[str, A
         row[exact_name("double_occupation")] = result.double_occupation - row["double_occupation_error"]
         row[exact_name("impurity_occupation")] = exact.occupations[result.first_impurity % result.L]
     return row
-
-
-def _vectors(rows: Sequence[np.ndarray]) -> Vectors:
-    return Vectors.packed(rows, np.array([len(row) for row in rows], int))

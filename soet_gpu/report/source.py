@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from ..columns import group_numbers
 from ..errors import InputError
 from ..results import INPUTS, AnyResult
 from ..store.folder import Store
 from ..table import Table
 from . import quantities
-from .columns import group_numbers
 from .inputs import DIGESTS, input_names, with_digests
 from .selection import Condition, selected
 

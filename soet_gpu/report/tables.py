@@ -3,15 +3,18 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..campaign.planner import Batch
-from ..results import ENERGIES, AnyResult, Result
+from ..columns import is_repeated
+from ..identity import DIGESTS
+from ..points import PointSource
+from ..results import ENERGIES, INPUTS, QUANTITIES, AnyResult, Result
 from ..table import Table
-from . import messages, quantities
+from . import layout, messages, quantities
 from .averages import standard_error
 from .comparison import ERRORS
 from .finite_size import FIT_ALONE, Series
@@ -20,15 +23,16 @@ from .inputs import as_meant, input_names, input_rows, with_digests
 from .labels import describe, for_people, varied
 from .layout import Rows, fitted, rounded, with_error, wrapped
 
+SUMMARISED = frozenset({*INPUTS, *DIGESTS, "converged", quantities.TOTAL, *chain(*QUANTITIES.values())})
 _MOST_ROWS = 2000
 _MOST_SEEDS_NAMED, _MOST_TEXTS_NAMED = 20, 5
 _CUT_SHORT = f"Only the first {_MOST_ROWS:,} rows are shown; --json gives all."
 _Item = TypeVar("_Item")
 
 
-def results_table(results: Table) -> str:
+def results_table(pieces: Iterable[Table]) -> str:
     """The table of a command that computes. That command prints the warnings."""
-    table = with_digests(results)
+    table = with_digests(Table.joined(list(pieces)))
     is_uniform = bool(table["is_uniform"].all())
     names = quantities.shown(table.kind, is_uniform)
     values = [_result_cells(table.kind, row, names) for row in table.rows()]
@@ -62,11 +66,11 @@ def _result_cells(kind: type[AnyResult], row: Mapping[str, Any], names: Sequence
     }
 
 
-def summary(results: Table | Iterable[Table], folder: object) -> str:
+def summary(pieces: Iterable[Table], folder: object) -> str:
     """In place of a table that nobody would read."""
     count, converged = 0, 0
     seen: dict[str, set[Any]] = defaultdict(set)
-    for piece in [results] if isinstance(results, Table) else results:
+    for piece in pieces:
         count, converged = count + len(piece), converged + int(piece["converged"].sum())
         is_uniform = bool(with_digests(piece)["is_uniform"].all())
         for name in (*input_names(piece), *quantities.shown(piece.kind, is_uniform)):
@@ -79,6 +83,7 @@ def summary(results: Table | Iterable[Table], folder: object) -> str:
 
 def _extent(column: np.ndarray) -> set[Any]:
     """The texts, or the least and the greatest number."""
+    column = column[:1] if is_repeated(column) else column
     if column.dtype == object:
         return set(column.tolist()) - {""}
     known = column[~np.isnan(column)]
@@ -91,22 +96,22 @@ def _span(values: set[Any]) -> str:
     return " to ".join(dict.fromkeys(f"{x:.6g}" for x in (min(values), max(values)))) if any(values) else ""
 
 
-def remarks(results: Table | Iterable[Table]) -> list[str]:
-    """A line for each kind of message."""
-    return messages.remarks([results] if isinstance(results, Table) else results)
+def batch_rows(points: PointSource, batches: Iterable[Batch]) -> Iterator[dict[str, Any]]:
+    def span(values: np.ndarray) -> str:
+        return " to ".join(dict.fromkeys(f"{x:g}" for x in (values.min(), values.max())))
+
+    for number, (part, _) in enumerate(batches, start=1):
+        own = points.take(part.waiting)
+        yield (
+            {"batch": number, "points": len(own)}
+            | {name: span(own.U if name == "U" else own.column(name)) for name in ("L", "N", "U", "M")}
+            | {"memory_mb": math.ceil(part.memory / 1e6), "core_seconds": math.ceil(part.seconds)}
+        )
 
 
-def batch_rows(batches: Sequence[Batch]) -> list[dict[str, Any]]:
-    def span(batch: Batch, name: str) -> str:
-        values = [getattr(point, name) for point in batch.points]
-        return f"{min(values):g}" if min(values) == max(values) else f"{min(values):g} to {max(values):g}"
-
-    return [
-        {"batch": number, "points": len(batch.points)}
-        | {name: span(batch, name) for name in ("L", "N", "U", "M")}
-        | {"memory_mb": math.ceil(batch.memory / 1e6), "core_seconds": math.ceil(batch.seconds)}
-        for number, batch in enumerate(batches, start=1)
-    ]
+def batch_table(rows: Iterable[dict[str, Any]]) -> str:
+    first, notes = _first_rows(rows)
+    return _with_notes(layout.table(first), notes)
 
 
 def convergence_table(found: Iterable[Series], kind: type[AnyResult]) -> str:

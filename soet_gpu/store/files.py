@@ -1,19 +1,22 @@
 """Whole HDF5 files: written atomically, and opened only if they are ours."""
 
 import io
-import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any, BinaryIO, Self, TypeAlias
 
 import h5py
 
+from ..atomic import replacing
 from ..errors import InputError
 from ..version import __version__
 
 FORMAT_VERSION = 3
+_CACHE_BYTES = 2**20
+"""For each dataset."""
 
 
 class Unreadable(Exception):
@@ -25,50 +28,71 @@ def unique_name() -> str:
     return f"{datetime.now(UTC):%Y%m%dT%H%M%S%f}-{uuid.uuid4().hex[:12]}.h5"
 
 
+class HeldFile(io.FileIO):
+    """A file that stays open, and so stays the same if another job replaces it."""
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        try:
+            return cls(path)
+        except OSError as error:
+            raise Unreadable(f"it cannot be opened: {error.strerror}") from error
+
+    def __del__(self) -> None:
+        self.close()
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+
+Place: TypeAlias = Path | HeldFile
+
+
+class _DeferringErrors:
+    """A file for HDF5, which copes badly with a full disk. The first error is kept until HDF5 has closed it."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        method = getattr(self._file, name)
+
+        def deferring(*arguments: Any) -> Any:
+            try:
+                return method(*arguments)
+            except OSError as error:
+                self.error = self.error or error
+                return 0
+
+        return deferring
+
+
 @contextmanager
 def creating(path: Path, content: str, command: str) -> Iterator[h5py.File]:
-    """A new file that appears at `path` complete or not at all.
-
-    It is built in memory, since HDF5 has no journal and copes badly with a full disk or with Lustre's locks.
-    """
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
-        file.attrs.update(
-            format=f"soet-gpu {content}",
-            format_version=FORMAT_VERSION,
-            command=command,
-            version=__version__,
-            created=datetime.now(UTC).isoformat(timespec="seconds"),
-        )
-        yield file
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with temporary.open("wb") as output:
-            output.write(image.getbuffer())
-            output.flush()
-            os.fsync(output.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            temporary.unlink()
-        raise InputError(f"cannot write to {path.parent}: {error.strerror}; results saved so far are kept") from error
-    _sync_folder(path.parent)
-
-
-def _sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # not every file system can
-        descriptor = os.open(folder, os.O_RDONLY)
+    """A new file that appears at `path` complete or not at all. HDF5 never opens it, and so sets no lock."""
+    with replacing(path) as output:
+        guarded = _DeferringErrors(output)
         try:
-            os.fsync(descriptor)
+            # From this version of HDF5 on, headers have checksums, and they hold the fill values.
+            with h5py.File(guarded, "w", libver=("v108", "v108"), rdcc_nbytes=_CACHE_BYTES) as file:
+                file.attrs.update(
+                    format=f"soet-gpu {content}",
+                    format_version=FORMAT_VERSION,
+                    command=command,
+                    version=__version__,
+                    created=datetime.now(UTC).isoformat(timespec="seconds"),
+                )
+                yield file
         finally:
-            os.close(descriptor)
+            if guarded.error:
+                raise guarded.error
 
 
 @contextmanager
-def reading(path: Path, content: str) -> Iterator[h5py.File]:
+def reading(path: Place, content: str) -> Iterator[h5py.File]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r", locking=False, rdcc_nbytes=_CACHE_BYTES) as file:
             if str(file.attrs.get("format")) != f"soet-gpu {content}":
                 raise Unreadable(f"it is not a soet-gpu {content} file")
             if (version := file.attrs["format_version"]) > FORMAT_VERSION:

@@ -1,0 +1,80 @@
+"""The best row for each point among the blocks of a folder's files."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .. import columns
+from ..columns import Coded
+from ..results import INPUTS
+from .records import Block
+
+
+class Index:
+    """An entry for each key, of its last generation: converged if any is, then the tightest, then the newest.
+
+    The rows of all `blocks` are numbered through, and `addresses` gives each entry's number.
+    """
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks, self._count = list(blocks), sum(block.size for block in blocks)
+        self._best: columns.Rows = slice(None)
+        self.attempted_tol = self["attempted_tol"]
+        """The tightest tolerance that was tried in the entry's generation."""
+        if columns.has_repeats(self["key"]):
+            self._choose_the_best()
+
+    def __len__(self) -> int:
+        return len(self.attempted_tol)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """One of the `hashes` or `coded` columns of the blocks."""
+        if not self.blocks:
+            return np.zeros(0, bool if name == "converged" else float if name.endswith("tol") else np.int64)
+        if name in self.blocks[0].hashes:
+            return np.concatenate([block.hashes[name] for block in self.blocks])[self._best]
+        return self._coded(name).decoded()
+
+    @property
+    def addresses(self) -> np.ndarray:
+        return np.arange(self._count, dtype=np.int32)[self._best]
+
+    @cached_property
+    def has_bare_key(self) -> np.ndarray:
+        """Whether the key leaves out the name of the potential, if there is one."""
+        return columns.compact(self["key"] == self["physics"])
+
+    def locate(self, fingerprints: np.ndarray) -> np.ndarray:
+        """The entry of each point, or -1. A potential without a name is also found under one that it took later."""
+        entries = columns.find(self["fingerprint"], fingerprints)
+        if len(self) and entries.min(initial=0) < 0:
+            physics = self["physics_fingerprint"]
+            renamed, missing = np.flatnonzero(self.has_bare_key & (physics != self["fingerprint"])), entries < 0
+            if len(renamed):
+                entries[missing] = columns.at(renamed, columns.find(physics[renamed], fingerprints[missing]), -1)
+        return entries
+
+    def sorted_by_inputs(self) -> np.ndarray:
+        """The entries in that order."""
+        ranks = [self._coded(name).codes for name in INPUTS if self.blocks and name in self.blocks[0].coded]
+        # Only potentials without a name, and the like, leave ties.
+        order = columns.sorting(ranks, len(self))
+        is_tied = np.ones(max(len(self) - 1, 0), bool)
+        for ordered in (column[order] for column in ranks if not columns.is_repeated(column)):
+            is_tied &= ordered[1:] == ordered[:-1]
+        return columns.sorting([*ranks, self["key"]], len(self)) if is_tied.any() else order
+
+    def _coded(self, name: str) -> Coded:
+        values, codes = Coded.joined([block.coded[name] for block in self.blocks])
+        return Coded(values, columns.take(codes, self._best))
+
+    def _choose_the_best(self) -> None:
+        keys, generations, age = self["key"], self["generation"], -self._coded("part").codes.astype(np.int32)
+        order = columns.sorting([keys, -generations, ~self["converged"], self["tol"], age], self._count)
+        keys, generations = keys[order], generations[order]
+        is_first = np.concatenate([[True], keys[1:] != keys[:-1]])
+        firsts = np.flatnonzero(is_first)
+        is_current = generations == generations[firsts][is_first.cumsum() - 1]
+        attempted = np.minimum.reduceat(np.where(is_current, self.attempted_tol[order], np.inf), firsts)
+        self._best, self.attempted_tol = order[firsts], columns.compact(attempted)
