@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Time soet-gpu beside its first release, block2 and TeNPy (the `bench` extra), each in a fresh process on one thread.
+"""Time soet-gpu beside its last release, block2 and TeNPy (the `bench` extra), each in a fresh process on one thread.
 
 Seconds are per point, and a ratio is that row's time over ours.
 """
@@ -9,11 +9,15 @@ from functools import cache
 
 import numpy as np
 
+import soet_gpu
 from benchmarks import ours, peers
 from benchmarks.timing import Timing, isolated, run_parts
 from soet_gpu.hubbard.bethe import bethe
 
 Rows = Iterator[dict[str, object]]
+RING = {"L": 32, "U": 4, "boundary": "antiperiodic", "method": "dmrg", "max_bond": 500}
+CHAIN = RING | {"L": 64, "N": 48, "boundary": "open", "max_bond": 400}
+LADDER = RING | {"L": 16, "width": 2, "N": 28, "U": 8, "boundary": "open"}
 
 
 def row(work: str, code: str, timing: Timing, exact: float | None = None, versus: Timing | None = None) -> dict:
@@ -58,8 +62,10 @@ def one_impurity() -> Rows:
 def impurity_ring() -> Rows:
     """What compression gains: the paper ran block2 on all the sites."""
     exact, timing = converged_energy(1), ours.timed(ours.half_filled(1, 1e-7, 500))
+    (one_body, repulsion), order = ours.ring(1), peers.folded(32)
+    folded = one_body[np.ix_(order, order)], repulsion[order]
     yield row("M = 1", "soet-gpu", timing, exact)
-    yield row("M = 1", "block2, ring", isolated(peers.block2_on_ring, *ours.ring(1), 32, 500), exact, timing)
+    yield row("M = 1", "block2, ring", isolated(peers.block2_in_stages, *folded, 32, 200, (4, 2, 2, 2)), exact, timing)
 
 
 def more_impurities() -> Rows:
@@ -72,14 +78,60 @@ def iterated_impurities() -> Rows:
         grid = {"L": 32, "N": 24, "M": M, "U": np.linspace(1, 8, count)}
         timing = yield from against_release(f"self-consistent, M = {M}", grid, repeats=2)
     yield row("the same at tol 1e-3", "soet-gpu", ours.timed(grid | {"tol": 1e-3}, repeats=2), versus=timing)
-    crossing = {"L": 6, "N": 8, "U": 20, "M": 2, "boundary": "periodic", "potential": [0.4, -0.1, 15, 15, 15, -2]}
-    yield from against_release("crossing levels", crossing)
 
 
 def full_ring() -> Rows:
-    exact, grid = 32 * bethe(32, 1.0, 4.0).energy_per_site, {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500}
-    timing = yield from against_release("full ring", grid, exact=exact)
-    yield row("full ring", "TeNPy", isolated(peers.tenpy_on_ring, ours.ring(32)[0], 4.0, 500), exact, timing)
+    timing = yield from against_release("full ring", RING, repeats=2, exact=exact_energy(RING))
+    yield row("full ring", "mps.ground_state", isolated(ours.ground_state, RING), exact_energy(RING), timing)
+    wide = RING | {"max_bond": 2000}
+    yield row("χ = 2000", "one core", one := ours.timed(wide), exact_energy(RING))
+    yield row("χ = 2000", "two cores", ours.timed(wide, threads=2), exact_energy(RING), one)
+
+
+def tenpy() -> Rows:
+    yield row("full ring", "soet-gpu", timing := ours.timed(RING), exact_energy(RING))
+    yield row(
+        "full ring", "TeNPy", isolated(peers.tenpy_on_ring, ours.ring(32)[0], 4.0, 500), exact_energy(RING), timing
+    )
+
+
+def exact_energy(grid: dict) -> float:
+    """Without the Bethe ansatz, it is extrapolated from a wider bond. It serves only to interpolate block2's times."""
+    if grid["boundary"] != "open":
+        return 32 * bethe(32, 1.0, 4.0).energy_per_site
+    return soet_gpu.exact(**grid | {"max_bond": 2 * grid["max_bond"], "tol": 1e-7})[0].extrapolated_total_energy
+
+
+def against_block2() -> Rows:
+    works = (
+        ("ring", RING, 200),
+        ("ring", RING | {"max_bond": 1200}, 400),
+        ("chain", CHAIN, 160),
+        ("ladder", LADDER, 200),
+    )
+    for work, grid, multiplets in works:
+        timing, exact = ours.timed(grid, repeats=2), exact_energy(grid)
+        peer = peers.block2_at_equal_error(ours.in_site_order(grid), multiplets, timing.energy, exact)
+        yield row(work, "soet-gpu", timing, exact)
+        yield row(work, "block2", peer, exact, timing)
+
+
+def measurements() -> Rows:
+    grid = {name: value for name, value in CHAIN.items() if name != "max_bond"}
+    yield row("open chain", "energy alone", timing := ours.timed(grid))
+    yield row("open chain", "measured", ours.timed(grid | {"measure": "spin,charge,one-body,entropy"}), versus=timing)
+
+
+def increments() -> Rows:
+    """The last ratio is of the times for a cluster."""
+    square = {"width": "L", "U": 4, "boundary": "periodic", "boundary_across": "periodic", "order": "bonds"}
+    yield row("uniform 16 × 16", "soet-gpu", timing := ours.timed(square | {"L": 16}))
+    yield row("full ring", ours.RELEASE, ours.timed(RING, released=True), versus=timing)
+    small, large = (ours.timed(square | {"L": L, "shape": "disorder", "strength": 1}) for L in (8, 16))
+    yield row("disordered 8 × 8", "soet-gpu", small)
+    yield row("disordered 16 × 16", "soet-gpu", large, versus=small._replace(seconds=4 * small.seconds))
+    trap = {"L": 32, "width": 32, "N": 402, "U": 4, "shape": "trap", "strength": 4, "order": "bonds"}
+    yield row("32 × 32 trap", "soet-gpu", ours.timed(trap))
 
 
 def long_rings() -> Rows:
@@ -120,5 +172,6 @@ def profile() -> Rows:
 
 
 if __name__ == "__main__":
-    parts = one_impurity, impurity_ring, more_impurities, iterated_impurities, full_ring, long_rings, disorder
-    run_parts(__doc__, *parts, against_L, against_M, most_impurities, profile)
+    parts = one_impurity, impurity_ring, more_impurities, iterated_impurities, long_rings, disorder
+    of_lattices = full_ring, tenpy, against_block2, measurements, increments
+    run_parts(__doc__, *parts, *of_lattices, against_L, against_M, most_impurities, profile)

@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
-"""Measure the main job, what a second rank gains, what saving costs, and how the bookkeeping grows."""
+"""Measure the main job, what a second rank gains, what saving costs, and the time and memory of handling points."""
 
-import dataclasses
+import itertools
+import json
 import os
 import statistics
 import subprocess
@@ -13,14 +14,14 @@ from pathlib import Path
 
 import numpy as np
 
-import soet_gpu
+from benchmarks.ours import RELEASE, release_folder
 from benchmarks.timing import ONE_THREAD, run_parts
-from soet_gpu.inputs.grid import expand
-from soet_gpu.store.records import save_batch
-from soet_gpu.table import Table
 
 BIN = Path(sys.executable).parent
+SCRIPTS = Path(__file__).resolve().parent
 ROUNDS = 3
+MEMBERS = 4096, 1024, 64, 8, 2, 1
+"""Of a batch at L = 32 whose memory is measured, by M."""
 # The child reports its own peak, since the figure from `wait4` includes this process's.
 SOET = """
 import atexit, sys
@@ -31,9 +32,10 @@ main()
 """
 
 
-def soet(work: str, words: str, ranks: int = 0, environment: dict[str, str] | None = None) -> dict[str, object]:
+def soet(work: str, words: str, ranks: int = 0, environment: dict[str, str] | None = None, code: str = "") -> dict:
+    """`code` is a folder with another version of the package."""
     inherited = {name: value for name, value in os.environ.items() if name not in ONE_THREAD}
-    inherited["PYTHONPATH"] = str(Path(__file__).parent)
+    inherited["PYTHONPATH"] = os.pathsep.join(filter(None, (code, str(SCRIPTS))))
     launcher = [BIN / "mpirun", "-n", str(ranks)] if ranks else []
     started = time.perf_counter()
     run = subprocess.run(
@@ -87,33 +89,43 @@ def saving() -> Iterator[dict]:
     yield from map(median_of, zip(*rounds, strict=True))
 
 
-def bookkeeping() -> Iterator[dict]:
-    """The folder is filled with copies of one real result, so only the handling is measured."""
-    model = soet_gpu.solve(L=32, N=24, U=4)
-    for count in (10_000, 100_000):
-        U, folder = f"0.001:{count / 10_000}:0.001", Path(f"store{count}")
-        words = f"run -L 32 -N 10:28:2 -U {U} --device cpu -o {folder}"
-        yield soet(f"plan {count:,}", f"{words} --dry-run")
-        points = expand("run", [{"L": 32, "N": "10:28:2", "U": U}]).points
-        for start in range(0, count, 250):
-            batch = points[start : start + 250]
-            results = [dataclasses.replace(model, N=point.N, U=point.U) for point in batch]
-            keys = np.array([point.key for point in batch])
-            save_batch(
-                folder,
-                "run",
-                Table.of(type(model), results, key=keys, physics=keys, generation=np.zeros(len(keys), int)),
-                {},
-            )
-        yield soet(f"status of unmerged {count:,}", f"status {folder}")
-        yield soet(f"resume and merge {count:,}", words)
-        yield soet(f"resume {count:,}", words)
-        yield soet(f"status {count:,}", f"status {folder}")
-        yield soet(f"export {count:,} as CSV", f"export {folder}")
-        yield soet(f"export {count:,} as JSON", f"export {folder} --format json")
+def million() -> Iterator[dict]:
+    """Points that cost next to nothing, so that only their handling is measured. The release needs 5 GB for them."""
+    words = "run -M 0 --density uniform -L 32 -N 12:30:2 -U 0.0001:10:0.0001 --device cpu --workers 1 -o FOLDER"
+    steps = {"solve": words, "again": words, "dry run": f"{words} --dry-run", "status": "status FOLDER"}
+    for work, command in steps.items():
+        released = soet(f"{work}, {RELEASE}", command.replace("FOLDER", "released"), 0, ONE_THREAD, release_folder())
+        yield from with_ratios([released, soet(work, command.replace("FOLDER", "million"), environment=ONE_THREAD)])
+    yield soet(f"again, on the folder of {RELEASE}", words.replace("FOLDER", "released"), environment=ONE_THREAD)
+    for report in ("export", "average", "converge"):
+        yield soet(report, f"{report} million", environment=ONE_THREAD)
+
+
+def memory() -> Iterator[dict]:
+    """The planner's estimate for one batch, beside what the batch adds to the peak of a trivial run."""
+    trivial = soet("", "run -L 4 -U 1 --device cpu", environment=ONE_THREAD)["peak MB"]
+    for M, L in itertools.product(range(6), (32, 256, 1024, 8192)):
+        count = max(1, MEMBERS[M] * 32 // L)
+        U = ",".join(map(str, np.linspace(4, 6, count)))
+        words = f"run -L {L} --filling 0.75 -M {M} -U {U} --batch-size {count} --device cpu --workers 1"
+        planned = subprocess.run([BIN / "soet", *words.split(), "--dry-run", "--json"], capture_output=True, check=True)
+        row, estimate = soet(f"M = {M}, L = {L}, {count} points", words, 0, ONE_THREAD), json.loads(planned.stdout)[0]
+        used = row["peak MB"] - trivial
+        yield row | {"used MB": used, "planned MB": estimate["memory_mb"], "ratio": estimate["memory_mb"] / used}
+
+
+def host() -> Iterator[dict]:
+    """The host's own time for a further point in a batch on the stand-in's GPU."""
+    rows = []
+    for work, folder in ((RELEASE, release_folder()), ("today", "")):
+        probe = [sys.executable, SCRIPTS / "benchmarks" / "host_time.py"]
+        environment = os.environ | ONE_THREAD | {"PYTHONPATH": folder}
+        output = subprocess.run(probe, env=environment, stdout=subprocess.PIPE, check=True).stdout
+        rows.append({"work": f"a point of m1, {work}", "seconds": float(output)})
+    yield from with_ratios(rows)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        run_parts(__doc__, main_job, ranks, saving, bookkeeping)
+        run_parts(__doc__, main_job, ranks, saving, million, memory, host)

@@ -22,7 +22,7 @@ class _Spilled(NamedTuple):
 class Environments:
     """One buffer for each cut. A sweep moves from cut to cut, so the furthest are the ones to put away."""
 
-    def __init__(self, xp: ModuleType, memory: float, scratch: str | os.PathLike | None) -> None:
+    def __init__(self, xp: ModuleType, memory: float, scratch: str | os.PathLike[str] | None) -> None:
         self._xp, self._room, self._scratch = xp, _SHARE_OF_MEMORY * memory, scratch
         self._held, self._spilled, self._bytes = dict[int, Array](), dict[int, _Spilled](), 0
 
@@ -48,6 +48,6 @@ class Environments:
     def _spill(self, cut: int) -> None:
         buffer = self._held.pop(cut)
         self._bytes -= 8 * buffer.size
-        file = tempfile.TemporaryFile(dir=self._scratch)  # noqa: SIM115
+        file = tempfile.TemporaryFile(dir=self._scratch and os.fspath(self._scratch))  # noqa: SIM115
         self._spilled[cut] = _Spilled(file, buffer.shape)
         file.write(np.ascontiguousarray(to_host(buffer)).data)

@@ -1,13 +1,18 @@
 """block2 and TeNPy. Their times cover the MPO and the sweeps, and leave out measurement."""
 
 import math
+import os
 import tempfile
 import time
 from itertools import product
 
 import numpy as np
 
-from .timing import Timing
+from .timing import Timing, isolated
+
+_IN_MEMORY = "/dev/shm" if os.path.isdir("/dev/shm") else None
+_SCHEDULES = (4, 2, 2, 2), (4, 2, 1, 2)
+_BOND_STEP, _MOST_BONDS = 1.25, 4
 
 
 def folded(L: int) -> list[int]:
@@ -22,7 +27,18 @@ class _Block2:
 
         self._driver = DMRGDriver(scratch=scratch, symm_type=SymmetryTypes.SU2, n_threads=1, stack_mem=4 << 30)
 
-    def run(self, one_body: np.ndarray, repulsion: np.ndarray, N: int, order: list[int], **sweeps: object) -> Timing:
+    def run(
+        self,
+        one_body: np.ndarray,
+        repulsion: np.ndarray,
+        N: int,
+        order: list[int],
+        is_uniform: bool = False,
+        **sweeps: object,
+    ) -> Timing:
+        """If it `is_uniform`, the start has the mean occupation on every site."""
+        from pyblock2.driver.core import MPOAlgorithmTypes
+
         driver, one_body, repulsion = self._driver, one_body[np.ix_(order, order)], repulsion[order]
         started = time.perf_counter()
         driver.initialize_system(n_sites=len(order), n_elec=N, spin=0)
@@ -32,8 +48,9 @@ class _Block2:
             terms.add_term("(C+D)0", [i, j], math.sqrt(2) * one_body[i, j])
         for i in np.flatnonzero(repulsion).tolist():
             terms.add_term("((C+(C+D)0)1+D)0", [i] * 4, repulsion[i])
-        mpo = driver.get_mpo(terms.finalize(), iprint=0)
-        state = driver.get_random_mps(tag="state", bond_dim=sweeps["bond_dims"][0], nroots=1)
+        mpo = driver.get_mpo(terms.finalize(), algo_type=MPOAlgorithmTypes.FastBipartite, iprint=0)
+        occupations = [N / len(order)] * len(order) if is_uniform else None
+        state = driver.get_random_mps(tag="state", bond_dim=sweeps["bond_dims"][0], nroots=1, occs=occupations)
         energy = driver.dmrg(mpo, state, iprint=0, **sweeps)
         return Timing(time.perf_counter() - started, float(energy), "")
 
@@ -62,14 +79,36 @@ class _Block2:
         return timing._replace(settings=f"m = {bond}, {passes} passes")
 
 
-def block2_on_ring(one_body: np.ndarray, repulsion: np.ndarray, N: int, bond: int) -> Timing:
-    bonds = [bond // 4] * 3 + [bond // 2] * 3 + [bond] * 4
-    sweeps = {"n_sweeps": len(bonds), "bond_dims": bonds, "noises": [1e-4] * 3 + [1e-5] * 5 + [0], "tol": 1e-7}
-    with tempfile.TemporaryDirectory() as scratch:
-        timing = _Block2(scratch).run(
-            one_body, repulsion, N, folded(len(one_body)), thrds=[1e-6] * 6 + [1e-7] * 4, **sweeps
-        )
-    return timing._replace(settings=f"SU(2), folded ring, m ramped to {bond}, {len(bonds)} passes")
+def block2_in_stages(one_body: np.ndarray, repulsion: np.ndarray, N: int, bond: int, passes: tuple[int, ...]) -> Timing:
+    """On sites that are in a good order. The bond doubles from stage to stage, with that many `passes` in each."""
+    bonds = [round(bond / 2 ** (len(passes) - 1 - stage)) for stage, count in enumerate(passes) for _ in range(count)]
+    noises = [1e-5] * (len(bonds) - 2) + [0, 0]
+    sweeps = {"n_sweeps": len(bonds), "bond_dims": bonds, "noises": noises, "thrds": [1e-6] * len(bonds)}
+    with tempfile.TemporaryDirectory(dir=_IN_MEMORY) as scratch:
+        order = list(range(len(one_body)))
+        timing = _Block2(scratch).run(one_body, repulsion, N, order, **sweeps, tol=0, dav_max_iter=6, is_uniform=True)
+    return timing._replace(settings=f"SU(2), m = {bond}")
+
+
+def block2_at_equal_error(problem: tuple, bond: int, energy: float, exact: float) -> Timing:
+    """The time to reach `energy`, interpolated between two bonds, with the fastest of the `_SCHEDULES`."""
+    found = []
+    for passes in _SCHEDULES:
+        runs = {bond: isolated(block2_in_stages, *problem, bond, passes)}
+        step = _BOND_STEP if runs[bond].energy > energy else 1 / _BOND_STEP
+        while len({run.energy > energy for run in runs.values()}) == 1 and len(runs) < _MOST_BONDS:
+            other = round(bond * step ** len(runs))
+            runs[other] = isolated(block2_in_stages, *problem, other, passes)
+        (first_bond, first), (last_bond, last) = list(runs.items())[-2:]
+        if (first.energy > energy) != (last.energy > energy):
+            share = math.log((energy - exact) / (first.energy - exact)) / math.log(
+                (last.energy - exact) / (first.energy - exact)
+            )
+            bond = round(first_bond * (last_bond / first_bond) ** share)
+            seconds = first.seconds * (last.seconds / first.seconds) ** share
+            settings = f"SU(2), m = {bond}, passes {'+'.join(map(str, passes))}"
+            found.append(last._replace(seconds=seconds, energy=energy, settings=settings))
+    return min(found, default=Timing(math.inf, math.nan, "no setting reached this error"))
 
 
 def block2_to_reach(one_body: np.ndarray, repulsion: np.ndarray, N: int, target: float, error: float) -> Timing:
@@ -80,7 +119,7 @@ def block2_to_reach(one_body: np.ndarray, repulsion: np.ndarray, N: int, target:
     middle = [*range(M, M + M // 2), *range(M), *range(M + M // 2, 2 * M)]
     orders = {"filled, impurities, empty": [*below[::-1], *middle, *above], "strongest first": list(range(size))}
     best = Timing(math.inf, math.nan, "no setting reached this error")
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory(dir=_IN_MEMORY) as scratch:
         solver = _Block2(scratch)
         for name, order in orders.items():
             for bond in (20, 30, 45, 70, 100, 150, 220, 330)[2 * (M - 1) :]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mps.kernels.cpu import CpuPacking
 from mps.kernels.program import Kernel
+from mps.kernels.table import Shapes
 
 from . import ours
 from .workload import solve
@@ -24,11 +25,11 @@ WORK = {
 }
 STAGES = {
     "sweeps": [("sweep.py", "run_pass"), ("sweep.py", "_absorbed")],
-    "measurement": [("measure.py", "banded_densities")],
+    "measurement": [("densities.py", "banded_densities")],
     "compression": [("compression.py", "compress"), ("compression.py", "occupations")],
     "orbitals": [("reference.py", "of")],
     "Newton step": [("descent.py", "advance")],
-    "MPO": [("hubbard.py", "hamiltonian")],
+    "MPO": [("hamiltonian.py", "assembled")],
 }
 
 
@@ -46,12 +47,8 @@ def operations(grid: dict) -> float:
     counts, execute = [], CpuPacking._execute
 
     def counted(packing, table, *arguments):
-        launches, tasks, terms = table.records()
-        kernels = np.repeat(launches[:, 0], launches[:, 2] - launches[:, 1])
-        depth = np.concatenate([[0], terms[:, 0].cumsum()])
-        products = 2.0 * tasks[:, :3].prod(axis=1) * (depth[tasks[:, -1]] - depth[tasks[:, -2]])
-        each = products @ (kernels == Kernel.PRODUCTS) + 9.0 * tasks[:, 1] ** 3 @ (kernels == Kernel.EIGH)
-        counts.append(packing.batch * each)
+        shapes = Shapes.of(table)
+        counts.append(packing.batch * shapes.flops @ np.isin(shapes.kernel, [Kernel.PRODUCTS, Kernel.EIGH]))
         execute(packing, table, *arguments)
 
     with mock.patch.object(CpuPacking, "_execute", counted):

@@ -33,18 +33,28 @@ class Counts:
 
 
 def count(work: Work, batch: int, runs_cuda_source: bool) -> Counts:
-    """Unless it runs the CUDA source, which is slow, the stand-in leaves the steps' arithmetic to the CPU kernels."""
-    counts, execute, kept_sectors = Counts(batch), CudaPacking._execute, sweep.kept_sectors
+    meter.reset(devices=1)
+    with counting(counts := Counts(batch), runs_cuda_source):
+        counts.host_seconds, _ = work.solve(batch, open_gpu(), host_clock)
+    counts.meter = copy.copy(meter)
+    return counts
 
-    def host_clock() -> float:
-        return time.process_time() - meter.own_seconds
+
+def host_clock() -> float:
+    return time.process_time() - meter.own_seconds
+
+
+@contextmanager
+def counting(counts: Counts, runs_cuda_source: bool) -> Iterator[None]:
+    """Unless it runs the CUDA source, which is slow, the stand-in leaves the steps' arithmetic to the CPU kernels."""
+    execute, kept_sectors = CudaPacking._execute, sweep.kept_sectors
 
     def counted_execute(packing: CudaPacking, table: Table, scratch_elements: int, buffers: list) -> None:
         started = host_clock()
         with _skipping_kernels(not runs_cuda_source):
             execute(packing, table, scratch_elements, buffers)
         counts.dispatch_seconds += host_clock() - started
-        counts.steps.append(Step(meter.compute(Shapes.of, table), packing.lanes, packing.batch / batch))
+        counts.steps.append(Step(meter.compute(Shapes.of, table), packing.lanes, packing.batch / counts.batch))
         if not runs_cuda_source:
             meter.compute(_on_the_cpu, packing, table, scratch_elements, [buffer._data for buffer in buffers])
 
@@ -52,14 +62,11 @@ def count(work: Work, batch: int, runs_cuda_source: bool) -> Counts:
         counts.bond_updates += 1
         return kept_sectors(*arguments)
 
-    meter.reset(devices=1)
     with (
         mock.patch.object(CudaPacking, "_execute", counted_execute),
         mock.patch.object(sweep, "kept_sectors", counted_update),
     ):
-        counts.host_seconds, _ = work.solve(batch, open_gpu(), host_clock)
-    counts.meter = copy.copy(meter)
-    return counts
+        yield
 
 
 @contextmanager
