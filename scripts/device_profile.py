@@ -70,6 +70,7 @@ def _modelled(work: Work) -> dict[str, object]:
         "modelled_parts": model.parts(batch),
         "modelled_seconds": {size: model.seconds(size) for size in sizes if size <= batch},
         "modelled_cores": round(batch * core / model.seconds(batch), 1),
+        "modelled_cores_without_the_host": round(batch * core / (model.seconds(batch) - model.parts(batch)["host"]), 1),
     }
 
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 Rows = np.ndarray | slice
+_STRIDE = 97
+"""A sample of the rows shows most differences."""
 
 
 def repeated(value: Any, count: int, dtype: Any = None) -> np.ndarray:
@@ -18,7 +20,7 @@ def is_repeated(column: np.ndarray) -> bool:
 
 
 def is_constant(column: np.ndarray) -> bool:
-    return is_repeated(column) or not differs(column, column[:1]).any()
+    return is_repeated(column) or not any(differs(part, column[:1]).any() for part in (column[::_STRIDE], column))
 
 
 def differs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -97,11 +99,17 @@ class Coded(NamedTuple):
         """The values ascend, so the codes sort as the rows do."""
         if is_constant(column):
             return cls(column[:1].copy(), repeated(0, len(column), np.uint8))
+        # Equal texts are mostly one object, and comparing their addresses is far faster.
+        bits = np.frombuffer(column.tobytes(), np.uintp) if column.dtype == object else column
+        starts = np.flatnonzero(np.concatenate([[True], differs(bits[1:], bits[:-1])]))
+        if len(starts) < len(column) / 4:
+            values, codes = cls.of(column[starts])
+            return cls(values, np.repeat(codes, np.diff(starts, append=len(column))))
         if column.dtype == object:
             entries = column.tolist()
             values = np.array(sorted(set(entries), key=lambda x: (isinstance(x, str), x)), object)
             places = {value: place for place, value in enumerate(values.tolist())}
-            codes: np.ndarray = np.fromiter(map(places.__getitem__, entries), np.int32, len(entries))
+            codes = np.fromiter(map(places.__getitem__, entries), np.int32, len(entries))
         else:
             values = np.unique(column)
             codes = np.searchsorted(values, column)

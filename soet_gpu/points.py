@@ -57,6 +57,14 @@ class PointSource(ABC):
     def whole(self) -> "Points":
         return self.take(np.arange(len(self)))
 
+    def identities(self) -> tuple[Fingerprints, np.ndarray]:
+        """Also the tolerance of each point."""
+        of_rows, of_physics, tols = np.empty(len(self), np.uint64), np.empty(len(self), np.uint64), []
+        for rows, chunk in self.chunks():
+            of_rows[rows], of_physics[rows] = chunk.fingerprints()
+            tols.append(chunk.column("tol"))
+        return Fingerprints(of_rows, of_physics), columns.joined(tols)
+
     def chunks(self, places: np.ndarray | None = None) -> Iterator[tuple[slice, "Points"]]:
         """The points at `places`, or all, a stretch at a time."""
         count = len(self if places is None else places)

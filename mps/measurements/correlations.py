@@ -3,13 +3,15 @@
 from functools import cached_property
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from ..devices.backend import Array, diagonal, namespace, transposed
 from ..kernels import SPIN_CHARGE, Recorder, recorded
-from ..tensors.chain import Carried
+from ..tensors.chain import Carried, transitions
 from ..tensors.state import MPS, as_state
 from .densities import Densities, banded_densities
 from .pairs import Family, pair_values
-from .transfer import SiteOperator, Transfer, adding
+from .transfer import NO_STRING, Element, SiteOperator, Transfer, jordan_wigner
 
 
 class Correlations(NamedTuple):
@@ -67,31 +69,27 @@ class Measurement:
     """Measurements on one batch of states, which share their norms and their values on single orbitals."""
 
     def __init__(self, state: MPS) -> None:
-        self._has_equal_spins = False
         self._transfer, self._xp, self._n = Transfer(state), namespace(state.values), state.chain.orbitals
 
     def densities(self) -> Densities:
-        up = self._hops(0)
-        down = up if self._has_equal_spins else self._hops(1)
+        up, down = self._hops(0), self._hops(1)
         occupations, double = self._on_orbitals
         return Densities(self._xp.stack([up, down], axis=1) + self._as_diagonal(occupations), double)
 
     def correlations(self) -> Correlations:
-        left_spins = (0,) if self._has_equal_spins else (0, 1)
-        pairs = pair_values(self._transfer, 0, Family(left_spins, _number), Family((0, 1), _number))
+        pairs = pair_values(self._transfer, NO_STRING, Family((0, 1), _number), Family((0, 1), _number))
         up, down = slice(self._n), slice(self._n, None)
-        if self._has_equal_spins:
-            pairs[:, down, down], pairs[:, down, up] = pairs[:, up, up], pairs[:, up, down]
         pairs = pairs + transposed(pairs)
         occupations, double = map(self._as_diagonal, self._on_orbitals)
         up_down = pairs[:, up, down] * (1 - self._xp.eye(self._n)) + double
         return Correlations.of(pairs[:, up, up] + occupations[:, 0], up_down, pairs[:, down, down] + occupations[:, 1])
 
     def entropies(self) -> Array:
-        xp, packing, found = self._xp, self._transfer.packing, []
-        for bond, norm in zip(self._transfer.state.bonds[1:-1], self._transfer.left_norms[1:-1], strict=True):
-            (weights,) = packing.run(_eigenvalues(), [bond], [], norm.buffer)
-            found.append(von_neumann(packing.unpack(weights)))
+        xp, packing, state, found = self._xp, self._transfer.packing, self._transfer.state, []
+        for bond, norm in zip(state.bonds[1:-1], self._transfer.left_norms[1:-1], strict=True):
+            weights = packing.unpack(*packing.run(_eigenvalues(), [bond], [], norm.buffer))
+            members = np.repeat(*np.transpose([(state.chain.multiplicity(q), bond[q]) for q in sorted(bond)]))
+            found.append(von_neumann(weights) + weights @ xp.asarray(np.log(members)))
         return xp.stack(found, axis=1)
 
     @cached_property
@@ -103,7 +101,8 @@ class Measurement:
     def _hops(self, spin: int) -> Array:
         """⟨c†_i c_j⟩ for i ≠ j."""
         modes, families = slice(spin * self._n, (spin + 1) * self._n), (_creation, _annihilation)
-        pairs = pair_values(self._transfer, SPIN_CHARGE[spin], *(Family((spin,), each) for each in families))
+        string = jordan_wigner(SPIN_CHARGE[spin])
+        pairs = pair_values(self._transfer, string, *(Family((spin,), each) for each in families))
         return pairs[:, modes, modes] + transposed(pairs[:, modes, modes])
 
     def _as_diagonal(self, values: Array) -> Array:
@@ -117,15 +116,15 @@ def von_neumann(weights: Array) -> Array:
 
 
 def _creation(carried: Carried, spin: int) -> SiteOperator:
-    return adding(carried, SPIN_CHARGE[spin])
+    return tuple(Element(0, SPIN_CHARGE[spin], *states) for states in transitions(carried, SPIN_CHARGE[spin]))
 
 
 def _annihilation(carried: Carried, spin: int) -> SiteOperator:
-    return adding(carried, -SPIN_CHARGE[spin])
+    return tuple(Element(SPIN_CHARGE[spin], 0, *states) for states in transitions(carried, -SPIN_CHARGE[spin]))
 
 
 def _number(carried: Carried, spin: int) -> SiteOperator:
-    return tuple((filled, filled, 1) for filled, _, _ in _creation(carried, spin))
+    return tuple(Element(0, 0, filled, filled) for filled, _ in transitions(carried, SPIN_CHARGE[spin]))
 
 
 @recorded

@@ -8,9 +8,8 @@ from math import sqrt
 from typing import NamedTuple
 
 from ..devices.backend import Array, namespace, transposed
-from ..kernels import Charge
 from ..tensors.chain import Carried, Mode
-from .transfer import SiteOperator, Stack, Transfer
+from .transfer import SiteOperator, Stack, String, Transfer
 
 
 class Family(NamedTuple):
@@ -26,30 +25,30 @@ class Family(NamedTuple):
         return [self.operator(transfer.state.chain.carried[site], mode.spin) for mode in self.modes(transfer, site)]
 
 
-def pair_values(transfer: Transfer, charge: Charge, left: Family, right: Family) -> Array:
+def pair_values(transfer: Transfer, string: String, left: Family, right: Family) -> Array:
     """⟨A_a B_b⟩ as (batch, 2n, 2n), with the modes a and b numbered as spin · n + orbital.
 
-    It is zero unless a lies on a site to the left of b. The operators of the `left` family add `charge`.
+    It is zero unless a lies on a site to the left of b.
     """
     state, xp = transfer.state, namespace(transfer.state.values)
     sites, n = range(len(state.chain)), state.chain.orbitals
     middle = round(len(sites) / (1 + sqrt(len(left.spins) / len(right.spins))))
     values = xp.zeros((len(state), 2 * n, 2 * n))
-    from_left, rows = _grow(transfer, charge, sites[:middle], 1, left, right, values)
-    from_right, columns = _grow(transfer, charge, sites[middle:][::-1], -1, right, left, transposed(values))
+    from_left, rows = _grow(transfer, string, sites[:middle], 1, left, right, values)
+    from_right, columns = _grow(transfer, string, sites[middle:][::-1], -1, right, left, transposed(values))
     _put(values, rows, columns, transfer.overlaps(middle, from_left, from_right))
     return values
 
 
 def _grow(
-    transfer: Transfer, charge: Charge, sites: range, direction: int, own: Family, other: Family, values: Array
+    transfer: Transfer, string: String, sites: range, direction: int, own: Family, other: Family, values: Array
 ) -> tuple[Stack, list[int]]:
     """The stack of `own` operators over the `sites`, and their modes. On the way, each meets the `other` ones."""
-    n, stack, stacked = transfer.state.chain.orbitals, Stack(transfer.packing.constants(), 0, charge), list[int]()
+    n, stack, stacked = transfer.state.chain.orbitals, transfer.empty(string), list[int]()
     for site in sites:
         if stacked and (partners := other.operators(transfer, site)):
             cut = site if direction > 0 else site + 1
-            found = transfer.overlaps(cut, stack, transfer.opened(site, -direction, charge, partners))
+            found = transfer.overlaps(cut, stack, transfer.grown(transfer.empty(string), site, -direction, partners))
             _put(values, stacked, [mode.spin * n + mode.orbital for mode in other.modes(transfer, site)], found)
         stack = transfer.grown(stack, site, direction, own.operators(transfer, site))
         stacked += [mode.spin * n + mode.orbital for mode in own.modes(transfer, site)]

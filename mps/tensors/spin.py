@@ -1,13 +1,11 @@
 """Between states of definite total spin, which keep multiplets, and states of definite Sz."""
 
 from ..devices.backend import namespace
-from ..kernels import SPIN_CHARGE, unpack
+from ..kernels import unpack
 from .chain import Chain
 from .pieces import Piece, from_pieces, pieces_of
-from .spin_coupling import members, twice_spin
+from .spin_coupling import SPIN_FLIP, members, twice_spin
 from .state import MPS
-
-_FLIP = SPIN_CHARGE[1] - SPIN_CHARGE[0]
 
 
 def expanded(state: MPS, particles: tuple[int, int] | None = None) -> MPS:
@@ -32,7 +30,7 @@ def projected(state: MPS, chain: Chain) -> MPS:
     pieces = []
     for site, plain in enumerate(pieces_of(state)):
         by_step = {(piece.left[0], piece.state): piece for piece in plain}
-        multiplets = sorted({q - flips * _FLIP for q in state.bonds[site] for flips in range(unpack(q)[1] + 1)})
+        multiplets = sorted({q - flips * SPIN_FLIP for q in state.bonds[site] for flips in range(unpack(q)[1] + 1)})
         pieces.append(
             [
                 Piece((multiplet, left), step, (multiplet + carried, right), amplitude * by_step[left, local].matrices)

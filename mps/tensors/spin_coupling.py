@@ -15,6 +15,7 @@ from ..kernels import SPIN_CHARGE, Charge, unpack
 
 _UP, _DOWN = SPIN_CHARGE
 _EMPTY, _RAISES, _LOWERS, _FULL = range(4)
+SPIN_FLIP = _DOWN - _UP
 _CARRIED = 0, _UP, _DOWN, _UP + _DOWN
 
 _SEGMENTS: dict[tuple[Charge, Charge, int, int], Callable[[int], float]] = {
@@ -61,6 +62,38 @@ def _segment(left: Charge, right: Charge, bra: int, ket: int, b: int) -> float:
 
 
 @cache
+def spin_segment_values(place: str, key: tuple[Charge, Charge, int, int], count: int) -> np.ndarray:
+    """Likewise for S^z_i S^z_j in a singlet, on its "first" site, on one "between" the two, or on the "last"."""
+    return np.array([_spin_segment(place, *key, b) for b in range(-1, count - 1)])
+
+
+def _spin_segment(place: str, left: Charge, right: Charge, bra: int, ket: int, b: int) -> float:
+    """By the Wigner-Eckart theorem, the S^z of a site on the left is a number times `_of_a_vector`."""
+    b_bra, before = b + twice_spin(right), b - twice_spin(_CARRIED[ket])
+    if min(b, b_bra, before, before + twice_spin(left)) < 0:
+        return 0
+
+    def element(m: int) -> float:
+        found = 0.0
+        for local in (_RAISES, _LOWERS) if ket in (_RAISES, _LOWERS) else (ket,):
+            sz = twice_spin(_CARRIED[local])
+            behind = 1 if place == "first" else _of_a_vector(before + twice_spin(left), before, m - sz)
+            here = 1 if place == "between" else sz / 2
+            found += _clebsch_gordan(bra, local, b_bra, m) * _clebsch_gordan(ket, local, b, m) * behind * here
+        return found
+
+    if place == "last":  # a singlet holds all members of a multiplet alike
+        return sum(map(element, range(-b, b + 1, 2))) / (b + 1)
+    norm = _of_a_vector(b_bra, b, m := min(b, b_bra))
+    return element(m) / norm if norm else 0
+
+
+def _of_a_vector(b_bra: int, b: int, m: int) -> float:
+    """How the z component of any vector operator depends on m = 2Sz."""
+    return m if b_bra == b else sqrt(max(max(b_bra, b) ** 2 - m**2, 0))
+
+
+@cache
 def members(left: Charge, state: int) -> list[tuple[Charge, int, Charge, float]]:
     """A multiplet and a site's `state`, in terms of states of definite Sz.
 
@@ -69,7 +102,7 @@ def members(left: Charge, state: int) -> list[tuple[Charge, int, Charge, float]]
     b = twice_spin(left + _CARRIED[state])
     found = []
     for flips in range(twice_spin(left) + 1):
-        before = left + flips * (_DOWN - _UP)
+        before = left + flips * SPIN_FLIP
         for local in (_RAISES, _LOWERS) if state in (_RAISES, _LOWERS) else (state,):
             after = before + _CARRIED[local]
             if abs(m := twice_spin(after)) <= b:

@@ -1,6 +1,8 @@
 """What a batch asks of a GPU, counted on the tests' stand-in."""
 
 import copy
+import ctypes
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +20,12 @@ from mps.sweeps import sweep
 
 from .model import Step
 from .works import Work
+
+if sys.platform == "linux":
+    # CuPy keeps freed memory in a pool. Handing it back to the system would here count as the host's time.
+    _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+    ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, -1)
+    ctypes.CDLL(None).mallopt(_M_MMAP_MAX, 0)
 
 
 @dataclass

@@ -26,7 +26,7 @@ class Ledger:
 
     def __init__(self, store: Store, points: PointSource, recompute: bool) -> None:
         self.store, self._points, self._command = store, points, points.first.command
-        self._fingerprints, physics, self._tols = _identities(points)
+        (self._fingerprints, physics), self._tols = points.identities()
         index = store.index(self._command)
         own, asked = index.locate(self._fingerprints), store.requests(index)
         request = asked.find(own, self._fingerprints)
@@ -127,15 +127,6 @@ class StoredResults(NamedTuple):
 
     def pieces(self, only: Collection[str] = (), in_order: bool = True) -> Iterator[Table]:
         return gather(self.folder, self.blocks, self.addresses if in_order else np.sort(self.addresses), only)
-
-
-def _identities(points: PointSource) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Both fingerprints and the tolerance of each point."""
-    of_rows, of_physics, tols = np.empty(len(points), np.uint64), np.empty(len(points), np.uint64), []
-    for rows, chunk in points.chunks():
-        of_rows[rows], of_physics[rows] = chunk.fingerprints()
-        tols.append(chunk.column("tol"))
-    return of_rows, of_physics, columns.joined(tols)
 
 
 def _batches(points: PointSource) -> list[slice]:

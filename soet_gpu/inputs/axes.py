@@ -92,6 +92,11 @@ class Axes:
         return places * math.prod(map(len, axes)) * len(self._landscapes.spin_fields)
 
     @property
+    def may_repeat(self) -> bool:
+        """A name such as `auto` can stand for another value of its axis."""
+        return max(len(self._lattices.bonds), len(self._methods), len(self._landscapes.kinds)) > 1
+
+    @property
     def left_out(self) -> Counter[str]:
         """How many combinations have electrons that do not fit, by the reason. They get no number."""
         return self._layout.left_out

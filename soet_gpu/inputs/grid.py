@@ -47,23 +47,23 @@ def expand(command: str, grids: Sequence[Mapping[str, Any]]) -> Grid:
         axes.append(Axes(command, options))
         require_within_limit(sum(each.largest_size for each in axes))
     everything, reasons = _Combinations(axes), sum((each.left_out for each in axes), Counter[str]())
-    exists, fingerprints, tols = np.empty(len(everything), bool), np.empty(len(everything), np.uint64), []
+    exists = np.empty(len(everything), bool)
     for rows, chunk in everything.chunks():
         texts, cases = reasons_against(chunk)
         for text, count in zip(texts, np.bincount(cases).tolist(), strict=True):
             reasons[text] += count
-        exists[rows], fingerprints[rows] = np.array([not text for text in texts])[cases], chunk.fingerprints().row
-        tols.append(chunk.column("tol"))
+        exists[rows] = np.array([not text for text in texts])[cases]
     del reasons[""]
 
     summary = "; ".join(list(reasons)[:_MOST_REASONS_NAMED]) + "; ..." * (len(reasons) > _MOST_REASONS_NAMED)
     if not exists.any():
         raise InputError(summary)
-    kept = None if exists.all() else np.flatnonzero(exists).astype(np.int32)
-    if columns.has_repeats(fingerprints if kept is None else fingerprints[kept]):
-        kept = np.flatnonzero(exists).astype(np.int32)
-        kept = kept[_tightest(fingerprints[kept], columns.take(columns.joined(tols), kept))]
-    return Grid(_Combinations(axes, kept), f"left out {reasons.total():,} combinations: {summary}" if reasons else "")
+    points = everything if exists.all() else _Combinations(axes, np.flatnonzero(exists).astype(np.int32))
+    if len(axes) > 1 or axes[0].may_repeat:
+        (fingerprints, _), tols = points.identities()
+        if columns.has_repeats(fingerprints):
+            points = _Combinations(axes, np.flatnonzero(exists)[_tightest(fingerprints, tols)].astype(np.int32))
+    return Grid(points, f"left out {reasons.total():,} combinations: {summary}" if reasons else "")
 
 
 def _tightest(fingerprints: np.ndarray, tols: np.ndarray) -> np.ndarray:

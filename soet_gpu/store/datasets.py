@@ -159,7 +159,5 @@ def _encoded(texts: np.ndarray) -> np.ndarray:
 
 
 def _decoded(data: np.ndarray) -> np.ndarray:
-    starts = np.flatnonzero(np.concatenate([[True], data[1:] != data[:-1]]))
-    runs = Coded.of(data[starts].astype(object))
-    texts = runs.decoded(np.array([raw.decode() for raw in runs.values.tolist()], object))
-    return np.repeat(texts, np.diff(starts, append=len(data)))
+    raw = Coded.of(data)
+    return raw.decoded(np.array([text.decode() for text in raw.values.tolist()], object))

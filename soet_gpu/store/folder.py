@@ -44,6 +44,7 @@ class Store:
         self._command = ""
         self._skipped: set[Path] = set()
         self._merged_parts: dict[str, Part] | None = None
+        self._index: Index | None = None
         self._forget()
 
     def index(self, command: str = "", trusts_merged: bool = False) -> Index:
@@ -63,11 +64,13 @@ class Store:
         if command and self._command not in ("", command):
             raise InputError(f"{self.folder} holds results of `soet {self._command}`; choose another folder")
         self._command = self._command or command
-        return Index(self._pool.blocks())
+        self._index = self._index or Index(self._pool.blocks())
+        return self._index
 
     def add(self, records: Records) -> None:
         """Take in what a file of the folder holds."""
         self._pool.add(records)
+        self._index = None
         self._parts |= {name: Part(size, sys.intern(origin)) for name, (size, origin) in records.parts.items()}
 
     def requests(self, index: Index) -> Requests:
@@ -111,7 +114,7 @@ class Store:
 
     def _forget(self) -> None:
         self._pool, self._parts = Pool(None if self._only_counts else Scratch(self.folder)), dict[str, Part]()
-        self._merged_parts = None
+        self._merged_parts = self._index = None
 
     def _order(self, index: Index) -> np.ndarray:
         is_sorted = self._parts == self._merged_parts and len(index) == sum(block.size for block in index.blocks)

@@ -20,6 +20,8 @@ class Index:
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks, self._count = list(blocks), sum(block.size for block in blocks)
         self._best: columns.Rows = slice(None)
+        self._located = np.zeros(0, np.uint64), np.zeros(0, np.int32)
+        """The last search. A command that is run again asks for the same points several times."""
         self.attempted_tol = self["attempted_tol"]
         """The tightest tolerance that was tried in the entry's generation."""
         if columns.has_repeats(self["key"]):
@@ -47,6 +49,11 @@ class Index:
 
     def locate(self, fingerprints: np.ndarray) -> np.ndarray:
         """The entry of each point, or -1. A potential without a name is also found under one that it took later."""
+        if not np.array_equal(fingerprints, self._located[0]):
+            self._located = fingerprints, self._search(fingerprints)
+        return self._located[1].copy()
+
+    def _search(self, fingerprints: np.ndarray) -> np.ndarray:
         entries = columns.find(self["fingerprint"], fingerprints)
         if len(self) and entries.min(initial=0) < 0:
             physics = self["physics_fingerprint"]
