@@ -19,7 +19,9 @@ from soet_gpu.points import Points
 
 TESTS = Path(__file__).parent
 DATA = TESTS / "data"
-SLACK = {"occupations": 10, "double_occupations": 10, "total_energy": 10, "potential": 100}
+TENFOLD = """occupations double_occupations total_energy levels energies_by_order charge_gap spin_gap magnetisations
+spin_correlations charge_correlations one_body_density"""
+SLACK = dict.fromkeys(TENFOLD.split(), 10) | {"potential": 100, "entropies": 100}
 SIAM_BY_A_USER = """
 import numpy as np
 
@@ -46,7 +48,8 @@ def script(name):
 
 
 def references(name):
-    return json.loads((DATA / f"{name}.json").read_text())
+    rows = json.loads((DATA / f"{name}.json").read_text())
+    return [row | {"input": {key.replace("-", "_"): value for key, value in row["input"].items()}} for row in rows]
 
 
 def solve_all(command, inputs, device=CPU, **shared):

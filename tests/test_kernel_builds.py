@@ -48,7 +48,7 @@ def test_nvrtc_compiles_every_kernel(request, version, architecture):
     assert library, f"{nvrtc.WHEELS[version]} is not installed"
     options = *cuda.options(), "-ftz=true", f"-arch={architecture}"  # as CuPy adds them
     code, messages = nvrtc.compiled(library, (build.SOURCE / "cuda.cu").read_text(), options)
-    assert messages == ""
+    assert [line for line in messages.splitlines() if "Architectures prior to" not in line] == []
     assert all(word in code for word in (b"\x7fELF", b"mps_run", b"mps_evaluate"))
 
 

@@ -104,7 +104,7 @@ def test_names_for_the_same_numbers_share_a_solve_and_keep_their_rows(soet, monk
 def test_a_shape_is_a_series_in_L(soet):
     soet("run -L 8,16,24 --filling 0.5 -U 2 --boundary open --shape trap --strength 1,2 --first-impurity centre -o out")
     rows = soet("converge out --json").rows
-    assert [(row["shape"], row["strength"], row["sizes"]) for row in rows[::2]] == [
+    assert [(row["shape"], row["strength"], row["sizes"]) for row in rows[::3]] == [
         ("trap", s, [8, 16, 24]) for s in (1, 2)
     ]
 

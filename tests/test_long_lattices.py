@@ -148,8 +148,9 @@ def test_both_routes_reach_the_same_lieb_maximum(long_from):
     assert abs(result.impurity_correlation_energy - dense.impurity_correlation_energy) <= result.error_estimate
 
 
-def test_a_rough_direction_among_empty_sites_is_no_failure():
+def test_a_rough_direction_among_empty_sites_is_no_failure(monkeypatch):
     """The restricted system is all but singular there. Dense algebra finds no solution either."""
+    monkeypatch.setattr("soet_gpu.embedding.soet._LEVELS_TO_MIX", ())
     lattice = {"L": 1081, "N": 216, "boundary": "open", "first_impurity": "centre", "shape": "disorder", "strength": 8}
     result = soet_gpu.solve(U=4, dfa="siam-balda", **lattice)
     assert not result.converged

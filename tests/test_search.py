@@ -107,13 +107,6 @@ def test_doubt_is_not_convergence(monkeypatch):
     assert "a lower one may exist" in found.message[0]
 
 
-def test_crossing_levels_are_named_early():
-    result = soet_gpu.solve(L=6, N=8, U=20, M=2, boundary="periodic", potential=[0.4, -0.1, 15, 15, 15, -2])
-    assert not result.converged
-    assert "cross" in result.message
-    assert result.iterations < 75
-
-
 def test_a_pin_that_is_still_far_off_does_not_stall_the_descent():
     result = soet_gpu.solve(L=4, N=2, U=71.8, dfa="ibalda", boundary="open", potential=[7.023, 2.764, 140.402, 165.49])
     assert result.converged

@@ -111,10 +111,3 @@ def _orthonormalised(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
         if fractions[0] > 0.1:
             break
     return rows
-
-
-def lowest_levels(
-    multiply: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray, seed: int = 0
-) -> tuple[np.ndarray, np.ndarray, float]:
-    values, vectors, residuals = lowest_eigenpairs(multiply, diagonal, 1, seed)
-    return values, vectors[0], residuals[0]

@@ -6,6 +6,7 @@ from itertools import chain as chained
 import numpy as np
 
 from ..devices.backend import Array, namespace
+from .arguments import instance, whole
 from .guess import independent_modes
 from .pieces import from_pieces, pieces_of
 from .state import MPS
@@ -41,6 +42,14 @@ def combined(state: MPS, coefficients: np.ndarray) -> MPS:
 
 
 def root(state: MPS, index: int) -> MPS:
-    if state.roots == 1 and not index:
+    """One of the states that `lowest_states` found, counted from 0, as an ordinary MPS.
+
+    >>> H = mps.hamiltonian(mps.Chain.paired([0, 1], (1, 1)), [[[0, -1], [-1, 0]]], [[3, 3]])
+    >>> mps.expectation(mps.root(mps.lowest_states(H, 3).state, 2), H).round(6).tolist()
+    [3.0]
+    """
+    if not 0 <= whole("index", index) < instance("state", state, MPS).roots:
+        raise ValueError(f"index must lie between 0 and {state.roots - 1}, not {index}")
+    if state.roots == 1:
         return state
-    return combined(state, np.tile(np.eye(state.roots)[index], (len(state), 1)))
+    return combined(state, np.tile(np.eye(state.roots)[int(index)], (len(state), 1)))

@@ -60,6 +60,9 @@ class Outcomes(NamedTuple):
     def retried(self, members: np.ndarray, retry: "Outcomes") -> "Outcomes":
         """With what became of `members` in a `retry`, unless that failed and has the larger error."""
         is_better = (retry.obstacles == Obstacle.NONE) | (retry.error_estimate < self.error_estimate[members])
+        return self.replaced(members, retry, is_better)
+
+    def replaced(self, members: np.ndarray, retry: "Outcomes", is_better: np.ndarray) -> "Outcomes":
         rows, width = members[is_better], max(self.weights.shape[1], retry.weights.shape[1])
         weights = widened(self.weights, width)
         weights[rows] = widened(retry.weights, width)[is_better]

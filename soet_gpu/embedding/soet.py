@@ -12,6 +12,7 @@ from ..functionals import lieb_bethe
 from ..point import Point
 from ..points import Points
 from ..table import Vectors
+from . import minima
 from .inputs import Inputs, first_impurities, turned
 from .mixed_refinement import MixedRefinement
 from .outcomes import Outcomes
@@ -44,6 +45,9 @@ def solve_soet(points: Points, xp: ModuleType) -> dict[str, Any]:
     fields = outcomes.diagnostics(places, shared) | {name: value[places] for name, value in outcomes.values.items()}
     if shares_ibalda:
         fields |= _with_own_dfa(fields, inputs, xp)
+    if needs_iteration(shared):
+        warnings = minima.warnings(solves, outcomes.values["occupations"], xp)[places]
+        fields["message"] = np.where(fields["converged"], warnings, fields["message"])
     if shared.dfa == lieb_bethe.NAME and shared.density != "uniform":
         is_unreliable = lieb_bethe.is_unreliable(inputs.U, inputs.filling, fields["occupations"], inputs.is_uniform)
         fields["message"][is_unreliable & fields["converged"]] = lieb_bethe.WARNING
@@ -63,11 +67,13 @@ def _solve(inputs: Inputs, xp: ModuleType) -> Outcomes:
     is_uniform = shared.density == "uniform" or shared.is_particle_hole_symmetric
     systems = Systems.of(inputs, xp)
     outcomes = Refinement(systems, UniformDensity() if is_uniform else SelfConsistency(), iterates).run()
-    for count in _LEVELS_TO_MIX if iterates else ():
+    if not iterates:
+        return outcomes
+    for count in _LEVELS_TO_MIX:
         members = np.flatnonzero(np.isin(outcomes.obstacles, _CALLING_FOR_A_MIXTURE))
         if len(members):
             outcomes = outcomes.retried(members, MixedRefinement(systems.take(members), count).run())
-    return outcomes
+    return minima.with_lower_side(systems, outcomes)
 
 
 def _with_own_dfa(fields: dict[str, Any], inputs: Inputs, xp: ModuleType) -> dict[str, Any]:

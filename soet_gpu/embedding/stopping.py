@@ -14,12 +14,12 @@ from .inputs import Inputs
 from .schedule import Stage
 
 OPEN_SHELL = (
-    "the Fermi level is degenerate or nearly so (an open shell), so the density jumps with the potential; "
+    "the Fermi level is degenerate or nearly so (an open shell), and the iteration did not settle; "
     "change N, --boundary or the potential"
 )
 CROSSING = (
-    "two levels of the impurity system cross, so the density jumps over the self-consistent one; "
-    "a pure state may not solve the equations, so change M, N or the potential"
+    "levels of the impurity system cross, and neither one state nor a mixture became self-consistent; "
+    "change M, N or the potential"
 )
 ITERATION_LIMIT = "the iteration limit stopped it; raise --tol"
 FINEST_PRECISION = "the finest precision still leaves more error than tol; raise --tol"
