@@ -13,20 +13,21 @@ import soet_gpu
 from soet_gpu.report.layout import table
 
 WEIGHTS = {"energy_per_site": 1, "double_occupation": 1, "total_energy": 0.1, "occupations": 0.1}
-FINEST = {1: 1e-9, 2: 5e-7, 3: 1e-6}
+BOND_LIMITS = {1: (4, 8, 12), 2: (16, 32, 64)}
+FINEST = {0: 1e-10, 1: 1e-9, 2: 5e-7, 3: 1e-6}
 """The tolerance of the truth, by M. Only tolerances ten or more times as large are checked."""
 
 
 def random_grid(random: np.random.Generator, M: int) -> dict:
-    L = int(random.choice([12, 20, 32, 48, 64] if M == 1 else [12, 16, 24]))
+    L = int(random.choice([12, 20, 32, 48, 64] if M <= 1 else [12, 16, 24]))
     grid = {
         "L": L,
         "M": M,
-        "N": 2 * random.integers(1, L // 2 + 1, 3 if M == 1 else 1),
-        "U": 10 ** random.uniform(-0.3, 1.25, 3 if M == 1 else 2),
+        "N": 2 * random.integers(1, L // 2 + 1, 3 if M <= 1 else 1),
+        "U": 10 ** random.uniform(-0.3, 1.25, 3 if M <= 1 else 2),
     }
     grid["dfa"] = str(random.choice(["ibalda", "2l-balda", "siam-balda"])) if M == 1 else "ibalda"
-    if random.random() < 0.4:
+    if random.random() < 0.4 or not M:
         shape = str(random.choice(["trap", "defect", "disorder"]))
         grid |= {"boundary": "open", "shape": shape, "strength": random.uniform(0.5, 2), "first_impurity": "centre"}
     return grid
@@ -55,11 +56,27 @@ def check(seed: int, M: int, grids: int) -> list[dict]:
     ]
 
 
+def check_bond_limits(seed: int, M: int, grids: int) -> dict:
+    """Results that the limit stopped count too, since their estimate must still hold."""
+    random, ratios, missed = np.random.default_rng([seed, M]), [], 0
+    for grid in (random_grid(random, M) for _ in range(grids)):
+        truths = soet_gpu.sweep(**grid, tol=1e-6)
+        for max_bond in BOND_LIMITS[M]:
+            for result, truth in zip(soet_gpu.sweep(**grid, max_bond=max_bond), truths, strict=True):
+                missed += not result.converged
+                ratios.append(error(result, truth) / (result.error_estimate + truth.error_estimate))
+    counts = {"points": len(ratios), "not converged": missed, "short": sum(ratio > 1 for ratio in ratios)}
+    return (
+        {"M": M, "tol": "bond limits"} | counts | {"median error/estimate": np.median(ratios), "largest": max(ratios)}
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--grids", type=int, nargs=3, default=[30, 8, 3], help="for M = 1, 2 and 3")
+    parser.add_argument("--grids", type=int, nargs=4, default=[30, 30, 8, 3], help="for M = 0, 1, 2 and 3")
     options = parser.parse_args()
-    rows = [row for M, grids in enumerate(options.grids, 1) if grids for row in check(options.seed, M, grids)]
+    rows = [row for M, grids in enumerate(options.grids) if grids for row in check(options.seed, M, grids)]
+    rows += [check_bond_limits(options.seed, M, options.grids[M]) for M in BOND_LIMITS if options.grids[M]]
     print(table(rows, {"median error/estimate": ".2f", "largest": ".2f"}))
     sys.exit(any(row["short"] for row in rows))

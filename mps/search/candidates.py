@@ -83,8 +83,8 @@ class Candidates:
         if not self.has_trend:
             is_blind = self.stages[-1].is_limited if self.stages else True
             return np.where(is_blind, -np.inf, self.energy - _uncertainty(self.hamiltonian, self.found))
-        levels, error = extrapolate(self.stages)
-        return (levels - _SAFETY * error).mean(axis=1) - _resolution(self.hamiltonian, self.found)
+        levels, distance = extrapolate(self.stages)
+        return (levels - _SAFETY * distance).mean(axis=1) - _resolution(self.hamiltonian, self.found)
 
     def leave_doubt(self) -> np.ndarray:
         """Of each, were it the lowest that was found. Here a discarded state may cost all that H can."""

@@ -10,13 +10,16 @@ from .schedule import Stage
 STAGES_FOR_A_TREND = 3
 _LARGEST_RATIO = 0.8
 """Of one stage's weight to the last one's. Closer weights give no slope."""
+_ERROR_PER_DISTANCE, _ERROR_PER_DRIFT = 0.6, 0.2
+"""scripts/extrapolation_survey.py holds the error that these give against the true one."""
 
 
 class Extrapolated(NamedTuple):
     """Both have the shape of a stage's levels."""
 
     levels: np.ndarray
-    error: np.ndarray
+    distance: np.ndarray
+    """From the last stage, with what its sweeps left undone."""
 
 
 def steps_to_come(before: Stage, last: Stage) -> np.ndarray:
@@ -32,3 +35,11 @@ def extrapolate(stages: Sequence[Stage]) -> Extrapolated:
         return Extrapolated(last.levels, np.full_like(last.levels, np.inf))
     distance = steps_to_come(stages[-2], last)[..., None] * (last.levels - stages[-2].levels)
     return Extrapolated(last.levels + distance, abs(distance) + last.change[..., None] ** 2)
+
+
+def extrapolation_error(stages: Sequence[Stage]) -> np.ndarray:
+    """From the distance that is extrapolated, and from how far the last stage has moved the limit."""
+    limit, distance = extrapolate(stages)
+    if len(stages) < STAGES_FOR_A_TREND:
+        return distance
+    return _ERROR_PER_DISTANCE * distance + _ERROR_PER_DRIFT * abs(limit - extrapolate(stages[:-1]).levels)

@@ -128,4 +128,6 @@ class Schedule:
 
     def _patience(self, bond: int) -> float:
         """How many sweeps at this bond cost as much as one at the widest. What they settle, that one need not."""
-        return min((max(self.final.max_bond, _TUNING.cheap_bond) / bond) ** 2, _TUNING.most_patience)
+        if bond <= _TUNING.cheap_bond:
+            return _TUNING.most_patience
+        return min((self.final.max_bond / bond) ** 2, _TUNING.most_patience)

@@ -13,7 +13,7 @@ from mps.search.direct import is_best_solved_directly, truncated_eigenstates
 from mps.search.spin_sectors import first_candidates
 from mps.search.staged_search import StagedSearch
 from mps.sweeps.dmrg import TOO_NARROW, polished_levels, stiffness_of
-from mps.sweeps.extrapolation import STAGES_FOR_A_TREND, extrapolate
+from mps.sweeps.extrapolation import STAGES_FOR_A_TREND, extrapolate, extrapolation_error
 from mps.sweeps.schedule import Schedule, Stage
 from mps.tensors.roots import root
 
@@ -132,13 +132,13 @@ def _weigh_rival(point: Point, fields: Fields, rival: Candidates) -> None:
 
 
 def _fields(point: Point, stages: Sequence[Stage], errors: np.ndarray, levels: np.ndarray, state: mps.MPS) -> Fields:
-    last, (limits, limit_errors) = stages[-1], extrapolate(stages)
+    last = stages[-1]
     has_failed = not estimate.is_sound(point, last)
     fields = profiles.fields(profiles.symmetrised(point, last.profiles[:2])) | {
         "energy_per_site": np.nan if has_failed else float(levels[0] / point.sites),
         "levels": levels,
-        "extrapolated_total_energy": float(limits[0]),
-        "extrapolation_error": float(limit_errors[0]),
+        "extrapolated_total_energy": float(extrapolate(stages).levels[0]),
+        "extrapolation_error": float(extrapolation_error(stages)[0]),
         "error_estimate": np.nan if has_failed else float(errors[-1]),
         "iterations": len(stages),
         "energy_history": np.array([stage.levels[0] for stage in stages]),
