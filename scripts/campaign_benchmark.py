@@ -20,7 +20,7 @@ from benchmarks.timing import ONE_THREAD, run_parts
 BIN = Path(sys.executable).parent
 SCRIPTS = Path(__file__).resolve().parent
 ROUNDS = 3
-MEMBERS = 4096, 1024, 64, 8, 2, 1
+MEMBERS = 4096, 1024, 32, 8, 2, 1
 """Of a batch at L = 32 whose memory is measured, by M."""
 # The child reports its own peak, since the figure from `wait4` includes this process's.
 SOET = """
@@ -103,10 +103,10 @@ def million() -> Iterator[dict]:
 
 def memory() -> Iterator[dict]:
     """The planner's estimate for one batch, beside what the batch adds to the peak of a trivial run."""
-    trivial = soet("", "run -L 4 -U 1 --device cpu", environment=ONE_THREAD)["peak MB"]
-    for M, L in itertools.product(range(6), (32, 256, 1024, 8192)):
+    trivial = soet("", "run -L 32 -N 24 -U 1 --device cpu", environment=ONE_THREAD)["peak MB"]
+    for M, L in itertools.product(range(6), (32, 512, 8192)):
         count = max(1, MEMBERS[M] * 32 // L)
-        U = ",".join(map(str, np.linspace(4, 6, count)))
+        U = ",".join(map(str, np.linspace(4, 5, count)))
         words = f"run -L {L} --filling 0.75 -M {M} -U {U} --batch-size {count} --device cpu --workers 1"
         planned = subprocess.run([BIN / "soet", *words.split(), "--dry-run", "--json"], capture_output=True, check=True)
         row, estimate = soet(f"M = {M}, L = {L}, {count} points", words, 0, ONE_THREAD), json.loads(planned.stdout)[0]

@@ -64,7 +64,7 @@ def random_problem(kind: str, random: np.random.Generator, most_states: int) -> 
     sites = lattice.sites
     fillings = [(up, down) for up in range(sites) for down in (up, up - 1) if down > 0]
     sizes = np.array([comb(sites, up) * comb(sites, down) for up, down in fillings], float)
-    weights = (sizes > FEWEST_STATES) * (sizes < most_states) / sizes**1.5  # the large ones take minutes
+    weights = (sizes > FEWEST_STATES) * (sizes < most_states) / sizes**2.2  # the large ones take minutes
     return Problem(lattice, v, float(U), fillings[random.choice(len(sizes), p=weights / weights.sum())])
 
 

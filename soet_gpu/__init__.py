@@ -1,5 +1,6 @@
 """Site-occupation embedding theory for the Hubbard model. All that `__all__` does not list is private."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,9 @@ if TYPE_CHECKING:
     from .api import exact, functional, increments, lieb, load, solve, sweep
     from .reports import average, compare, converge, plot, to_frame
     from .results import HubbardResult, IncrementsResult, LiebResult, Result
+
+if sys.platform == "win32":
+    raise SystemExit("soet-gpu runs on Linux, and is untried on macOS. On Windows, install it under WSL 2.")
 
 __all__ = [
     "HubbardResult",

@@ -108,10 +108,10 @@ def test_theorems_vouch_for_the_spin_only_where_they_hold(lattice, particles, is
 def test_a_long_run_shows_its_sweeps_and_goes_on_from_its_state(soet, monkeypatch):
     monkeypatch.setattr(long_runs, "LONG_SECONDS", 0)
     first = soet(f"{LONG_RUN} --max-bond 64")
-    assert all(word in first.err for word in ("sweep 1,", "bond ", "energy", "discarded weight"))
+    assert all(word in first.err for word in ("sweep 2,", "bond ", "energy", "discarded weight"))
     second = soet(f"{LONG_RUN} --max-bond 512")
     assert (first.status, second.status, "going on from the saved state" in second.err) == (1, 0, True)
-    assert "sweep 1," not in second.err
+    assert "sweep 2," not in second.err
     (row,), (rough,) = second.rows, first.rows
     assert abs(rough["extrapolated_total_energy"] - row["total_energy"]) < rough["extrapolation_error"]
 

@@ -13,7 +13,7 @@ from .decomposition import as_mps
 from .theorems import is_nodeless
 from .whole_space import diagonalise, is_small
 
-_LEEWAY_WITH_NODES, _LEEWAY_IF_ALSO_STIFF = 4, 16
+_LEEWAY_WITH_NODES, _LEEWAY_IF_ALSO_STIFF = 4, 64
 """How much larger a space may be where the sweeps would have to compare many states that lie close together."""
 _NARROWEST_BOND_FOR_LEEWAY = 512
 _ADMIXTURE_PER_TOLERANCE = 0.1

@@ -57,6 +57,15 @@ class _Model:
     """...and for the work on one bond."""
     widest_cheap_bond: float = 200.0
     """Beyond it the products set the time, which then grows with χ³."""
+    lattice_seconds_per_element: float = 5e-8
+    lattice_bytes_per_element: float = 0.13
+    """These two are for each of χ², in DMRG on the full lattice with spin symmetry."""
+    elements_without_spin_symmetry: float = 4.0
+    copies_of_a_state: float = 12.0
+    workspace_per_channel: float = 50.0
+    widest_cheap_lattice_bond: float = 2000.0
+    most_states_solved_directly: int = 4_200_000
+    direct_bytes_per_state: float = 250.0
     bytes_per_member: float = 1e5
     seconds_per_state: float = 3e-5
     shortest_share_seconds: float = 1.5
@@ -89,14 +98,10 @@ def cost(point: Point) -> Cost:
     if point.method == "ed":
         seconds = _MODEL.seconds_per_state * dimension(point) * point.states + _MODEL.seconds_per_solve
         return Cost(seconds, bytes_to_diagonalise(point) + _MODEL.bytes_on_the_host)
-    configurations = (
-        [float(min(math.comb(point.sites, count), 10**100)) for count in point.particles]
-        if point.method or keeps_all_sites(point)
-        else []
-    )
-    solves = _MODEL.solves_to_iterate if not point.method and needs_iteration(point) else _MODEL.solves_otherwise
-    is_open = point.boundary == "open"
-    site_bond = max(configurations, default=0)
+    if point.method == "dmrg":
+        return _of_the_full_lattice(point)
+    solves = _MODEL.solves_to_iterate if needs_iteration(point) else _MODEL.solves_otherwise
+    is_open, site_bond = point.boundary == "open", _largest_bond(point) if keeps_all_sites(point) else 0
     sweeps = _of_sweeps(point.sites, point.M, point.tol, point.max_bond, site_bond, is_open)
     one_body = _of_one_body_work(point.L, has_mirror=point.is_uniform and not is_open)
     return Cost(
@@ -109,6 +114,25 @@ def effort(couplings: np.ndarray, M: int) -> np.ndarray:
     """The time for points with these values of U/t, beside that at a typical one."""
     U = np.minimum(couplings, _MODEL.saturating_U) if M else np.full(len(couplings), _MODEL.typical_U)
     return (_MODEL.U_that_doubles_the_time + U) / (_MODEL.U_that_doubles_the_time + _MODEL.typical_U)
+
+
+def _largest_bond(point: Point) -> float:
+    return float(min(max(math.comb(point.sites, count) for count in point.particles), point.max_bond))
+
+
+def _of_the_full_lattice(point: Point) -> Cost:
+    """Environments count only as far as they would not go to scratch files."""
+    is_spin_adapted = point.states == 1 and abs(point.sz) <= 1 and not point.spin_field
+    is_spin_adapted &= point.is_uniform or (point.lattice.is_chain and point.boundary == "open")
+    hops = min(point.L, point.width) * (1 if point.boundary == "open" else 2) * (2 if point.t2 or point.hopping else 1)
+    elements = _largest_bond(point) ** 2 * (1 if is_spin_adapted else _MODEL.elements_without_spin_symmetry)
+    channels, bond = 2 + 2 * hops, _largest_bond(point)
+    held = _MODEL.copies_of_a_state * point.sites + _MODEL.workspace_per_channel * (channels + 4 * point.states)
+    memory = _MODEL.lattice_bytes_per_element * elements * (held + min(channels * point.sites, held / 2))
+    seconds = _MODEL.lattice_seconds_per_element * elements * point.sites * channels * point.states
+    if dimension(point) <= _MODEL.most_states_solved_directly:
+        memory = max(memory, _MODEL.direct_bytes_per_state * dimension(point) * point.states)
+    return Cost(seconds * max(1, bond / _MODEL.widest_cheap_lattice_bond), memory + _MODEL.bytes_per_member)
 
 
 def _of_increments(point: Point) -> Cost:

@@ -44,7 +44,7 @@ class Advance(NamedTuple):
 
 
 class Refinement:
-    """Takes a batch up the stages together. A member leaves when it meets the tolerance or cannot."""
+    """Takes a batch through the stages together. A member leaves when it meets the tolerance or cannot."""
 
     def __init__(self, systems: Systems, target: Target, iterates: bool) -> None:
         inputs, first, batch = systems.inputs, systems.inputs.shared, len(systems.inputs)
@@ -135,7 +135,7 @@ class Refinement:
     def _judge(
         self, members: np.ndarray, stage: Stage, change: np.ndarray | None, progress: stopping.Progress, is_last: bool
     ) -> np.ndarray:
-        """Record each member's error, given its `change` from the stage below. Returns those that climb on."""
+        """Record each member's error, given its `change` from the stage below. Returns those that go on."""
         standing = take(self._standing, members)
         obstacles = stopping.obstacles(standing, stage, self._tol, progress, is_last)
         if change is None:  # the error is unknown, unless an obstacle outweighs all else

@@ -147,6 +147,8 @@ def _read_rows(file: h5py.File, rows: slice, only: Collection[str]) -> Table:
         if name == "total_energy_per_site" and name in absent:
             L, total, per_site = (reader.column(x, float) for x in ("L", "total_energy", "energy_per_site"))
             return np.where(np.isinf(L), per_site, total / L)
+        if name == "weights" and name in absent:  # the releases knew only pure states
+            return Vectors.of(np.ones((len(reader), 1)), columns.repeated(1, len(reader)))
         if name in absent:
             return blank(kind, name, len(reader))
         return reader.vectors(name) if name in ARRAY_AXES[kind] else reader.column(name, dtypes(kind)[name])
