@@ -11,6 +11,9 @@ from .program import Program
 from .sizes import Sectors
 from .table import Table
 
+_MOST_WORTH_SENDING = 8192
+"""So many numbers reach the host in about the time that a launch takes."""
+
 
 class Packing(ABC):
     """A buffer has the shape (packs, elements, lanes). Spare lanes repeat the last member, and so change nothing."""
@@ -45,7 +48,9 @@ class Packing(ABC):
 
     def largest(self, buffer: Array) -> np.ndarray:
         """The largest value of each element over the batch, on the host."""
-        return to_host(buffer[0, :, 0] if self.batch == 1 else buffer.max(axis=(0, 2)))
+        if buffer.size <= _MOST_WORTH_SENDING:
+            return to_host(buffer).max(axis=(0, 2))
+        return to_host(buffer.max(axis=(0, 2)))
 
     def run(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int], *inputs: Array) -> list[Array]:
         """The outputs of `program`."""

@@ -10,7 +10,7 @@ from .schedule import Stage
 STAGES_FOR_A_TREND = 3
 _LARGEST_RATIO = 0.8
 """Of one stage's weight to the last one's. Closer weights give no slope."""
-_ERROR_PER_DISTANCE, _ERROR_PER_DRIFT = 0.6, 0.2
+_ERROR_PER_DISTANCE, _ERROR_PER_STEP, _ERROR_PER_DRIFT = 0.35, 0.6, 0.2
 """scripts/extrapolation_survey.py holds the error that these give against the true one."""
 
 
@@ -38,8 +38,10 @@ def extrapolate(stages: Sequence[Stage]) -> Extrapolated:
 
 
 def extrapolation_error(stages: Sequence[Stage]) -> np.ndarray:
-    """From the distance that is extrapolated, and from how far the last stage has moved the limit."""
+    """A share of the distance that is extrapolated, which grows with it, and of how far the limit has just moved."""
     limit, distance = extrapolate(stages)
     if len(stages) < STAGES_FOR_A_TREND:
         return distance
-    return _ERROR_PER_DISTANCE * distance + _ERROR_PER_DRIFT * abs(limit - extrapolate(stages[:-1]).levels)
+    share = _ERROR_PER_DISTANCE + _ERROR_PER_STEP * np.minimum(steps_to_come(*stages[-2:]), 1)[..., None]
+    drift, unsettled = abs(limit - extrapolate(stages[:-1]).levels), stages[-1].change[..., None] ** 2
+    return share * (distance - unsettled) + _ERROR_PER_DRIFT * drift + unsettled

@@ -72,18 +72,15 @@ def optimise(r: Recorder, method: Method, site: Carried, neighbour: Carried) -> 
             r.copy(out, root)
 
     square = Product("xz,vz->xv", theta, theta)
-    density = r.result(square)
-    densities = [density]
+    weights = r.tensor("scratch", rows)
+    densities = [r.result(square) if method.is_perturbed else weights]
+    r.sum(vectors, square, *(perturbation(r, behind, theta, constants["perturbation"]) if method.is_perturbed else ()))
+    r.eigh(vectors, weights)
+    r.select(importance.whole, weights.whole, constants["cutoff"])
     if method.roots > 1:  # the two sides then differ, and the pass back must see the same sum
         squares = (Product("xz,xu->zu", root, root) for root in theta.split(1, widths))
         densities.append(r.sum(r.tensor("scratch", widths[0], widths[0]), *squares))
     r.sum(report["purity"], *(Product("i,i->", each.whole, each.whole) for each in densities))
-    if method.is_perturbed:
-        r.sum(vectors, square, *perturbation(r, behind, theta, constants["perturbation"]))
-    else:
-        r.copy(vectors, density)
-    r.eigh(vectors, weights := r.tensor("scratch", rows))
-    r.select(importance.whole, weights.whole, constants["cutoff"])
 
 
 @recorded

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..embedding.soet import needs_iteration
 from ..hubbard.scope import bytes_to_diagonalise, dimension
+from ..impurity.compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN
 from ..impurity.hardness import keeps_all_sites
 from ..impurity.long_lattice import FEWEST_COORDINATES
-from ..impurity.solver import MOST_IMPURITIES_FOR_SPLIT_CHAIN
 from ..point import Point
 
 

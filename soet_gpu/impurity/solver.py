@@ -12,7 +12,7 @@ from mps.search import whole_space
 from mps.search.direct import solve_directly
 from mps.tensors.hamiltonian import assembled
 
-from .compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN as MOST_IMPURITIES_FOR_SPLIT_CHAIN
+from ..lattice.order import longest_hop, order_of_matrix
 from .compression import ActiveSpace, active_chain, compress, filled_extras
 from .hardness import Hardness
 from .levels import Levels, matrix_elements, orbital_levels
@@ -194,13 +194,9 @@ class ImpuritySolver:
 
 def site_chain(one_body: Array, particles: tuple[int, int]) -> tuple[mps.Chain, int]:
     """The sites themselves, in an order that keeps every hop short, and the longest hop. A ring comes out folded."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    bonds = to_host((abs(one_body) > 0).any(axis=0)) & ~np.eye(one_body.shape[1], dtype=bool)
-    order = reverse_cuthill_mckee(csr_array(bonds), symmetric_mode=True)
-    start, end = np.nonzero(bonds[np.ix_(order, order)])
-    return mps.Chain.paired(order, particles), int((end - start).max(initial=1))
+    bonds = to_host((abs(one_body) > 0).any(axis=0)) * 1.0
+    order = order_of_matrix(bonds)
+    return mps.Chain.paired(order, particles), longest_hop(bonds, order)
 
 
 def measure(found: mps.GroundState, hamiltonian: mps.MPO, band: int, M: int) -> tuple[Array, Array, Array]:

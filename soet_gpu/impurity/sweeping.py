@@ -15,8 +15,11 @@ from mps.tensors.roots import with_roots
 from mps.tensors.state import concatenate, extend
 
 from .hardness import Hardness
+from .members import take
 from .sample import is_worth_a_sample, start_from_sample
 
+_HARD = 2
+"""The kind of a member that needs a search. Ordinary ones are of kind 0, and dilute ones of kind 1."""
 _LAST_PRECISION_SEARCHED = 3
 _STIFFNESS_OF_A_SMALL_GAP = 16
 """The gap of an open shell or of a dilute gas is as small beside the band as that of a stiff problem."""
@@ -57,6 +60,14 @@ class Problem(NamedTuple):
     """The orbitals that are full when they join the chain."""
 
 
+def _effort(hamiltonian: mps.MPO, hardness: Hardness, kind: int, settings: mps.Settings) -> tuple[mps.Settings, float]:
+    """The settings and the stiffness for members of one kind."""
+    has_small_gap = (hardness.is_dilute | (hardness.is_open_shell & (kind == _HARD))).any()
+    stiffness = max(stiffness_of(hamiltonian), _STIFFNESS_OF_A_SMALL_GAP * has_small_gap) if kind else 1
+    share = _CUTOFF_SHARE_IF_DILUTE if hardness.is_dilute.any() else 1
+    return replace(settings, cutoff=share * settings.cutoff), stiffness
+
+
 class Sweeping:
     """Keeps the last state of each member. Members that are `on_sites` have no compressed bath."""
 
@@ -69,8 +80,32 @@ class Sweeping:
         self, problem: Problem, settings: mps.Settings, allowed: np.ndarray, is_tighter: bool
     ) -> tuple[mps.GroundState, np.ndarray]:
         """The ground states, and the error that the sweeps leave, which should be within what is `allowed`."""
-        members, hamiltonian, hardness, guess, filled = problem
+        members, hamiltonian, hardness, *_ = problem
         self._precisions += is_tighter
+        start, settings, ratios = self._start(problem, settings, is_tighter)
+        # Ordinary, dilute and hard members are swept apart, so that none pays for another.
+        kinds, parts = np.where(hardness.needs_a_search | self._on_sites, _HARD, hardness.is_dilute), []
+        for kind in np.unique(kinds):
+            group = np.flatnonzero(kinds == kind)
+            H, state = (hamiltonian, start) if (kinds == kind).all() else (hamiltonian.take(group), start.take(group))
+            own, stiffness = _effort(H, take(hardness, group), kind, settings)
+            first, later = (allowed / ratios)[:, group]
+            if kind == _HARD and is_tighter and self._is_worth_a_search(members[group]):
+                parts.append(from_trial_states(H, state, replace(own, tolerance=later), stiffness))
+                self.is_in_doubt[members[group]] = parts[-1].message == DOUBT
+            else:
+                parts.append(sweep_to(H, state, own, first, later, stiffness))
+        found = parts[0]
+        if len(parts) > 1:
+            found = mps.GroundState.joined(parts).take(kinds.argsort(kind="stable").argsort())
+        self._states.append((members, found.state))
+        return found, found.change * np.where(found.sweeps == 1, *ratios)
+
+    def _start(
+        self, problem: Problem, settings: mps.Settings, is_tighter: bool
+    ) -> tuple[mps.MPS, mps.Settings, np.ndarray]:
+        """The state, the settings that suit it, and the error per change in the first sweep and in later ones."""
+        members, hamiltonian, hardness, guess, filled = problem
         start, is_hard = self._recall(members, hamiltonian.chain, filled), hardness.needs_a_search | self._on_sites
         is_quick = ~is_hard & ~hardness.is_open_shell
         first = ERROR_PER_CHANGE.tightening if is_tighter and start is not None else ERROR_PER_CHANGE.warm
@@ -82,29 +117,7 @@ class Sweeping:
             settings = replace(settings, perturbation=_PERTURBATION_AFTER_A_SAMPLE * settings.cutoff)
         else:
             start, is_quick = independent_modes(hamiltonian.chain, guess), np.zeros_like(is_quick)
-        at_first, later = (np.where(is_quick, ratio, ERROR_PER_CHANGE.slow) for ratio in (first, ERROR_PER_CHANGE.warm))
-
-        # Ordinary, dilute and hard members are swept apart, so that none pays for another.
-        kinds, parts = np.where(is_hard, 2, hardness.is_dilute), []
-        for kind in np.unique(kinds):
-            group = np.flatnonzero(kinds == kind)
-            H, state = (
-                (hamiltonian, start) if len(group) == len(members) else (hamiltonian.take(group), start.take(group))
-            )
-            has_small_gap = (hardness.is_dilute | (is_hard & hardness.is_open_shell))[group].any()
-            stiffness = max(stiffness_of(H), _STIFFNESS_OF_A_SMALL_GAP * has_small_gap) if kind else 1
-            share = _CUTOFF_SHARE_IF_DILUTE if hardness.is_dilute[group].any() else 1
-            own = replace(settings, cutoff=share * settings.cutoff)
-            if is_hard[group[0]] and is_tighter and self._is_worth_a_search(members[group]):
-                parts.append(from_trial_states(H, state, replace(own, tolerance=(allowed / later)[group]), stiffness))
-                self.is_in_doubt[members[group]] = parts[-1].message == DOUBT
-            else:
-                parts.append(sweep_to(H, state, own, (allowed / at_first)[group], (allowed / later)[group], stiffness))
-        found = (
-            parts[0] if len(parts) == 1 else mps.GroundState.joined(parts).take(kinds.argsort(kind="stable").argsort())
-        )
-        self._states.append((members, found.state))
-        return found, found.change * np.where(found.sweeps == 1, at_first, later)
+        return start, settings, np.where(is_quick, [[first], [ERROR_PER_CHANGE.warm]], ERROR_PER_CHANGE.slow)
 
     def run_several(
         self, problem: Problem, settings: mps.Settings, allowed: np.ndarray, count: int

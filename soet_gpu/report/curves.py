@@ -66,9 +66,9 @@ def write_limits(panel: Axes, curves: Sequence[Curve], colours: Sequence[Any]) -
     for curve, colour in zip(curves, colours, strict=True):
         if fit := curve.extrapolation:
             text = str(with_error(fit.limit, fit.uncertainty)).replace("-", "−")
-            entries.append(Line2D([], [], linestyle="", marker="*", color=colour, label=text))
+            entries.append(Line2D([], [], linestyle="", color=colour, label=f"limit {text}"))
     if 0 < len(entries) <= _MOST_LIMITS_WRITTEN:
-        panel.legend(handles=entries, fontsize=8, frameon=False, handletextpad=0.1)
+        panel.legend(handles=entries, fontsize=8, frameon=False, handlelength=0, labelcolor="linecolor")
 
 
 def legend(curves: Sequence[Curve]) -> list[Line2D]:
