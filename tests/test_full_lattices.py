@@ -13,8 +13,10 @@ from mps.devices.backend import to_host
 from mps.measurements.correlations import Measurement
 from mps.measurements.singlets import SingletMeasurement
 from mps.search import theorems, whole_space
+from mps.search.spin_sectors import first_candidates
 from mps.sweeps import environments
 from mps.sweeps.dmrg import sweep_to
+from mps.sweeps.schedule import profiles_of
 from mps.tensors.hamiltonian import assembled
 from mps.tensors.spin import expanded
 from soet_gpu.hubbard import long_runs
@@ -156,3 +158,13 @@ def test_a_slice_of_the_survey_of_extrapolations():
 def test_refusals(soet, words, cause):
     outcome = soet(words)
     assert (outcome.status, cause in outcome.err) == (2, True), outcome.err
+
+
+def test_the_search_starts_one_candidate_with_a_filled_stripe():
+    """Narrow bonds lead to two stripes on this cylinder, but its ground state has a single one."""
+    one_body = Lattice(8, "open", 4, "periodic").hopping()
+    hamiltonian = mps.hamiltonian(mps.Chain.paired(range(32), (14, 14)), [one_body], np.full((1, 32), 8))
+    state = first_candidates(hamiltonian, None, mps.Settings(), 1)[-1].found.state
+    holes = 1 - profiles_of(state)[0, 0].reshape(8, 4).mean(axis=1)
+    assert holes.argmax() in (3, 4)
+    assert holes[3:5].min() > 0.15

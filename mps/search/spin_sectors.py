@@ -8,15 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..devices.backend import to_host
-from ..sweeps.dmrg import LARGEST_STIFLING_BOND, Settings
+from ..sweeps.dmrg import LARGEST_STIFLING_BOND, Settings, sweep_to
 from ..tensors.hamiltonian import assembled
 from ..tensors.mpo import MPO
 from ..tensors.spin import projected
 from ..tensors.spin_coupling import twice_spin
 from ..tensors.state import MPS
 from .candidates import Candidates, from_uniform_filling, try_starts
-from .theorems import has_lowest_spin, is_ordinary
+from .theorems import has_lowest_spin, is_ordinary, may_have_stripes
+from .trial_states import TrialStates
 
+_FIRST_BOND_FOR_STRIPES = 256
 _LARGEST_TWICE_SZ = 2
 """Beyond it most members of a multiplet are hardly used, and yet each counts towards the bond limit."""
 _LEAST_ENERGY_PER_SPIN = 0.1
@@ -24,7 +26,25 @@ _LEAST_ENERGY_PER_SPIN = 0.1
 
 
 def first_candidates(hamiltonian: MPO, start: MPS | None, settings: Settings, count: int) -> list[Candidates]:
-    """What a search for `count` states starts from, in a group for each chain."""
+    """What a search for `count` states starts from, in groups that each share a chain."""
+    groups = _by_total_spin(hamiltonian, start, settings, count)
+    if start is None and count == 1 and may_have_stripes(hamiltonian).any():
+        groups.append(_with_stripes(hamiltonian, groups[0].hamiltonian, settings))
+    return groups
+
+
+def _with_stripes(hamiltonian: MPO, searched: MPO, settings: Settings) -> Candidates:
+    """Stripes of another spacing can lie higher on narrow bonds and yet win on wide ones, so they start wide."""
+    state, batch = TrialStates(hamiltonian, settings).with_stripes(), len(hamiltonian)
+    if searched.chain.is_spin_adapted:
+        hamiltonian = _at_spin(hamiltonian, twice_spin(searched.chain.charge))
+        state = projected(state, hamiltonian.chain)
+    first = replace(settings, max_bond=min(settings.max_bond, _FIRST_BOND_FOR_STRIPES), max_sweeps=1, perturbation=1e-4)
+    found = sweep_to(hamiltonian, state, first, np.zeros(batch), np.zeros(batch))
+    return Candidates(hamiltonian, np.arange(batch), found, np.full(batch, np.inf), np.ones(batch, dtype=bool))
+
+
+def _by_total_spin(hamiltonian: MPO, start: MPS | None, settings: Settings, count: int) -> list[Candidates]:
     if start is not None or count > 1 or not _gains_from_spin_symmetry(hamiltonian, settings):
         return [try_starts(hamiltonian, start, settings, count)]
     chain, is_spin_known = hamiltonian.chain, has_lowest_spin(hamiltonian).all()

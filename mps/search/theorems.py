@@ -8,6 +8,7 @@ from ..tensors.mpo import MPO
 _STRONGEST_ORDINARY_REPULSION = 16.0
 _WEAKEST_ORDINARY_HOP = 0.25
 """Both in units of the largest hop."""
+_FEWEST_SITES_FOR_STRIPES, _CHANNELS_OF_A_LADDER = 18, 10
 
 
 def has_no_local_minima(hamiltonian: MPO) -> np.ndarray:
@@ -49,6 +50,14 @@ def has_lowest_spin(hamiltonian: MPO) -> np.ndarray:
     if sum(chain.particles) == chain.orbitals:
         is_known |= is_ordinary(hamiltonian) & _has_equal_sublattices(_hopping(hamiltonian)[:, 0] != 0)
     return is_known
+
+
+def may_have_stripes(hamiltonian: MPO) -> np.ndarray:
+    """Whether a lattice is doped, repulsive, and both wider than a ladder and long enough for several spacings."""
+    chain = hamiltonian.chain
+    is_large = chain.orbitals >= _FEWEST_SITES_FOR_STRIPES and hamiltonian.bond_dimension > _CHANNELS_OF_A_LADDER
+    is_doped = sum(chain.particles) != chain.orbitals and min(chain.particles) > 0
+    return np.min(to_host(hamiltonian.terms[1]), axis=1) * (is_large and is_doped and len(chain) == chain.orbitals) > 0
 
 
 def _has_equal_sublattices(bonds: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..devices.backend import diagonal, namespace, to_host
 from ..sweeps.dmrg import GroundState, Settings, stiffness_of, sweep_to
-from ..tensors.chain import Chain
 from ..tensors.guess import independent_modes
 from ..tensors.hamiltonian import assembled
 from ..tensors.mpo import MPO
 from ..tensors.roots import with_roots
 from ..tensors.state import MPS, concatenate
+from .mean_field import charge_spread, from_random_spins, lowest_spin_wave
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,8 @@ class _Trials:
     weakest_long_hop: float = 0.002
     """In units of the largest hop, as is the next."""
     softest_limit: float = 2.0
-    mean_field_steps: int = 40
-    mixing: float = 0.3
-    standard_deviations: float = 3.0
-    """Of the determinant's charge to the left of a cut, which is sharp at a barrier."""
+    share_of_mean_field: float = 0.5
+    """Of the repulsion. Hartree-Fock overrates order, and finds the stripes of a given U near half of it."""
 
 
 _TRIALS = _Trials()
@@ -78,13 +76,17 @@ class TrialStates:
 
     def from_mean_field(self, seed: int) -> tuple[GroundState, np.ndarray]:
         """From the charges of an unrestricted determinant, whose energy comes too. Without repulsion it is exact."""
-        chain = self._hamiltonian.chain
-        matrices, energy = _mean_field(chain, self._one_body, self._repulsion, seed)
-        starts = [
-            independent_modes(chain, self._xp.asarray(diagonal(member)[None]), seed, _charge_spread(chain, member))
-            for member in matrices
-        ]
-        return self.settled(self._with_roots(concatenate(starts), seed)), energy
+        matrices, energy = from_random_spins(self._hamiltonian.chain, self._one_body, self._repulsion, seed)
+        return self.settled(self._with_roots(self._with_charges_of(matrices, seed), seed)), energy
+
+    def with_stripes(self) -> MPS:
+        """The state in the best mean field with domain walls. Without that field, narrow bonds would lose them."""
+        chain, part = self._hamiltonian.chain, _TRIALS.share_of_mean_field * self._repulsion
+        matrices = lowest_spin_wave(chain, self._one_body, part)
+        fields = (part[:, None] * diagonal(matrices)[:, ::-1])[..., None] * self._identity
+        held = assembled(chain, *map(self._xp.asarray, (self._one_body + fields, self._repulsion - part)))
+        settings, never = replace(self._settings, max_sweeps=2, perturbation=1e-3), np.zeros(len(part))
+        return sweep_to(held, self._with_charges_of(matrices, 0), settings, never, never).state
 
     def by_annealing(self, seed: int) -> GroundState:
         """From a problem with low barriers and weak repulsion, which grow to their true size as the long hops fade."""
@@ -107,6 +109,14 @@ class TrialStates:
             state = self._sweep(state, self._levels, self._repulsion, long_hops)
         return self.settled(state)
 
+    def _with_charges_of(self, matrices: np.ndarray, seed: int) -> MPS:
+        chain = self._hamiltonian.chain
+        starts = [
+            independent_modes(chain, self._xp.asarray(diagonal(member)[None]), seed, charge_spread(chain, member))
+            for member in matrices
+        ]
+        return concatenate(starts)
+
     def _with_roots(self, state: MPS, seed: int) -> MPS:
         return with_roots(state, self._count, seed) if self._count > 1 else state
 
@@ -120,30 +130,3 @@ class TrialStates:
         terms = map(self._xp.asarray, (one_body, repulsion, long_hops))
         easier, never = assembled(state.chain, *terms), np.zeros(len(state))
         return sweep_to(easier, state, self._settings, never, never, stiffness_of(easier) ** 0.5).state
-
-
-def _mean_field(chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The density matrices (batch, spin, n, n) of the lowest determinant on the way to Hartree-Fock, and its energy."""
-    batch, size = repulsion.shape
-    is_filled = np.arange(size) < np.array(chain.particles)[:, None, None]
-    stagger = (-1.0) ** np.add.outer([0, 1], np.argsort(chain.order(0))) * np.random.default_rng(seed).random(size)
-    n = np.broadcast_to(is_filled.mean(axis=2) * (1 + stagger), (batch, 2, size))
-    best, lowest = np.zeros((batch, 2, size, size)), np.full(batch, np.inf)
-    for _ in range(_TRIALS.mean_field_steps if repulsion.any() else 1):
-        fields = (repulsion[:, None] * n[:, ::-1])[..., None] * np.eye(size)
-        orbitals = np.linalg.eigh(one_body + fields)[1] * is_filled
-        matrices = orbitals @ orbitals.swapaxes(2, 3)
-        energy = (one_body * matrices).sum(axis=(1, 2, 3)) + (repulsion * diagonal(matrices).prod(1)).sum(1)
-        best[energy < lowest], lowest = matrices[energy < lowest], np.minimum(energy, lowest)
-        n = n + _TRIALS.mixing * (diagonal(matrices) - n)
-    return best, lowest
-
-
-def _charge_spread(chain: Chain, matrices: np.ndarray) -> np.ndarray:
-    """(cut, spin): how far the charge to the left of a cut strays in a determinant. The nearest count is within."""
-    spread = []
-    for spin, matrix in enumerate(matrices):
-        ordered = matrix[np.ix_(chain.order(spin), chain.order(spin))]
-        variance = np.append(0, diagonal(ordered).cumsum() - diagonal((ordered**2).cumsum(axis=0).cumsum(axis=1)))
-        spread.append(0.501 + _TRIALS.standard_deviations * np.sqrt(abs(variance))[chain.passed(spin)])
-    return np.transpose(spread)

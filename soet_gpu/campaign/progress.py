@@ -13,7 +13,7 @@ class Progress:
     """Counts `points`, and tells the time left from their modelled `work`, since points differ in cost."""
 
     def __init__(self, points: int, work: float, log: Callable[[str], None] | None) -> None:
-        self._points, self._work, self._log = points, work, log
+        self._points, self._work, self._log = points, work, log if points > 1 else None
         self._points_done, self._work_done = 0, 0.0
         self._started = self._logged = self._advanced = time.monotonic()
         self._bar = None
