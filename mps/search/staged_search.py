@@ -9,6 +9,8 @@ from ..sweeps.schedule import Schedule, Stage
 from .candidates import Candidates, are_alike, lowest_of_each
 from .spin_sectors import with_higher_spin
 
+_SAME_PATTERN = 0.03
+"""In the profiles. Stripes of different spacings differ by a few times as much."""
 _LEAD = 2
 """The lowest candidate runs this many stages ahead, so that its energy rules the others out while they are cheap."""
 
@@ -69,6 +71,8 @@ class StagedSearch:
         for group in self.groups:
             has_failed = np.isnan(group.energy) & np.isfinite(lowest[group.owners])
             is_beaten = (group.least_energy() > lowest[group.owners]) | has_failed | _are_duplicates(group)
+            for other in self.groups:
+                is_beaten |= _have_become(group, other)
             survivors += [] if is_beaten.all() else [group.take(np.flatnonzero(~is_beaten))]
         self.groups = survivors
 
@@ -104,3 +108,12 @@ def _are_duplicates(group: Candidates) -> np.ndarray:
     best = lowest_of_each(group.owners, group.energy)[np.unique(group.owners, return_inverse=True)[1]]
     profiles = group.stages[-1].profiles
     return are_alike(profiles, profiles[best]) & (best != np.arange(len(best)))
+
+
+def _have_become(group: Candidates, other: Candidates) -> np.ndarray:
+    """The candidates that have turned into a lower one of their owner in an `other` group on the same chain."""
+    if other is group or other.hamiltonian.chain != group.hamiltonian.chain or not (group.stages and other.stages):
+        return np.zeros(len(group.owners), dtype=bool)
+    differences = abs(group.stages[-1].profiles[:, None] - other.stages[-1].profiles).max(axis=(2, 3))
+    is_lower = (other.owners == group.owners[:, None]) & (other.energy < group.energy[:, None])
+    return (is_lower & (differences < _SAME_PATTERN)).any(axis=1)

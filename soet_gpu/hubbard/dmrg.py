@@ -109,13 +109,13 @@ def _result(point: Point, candidates: Sequence[Candidates], settings: mps.Settin
         levels = polished_levels(best.hamiltonian, best.found.state, settings)[0]
     fields = _fields(point, stages, errors, levels, best.found.state)
     for rival in rivals:
-        _weigh_rival(point, fields, rival)
+        _weigh_rival(point, fields, rival, has_other_spin=rival.hamiltonian.chain != best.hamiltonian.chain)
     if best.leave_doubt()[0] and fields["error_estimate"] <= point.tol:
         fields |= {"error_estimate": np.inf, "extrapolation_error": np.inf, "message": DOUBT}
     return fields
 
 
-def _weigh_rival(point: Point, fields: Fields, rival: Candidates) -> None:
+def _weigh_rival(point: Point, fields: Fields, rival: Candidates, has_other_spin: bool) -> None:
     """Another state, which the search could not rule out, may be the ground state."""
     other = profiles.symmetrised(point, rival.stages[-1].profiles[0, :2])
     reach = fields["extrapolated_total_energy"] - rival.expected_energy()[0]
@@ -127,7 +127,7 @@ def _weigh_rival(point: Point, fields: Fields, rival: Candidates) -> None:
         fields["error_estimate"] += abs(other[1].mean() - fields["double_occupation"])
         fields["message"] = "another state lies too close in energy to be told from this one"
         fields["note"] = profiles.DEGENERATE
-    elif point.measure:
+    elif point.measure and has_other_spin:
         fields["note"] = profiles.DEGENERATE
 
 
