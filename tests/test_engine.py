@@ -75,10 +75,10 @@ def test_a_batch_equals_its_members_alone():
 
 
 def test_members_that_settle_early_leave_the_batch_and_come_back_in_order(device):
-    chain, one_body, repulsion = random_model(3, batch=48, orbitals=6)
+    chain, one_body, repulsion = random_model(3, batch=48, orbitals=5)
     hamiltonian = mps.hamiltonian(chain, device.xp.asarray(one_body), device.xp.asarray(repulsion))
     tolerance = np.where(np.arange(48) % 3, 10.0, 1e-9)
-    start = mps.first_guess(chain, device.xp.full((48, 6), 0.5))
+    start = mps.first_guess(chain, device.xp.full((48, 5), 0.5))
     found = sweep_to(hamiltonian, start, mps.Settings(cutoff=1e-12, perturbation=1e-6), tolerance, tolerance)
     assert found.sweeps[1] < found.sweeps[0]
     assert_allclose(to_host(mps.expectation(found.state, hamiltonian)), found.energy, atol=1e-9)

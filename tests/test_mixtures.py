@@ -65,3 +65,8 @@ def test_several_minima_come_with_a_warning(point, message):
 def test_a_saddle_has_a_lower_neighbour():
     uniform, nudged = soet_gpu.sweep(L=64, N=62, U=16, M=0, shape="defect", strength=[0, 1e-4])
     assert nudged.total_energy < uniform.total_energy - 1e-3
+
+
+def test_the_constant_in_the_potential_is_iterated_even_if_the_density_is_right_at_once():
+    result = soet_gpu.solve(L=7, N=6, U=220, M=0, boundary="open")
+    assert script("soet_survey").outcome(result) == "pure"

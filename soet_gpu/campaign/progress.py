@@ -17,7 +17,7 @@ class Progress:
         self._points_done, self._work_done = 0, 0.0
         self._started = self._logged = self._advanced = time.monotonic()
         self._bar = None
-        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+        if sys.stderr.isatty() or _is_in_a_notebook():
             from tqdm import tqdm
 
             layout = "{percentage:3.0f}%|{bar}| {desc}"
@@ -46,6 +46,10 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _is_in_a_notebook() -> bool:
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 def _duration(seconds: float) -> str:

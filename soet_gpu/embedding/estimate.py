@@ -92,10 +92,11 @@ def size_of(step: Step, systems: Systems, target: Target, w: Array, solution: So
     double = _MODEL.double_per_own_density * density[:, : systems.M].sum(axis=1)
     double += _MODEL.double_per_other_density * density.max(axis=1)
     n = solution.occupations
-    blind = (abs(systems.centred(step.potential)) * (xp.minimum(n, 2 - n) < _MODEL.unresponsive_density)).max(axis=1)
-    return (
-        distance(unmoved, moved) + xp.maximum(systems.U, 1) * double + xp.maximum(blind - _MODEL.longest_blind_step, 0)
-    )
+    centred = systems.centred(step.potential)
+    blind = (abs(centred) * (xp.minimum(n, 2 - n) < _MODEL.unresponsive_density)).max(axis=1)
+    constant = _WEIGHTS["potential"] * abs(step.potential[:, 0] - centred[:, 0])  # which moves no density either
+    blind = xp.maximum(blind - _MODEL.longest_blind_step, 0)
+    return distance(unmoved, moved) + xp.maximum(systems.U, 1) * double + xp.maximum(blind, constant)
 
 
 def distance(first: Values, second: Values) -> Array:
