@@ -130,7 +130,7 @@ def increments() -> Rows:
     small, large = (ours.timed(square | {"L": L, "shape": "disorder", "strength": 1}) for L in (8, 16))
     yield row("disordered 8 × 8", "soet-gpu", small)
     yield row("disordered 16 × 16", "soet-gpu", large, versus=small._replace(seconds=4 * small.seconds))
-    trap = {"L": 32, "width": 32, "N": 402, "U": 4, "shape": "trap", "strength": 4, "order": "bonds"}
+    trap = {"L": 32, "width": 32, "N": 110, "U": 4, "shape": "trap", "strength": 4, "order": "bonds"}
     yield row("32 × 32 trap", "soet-gpu", ours.timed(trap))
 
 

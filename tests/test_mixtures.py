@@ -70,3 +70,9 @@ def test_a_saddle_has_a_lower_neighbour():
 def test_the_constant_in_the_potential_is_iterated_even_if_the_density_is_right_at_once():
     result = soet_gpu.solve(L=7, N=6, U=220, M=0, boundary="open")
     assert script("soet_survey").outcome(result) == "pure"
+
+
+def test_wells_that_barely_exchange_electrons_are_iterated_to_the_end():
+    v = [132.478432, 135.170283, 132.538078, -1.928679, 1.354983, -1.425207, 86.367584, 85.953918, 84.038026]
+    result = soet_gpu.solve(L=9, N=14, U=650.8466935, M=6, boundary="periodic", potential=v)
+    assert script("soet_survey").outcome(result) == "pure"

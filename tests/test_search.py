@@ -161,3 +161,16 @@ def test_the_estimate_covers_the_tunnelling_between_wells(levels, widths, pairs)
     lattice = survey.Lattice(np.repeat(levels, widths), "open", 0.0, (pairs, pairs))
     (verdict,) = survey.through_hubbard(lattice, survey.dense(lattice.one_body, 0 * lattice.v, lattice.particles))
     assert survey.outcome(verdict) == "right"
+
+
+@pytest.mark.parametrize(
+    "point",
+    [
+        {"L": 5, "N": 8, "U": 5.3, "M": 3, "boundary": "open", "first_impurity": 1},
+        {"L": 5, "N": 2, "U": 10, "M": 3},
+        {"L": 6, "N": 2, "U": 7, "M": 4, "boundary": "open", "first_impurity": 1},
+    ],
+)
+def test_a_bath_that_is_smaller_than_the_impurities_loses_no_state(point):
+    result = soet_gpu.solve(**point)
+    assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-5)

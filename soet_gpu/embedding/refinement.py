@@ -65,8 +65,9 @@ class Refinement:
         unfinished, schedule = np.arange(self._batch), stages(self._systems.inputs, self._iterates)
         below: Values = {}
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
-            for stage in schedule:
-                progress = self._converge(unfinished, stage, is_first=not below)
+            for number, stage in enumerate(schedule):
+                tol = self._tol if number < stopping.RULE.stages_that_stop_near_tol else 0
+                progress = self._converge(unfinished, stage, tol, is_first=not below)
                 change = to_host(estimate.distance(self._values, below))[unfinished] if below else None
                 unfinished = self._judge(unfinished, stage, change, take(progress, unfinished), stage is schedule[-1])
                 if not len(unfinished):
@@ -74,7 +75,7 @@ class Refinement:
                 below = {name: value.copy() for name, value in self._values.items()}
         return self._finished()
 
-    def _converge(self, members: np.ndarray, stage: Stage, is_first: bool) -> stopping.Progress:
+    def _converge(self, members: np.ndarray, stage: Stage, tol: float, is_first: bool) -> stopping.Progress:
         """Iterate on one stage."""
         self._descent.forget_base()
         progress, systems = stopping.Progress.start(self._batch), self._systems
@@ -82,7 +83,7 @@ class Refinement:
             if len(members) < len(systems.inputs):
                 systems = self._systems.take(members)
             standing = self._step(members, systems, stage, is_new=not progress.steps.any())
-            latest = take(progress, members).after(standing, stage, self._tol, is_first)
+            latest = take(progress, members).after(standing, stage, tol, is_first)
             put(progress, members, latest)
             members = members[~latest.has_arrived & ~latest.is_stuck & self._iterates]
         return progress

@@ -65,6 +65,8 @@ class _Rule:
     goal_per_error: float = 0.7
     goal_per_tol: float = 0.4
     """A step below either of these is not worth a solve."""
+    stages_that_stop_near_tol: int = 3
+    """If that many disagree, the steps understate what is left, as between wells that barely exchange electrons."""
     progress: float = 0.7
     """A step counts as progress if it is this much of the shortest so far."""
     patience: int = 4

@@ -30,18 +30,19 @@ _DEGENERATE_SHARE = 0.25
 def keeps_all_sites(point: Point) -> bool:
     """Whether compression would not pay, or could mislead. Such a batch must share L and N.
 
+    With fewer bath sites than impurities, padding would lie between the two, and sweeps can fail to cross it.
     The sites of an open chain cost the same at any M, and were measured to match compression near L = (M - 1)².
     Those of a ring need far wider bonds, so they serve only if little could be frozen, and then only where they are
     safer or are solved directly.
     """
     L, M = point.L, point.M
-    if M == L or (M > 0 and L <= _LONGEST_SMALL_LATTICE and _looks_hard(point)):
+    if 2 * M > L or (M > 0 and L <= _LONGEST_SMALL_LATTICE and _looks_hard(point)):
         return True
     if M < _FEWEST_IMPURITIES_FOR_ALL_SITES:
         return False
     if point.boundary == "open":
         return L <= (M - 1) ** 2
-    return L < 2 * M or (L < 3 * M and (_looks_hard(point) or math.comb(L, point.N // 2) ** 2 <= MOST_STATES))
+    return L < 3 * M and (_looks_hard(point) or math.comb(L, point.N // 2) ** 2 <= MOST_STATES)
 
 
 def extremes(points: Point | Points) -> tuple[Any, Any]:
