@@ -33,12 +33,14 @@ SHOWN = "work", "batch", "device_calls", "launches", "host_syncs", "flops", "lon
 _USABLE_MEMORY = 0.8
 
 
-def profile(name: str) -> list[dict[str, object]]:
+def profile(name: str, runs_cuda_source: bool = False) -> list[dict[str, object]]:
     """A row for each batch of the work. The modelled fields are the same in all of them."""
     work = WORKS[name]
-    rows = [_counted(count(work, batch, work.suits_the_standin), work.suits_the_standin) for batch in work.batches]
-    modelled = _modelled(work)
-    return [{"work": name} | row | modelled for row in rows]
+    runs_cuda_source &= work.suits_the_standin
+    work.solve(work.batches[0], CPU, time.process_time)  # records the programs
+    counts = [count(work, batch, runs_cuda_source) for batch in work.batches]
+    modelled = _modelled(work, count(work, work.batches[0], False) if runs_cuda_source else counts[0])
+    return [{"work": name} | _counted(each, runs_cuda_source) | modelled for each in counts]
 
 
 def _counted(counts: Counts, ran_cuda_source: bool) -> dict[str, object]:
@@ -57,8 +59,8 @@ def _counted(counts: Counts, ran_cuda_source: bool) -> dict[str, object]:
     }
 
 
-def _modelled(work: Work) -> dict[str, object]:
-    few, many = (count(work, batch, runs_cuda_source=False) for batch in (work.batches[0], work.large_batch))
+def _modelled(work: Work, few: Counts) -> dict[str, object]:
+    many = count(work, work.large_batch, runs_cuda_source=False)
     model, core = _model(few, many), work.core_seconds(CPU, time.process_time)
     fitting = int(_USABLE_MEMORY * A100.memory * many.batch / many.meter.peak_bytes)
     sizes = [2**power for power in range(LARGEST_BATCH.bit_length())]
@@ -92,9 +94,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("works", nargs="*", metavar="WORK", help=f"any of {', '.join(WORKS)}; all by default")
     parser.add_argument("--json", action="store_true", help="every field, as JSON")
+    parser.add_argument(
+        "--run-cuda-source",
+        action="store_true",
+        help="count each thread's arithmetic as it runs, which is slow, and not from the tables",
+    )
     options = parser.parse_args()
     if unknown := [name for name in options.works if name not in WORKS]:
         parser.error(f"no work is called {unknown[0]}; choose from {', '.join(WORKS)}")
     with threadpool_limits(1):
-        found = [row for name in options.works or WORKS for row in profile(name)]
+        found = [row for name in options.works or WORKS for row in profile(name, options.run_cuda_source)]
     print(json.dumps(found, indent=1) if options.json else table([{key: row[key] for key in SHOWN} for row in found]))

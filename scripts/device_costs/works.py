@@ -21,7 +21,7 @@ class Work(NamedTuple):
     cpu_batch: int
     """One at which a core is near its best rate."""
     suits_the_standin: bool = True
-    """Whether the stand-in can run its CUDA source thread by thread within a minute or so."""
+    """Whether the stand-in can run its CUDA source thread by thread within minutes."""
 
     def points(self, batch: int):
         """U is spread over 1 to 9, or closely round the work's own value."""

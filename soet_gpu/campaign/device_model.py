@@ -11,9 +11,9 @@ from .costs import cost
 
 @dataclass(frozen=True)
 class _Card:
-    seconds_per_batch: float = 0.5
-    """Launches and waits, which hardly depend on the size of the batch."""
-    cores_for_one_point: float = 2.0
+    seconds_per_batch: float = 1.5
+    """The host's calls and waits, which hardly depend on the size of the batch."""
+    cores_for_one_point: float = 10.0
     """The steps of a sweep wait for each other, so a single point cannot fill a card."""
     cores_for_many_points: float = 30.0
 

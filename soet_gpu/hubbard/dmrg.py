@@ -92,7 +92,21 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, facilities: Facili
     search = StagedSearch(groups, Schedule(final, first_cutoff, stiffness, STAGES_FOR_A_TREND), is_accurate)
     for swept in search:
         progress.record(swept, search.groups)
-    return [_result(point, _rivals(search.groups, owner), final, stiffness) for owner, point in enumerate(points)]
+    rivals = [_rivals(search.groups, owner) for owner in range(len(points))]
+    levels = _final_levels(search.groups, np.array([each[0].energy[0] for each in rivals]), final)
+    return [_result(*each, stiffness) for each in zip(points, rivals, levels, strict=True)]
+
+
+def _final_levels(groups: Sequence[Candidates], lowest: np.ndarray, settings: mps.Settings) -> np.ndarray:
+    """Of each owner's `lowest` candidate, which is polished if the bond limit stopped it."""
+    levels = np.full((len(lowest), groups[0].found.levels.shape[1]), np.nan)
+    for group in groups:
+        has_won = group.energy == lowest[group.owners]
+        levels[group.owners[has_won]] = group.found.levels[has_won]
+        if len(rows := np.flatnonzero(has_won & group.stages[-1].is_limited)):
+            limited = group.take(rows)
+            levels[limited.owners] = polished_levels(limited.hamiltonian, limited.found.state, settings)
+    return levels
 
 
 def _rivals(groups: Sequence[Candidates], owner: int) -> list[Candidates]:
@@ -101,12 +115,10 @@ def _rivals(groups: Sequence[Candidates], owner: int) -> list[Candidates]:
     return sorted(alone, key=lambda candidate: candidate.energy[0])
 
 
-def _result(point: Point, candidates: Sequence[Candidates], settings: mps.Settings, stiffness: float) -> Fields:
+def _result(point: Point, candidates: Sequence[Candidates], levels: np.ndarray, stiffness: float) -> Fields:
     best, *rivals = candidates
-    stages, levels = best.stages_of(0), best.found.levels[0]
+    stages = best.stages_of(0)
     errors = estimate.history(point, stages, stiffness)
-    if stages[-1].is_limited:
-        levels = polished_levels(best.hamiltonian, best.found.state, settings)[0]
     fields = _fields(point, stages, errors, levels, best.found.state)
     for rival in rivals:
         _weigh_rival(point, fields, rival, has_other_spin=rival.hamiltonian.chain != best.hamiltonian.chain)
