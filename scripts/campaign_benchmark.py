@@ -22,6 +22,8 @@ SCRIPTS = Path(__file__).resolve().parent
 ROUNDS = 3
 MEMBERS = 4096, 1024, 32, 8, 2, 1
 """Of a batch at L = 32 whose memory is measured, by M."""
+LONGEST_SECONDS = 900
+"""M = 5 on the longest ring takes far longer, but has reached the bond limit by then."""
 # The child reports its own peak, since the figure from `wait4` includes this process's.
 SOET = """
 import atexit, sys
@@ -44,8 +46,10 @@ def soet(work: str, words: str, ranks: int = 0, environment: dict[str, str] | No
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
-        check=True,
+        check=False,
     )
+    if run.returncode not in ((0, 3) if "--time-limit" in words else (0,)):
+        raise RuntimeError(f"soet {words} ended with status {run.returncode}: {run.stderr}")
     return {"work": work, "seconds": time.perf_counter() - started, "peak MB": round(float(run.stderr.split()[-1]))}
 
 
@@ -108,6 +112,7 @@ def memory() -> Iterator[dict]:
         count = max(1, MEMBERS[M] * 32 // L)
         U = ",".join(map(str, np.linspace(4, 5, count)))
         words = f"run -L {L} --filling 0.75 -M {M} -U {U} --batch-size {count} --device cpu --workers 1"
+        words += f" --time-limit {LONGEST_SECONDS}"
         planned = subprocess.run([BIN / "soet", *words.split(), "--dry-run", "--json"], capture_output=True, check=True)
         row, estimate = soet(f"M = {M}, L = {L}, {count} points", words, 0, ONE_THREAD), json.loads(planned.stdout)[0]
         used = row["peak MB"] - trivial

@@ -77,6 +77,9 @@ class _Kernel:
         self._parameters = text.value.decode().split()
 
     def __call__(self, grid, block, args, *, shared_mem=0):
+        meter.compute(self._run, grid, block, args, shared_mem)
+
+    def _run(self, grid, block, args, shared_mem):
         sizes = self._checked_sizes(grid, block, shared_mem)
         kinds, values = zip(*map(_argument, args), strict=True) if args else ((), ())
         if list(kinds) != self._parameters or sum(map(len, values)) > _MOST_ARGUMENT_BYTES:
@@ -88,7 +91,7 @@ class _Kernel:
         order = ORDERS.index(meter.order) if meter.order else meter.launches % len(ORDERS)
         arguments = (ctypes.c_char_p * len(values))(*values)
         request = _Request(sizes, order, shared_mem, meter.omitted_barrier.encode() or None, arguments)
-        meter.compute(self._launch, ctypes.byref(request))
+        self._launch(ctypes.byref(request))
         if request.fault:
             raise RuntimeError(f"{self._name}: {request.fault.decode()}")
         meter.kernel_flops += request.flops
