@@ -6,6 +6,8 @@ import pytest
 
 # The tests run side by side, and so do the jobs that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
+# Tables fit the terminal, so their headings would otherwise depend on where the tests run.
+os.environ["COLUMNS"] = "100"
 
 
 def pytest_addoption(parser):

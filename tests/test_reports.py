@@ -18,8 +18,7 @@ def test_inputs_that_do_not_vary_go_into_a_heading(soet):
     assert (cells["U"], cells["converged"], len(cells["double_occupation"])) == ("4", "yes", len("0.1234"))
 
 
-def test_tables_fit_100_columns(soet, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "100")
+def test_tables_fit_100_columns(soet):
     for words in (
         "run -L 8,16,24,32,40,48 --filling 0.5,1 -U 2.25,8 -M 0,1 --dfa ibalda,siam-balda --tol 1e-7 -o out",
         "converge out",
