@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Measure the main job, what a second rank gains, what saving costs, and the time and memory of handling points."""
 
+import compileall
 import itertools
 import json
 import os
@@ -131,6 +132,8 @@ def host() -> Iterator[dict]:
 
 
 if __name__ == "__main__":
+    for package in ("mps", "soet_gpu"):  # as pip does for the release
+        compileall.compile_dir(SCRIPTS.parent / package, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         run_parts(__doc__, main_job, ranks, saving, million, memory, host)
