@@ -1,11 +1,13 @@
 """Open shells, levels that cross, and functionals with several minima."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import soet_gpu
 from helpers import error_of, references, script, solve_all
-from soet_gpu.embedding import minima
+from soet_gpu.embedding import minima, soet, stopping
 
 
 def test_reference_mixtures(device):
@@ -76,3 +78,19 @@ def test_wells_that_barely_exchange_electrons_are_iterated_to_the_end():
     v = [132.478432, 135.170283, 132.538078, -1.928679, 1.354983, -1.425207, 86.367584, 85.953918, 84.038026]
     result = soet_gpu.solve(L=9, N=14, U=650.8466935, M=6, boundary="periodic", potential=v)
     assert script("soet_survey").outcome(result) == "pure"
+
+
+@pytest.mark.parametrize(("L", "U", "M"), [(20, 7.7239, 1), (12, 9, 1), (16, 12, 0)])
+def test_the_free_constant_of_a_mott_insulator_does_not_hold_up_the_iteration(L, U, M):
+    lattice = {"L": L, "U": U, "M": M, "boundary": "open", "shape": "disorder", "strength": 1.98, "tol": 1e-9}
+    result = soet_gpu.solve(**lattice, dfa="siam-balda" if M else "ibalda", first_impurity="centre")
+    assert (result.converged, result.iterations < 30, result.occupations.tolist()) == (True, True, [1] * L)
+
+
+def test_a_single_state_that_is_all_but_self_consistent_is_not_mixed(monkeypatch):
+    point = {"L": 12, "N": 8, "U": 4, "M": 0, "boundary": "open", "tol": 1e-10}
+    exact = soet_gpu.solve(**point)
+    monkeypatch.setattr(stopping, "RULE", replace(stopping.RULE, most_steps_later=1))
+    monkeypatch.delattr(soet, "MixedRefinement")
+    result = soet_gpu.solve(**point)
+    assert (result.message, result.total_energy) == (stopping.ITERATION_LIMIT, pytest.approx(exact.total_energy))

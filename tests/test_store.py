@@ -139,6 +139,14 @@ def test_a_point_whose_only_copy_is_damaged_is_computed_again(soet):
     assert (outcome.status, outcome.rows[0]["total_energy"]) == (0, pytest.approx(energy))
 
 
+def test_a_field_that_a_file_lacks_is_named(soet):
+    soet(RUN)
+    for path in Path("out").glob("**/*.h5"):
+        with h5py.File(path, "r+") as file:
+            file.pop("double_occupation", None)
+    assert "double_occupation" in soet("export out").err
+
+
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
 def test_a_full_or_read_only_disk_is_named_and_loses_nothing(soet, monkeypatch, code):
     def refuse(descriptor):

@@ -95,6 +95,7 @@ def size_of(step: Step, systems: Systems, target: Target, w: Array, solution: So
     centred = systems.centred(step.potential)
     blind = (abs(centred) * (xp.minimum(n, 2 - n) < _MODEL.unresponsive_density)).max(axis=1)
     constant = _WEIGHTS["potential"] * abs(step.potential[:, 0] - centred[:, 0])  # which moves no density either
+    constant *= (systems.is_site & ~step.pinned).any(axis=1)  # in a Mott gap, any constant is self-consistent
     blind = xp.maximum(blind - _MODEL.longest_blind_step, 0)
     return distance(unmoved, moved) + xp.maximum(systems.U, 1) * double + xp.maximum(blind, constant)
 

@@ -25,6 +25,8 @@ from .without_impurities import solve_without_impurities
 _LEVELS_TO_MIX = 4, 10
 """Two electrons in two orbitals have four states. More are tried only if those do not suffice."""
 _CALLING_FOR_A_MIXTURE = Obstacle.OPEN_SHELL, Obstacle.CROSSING, Obstacle.ITERATION_LIMIT
+_LEAST_ERROR_WORTH_A_MIXTURE = 1e-6
+"""A single state that comes closer than this is held up by rounding, and not by another level."""
 
 
 def needs_iteration(point: Point) -> bool:
@@ -70,7 +72,8 @@ def _solve(inputs: Inputs, xp: ModuleType) -> Outcomes:
     if not iterates:
         return outcomes
     for count in _LEVELS_TO_MIX:
-        members = np.flatnonzero(np.isin(outcomes.obstacles, _CALLING_FOR_A_MIXTURE))
+        is_stuck = np.isin(outcomes.obstacles, _CALLING_FOR_A_MIXTURE)
+        members = np.flatnonzero(is_stuck & (outcomes.error_estimate > _LEAST_ERROR_WORTH_A_MIXTURE))
         if len(members):
             outcomes = outcomes.retried(members, MixedRefinement(systems.take(members), count).run())
     return minima.with_lower_side(systems, outcomes)

@@ -22,10 +22,11 @@ class Dfa(NamedTuple):
 
 
 FUNCTIONALS: dict[str, Functional] = {"balda": balda, "siam": siam, "2l": dimer, "bethe": Bethe}
+"""For `soet functional`."""
 
 DFAS = {
     "ibalda": Dfa("iBALDA", balda, single_impurity_only=False),
     "siam-balda": Dfa("SIAM-BALDA", siam, single_impurity_only=True),
     "2l-balda": Dfa("2L-BALDA", dimer, single_impurity_only=True),
 }
-"""The paper's, which are all built on BALDA."""
+"""For `--dfa`. All of them use BALDA for the bath."""

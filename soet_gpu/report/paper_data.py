@@ -87,8 +87,8 @@ def _derivative(name: str, scope: Scope) -> Iterator[Curve]:
         else np.concatenate([np.linspace(0, 1 - 1e-9, 201), np.linspace(1 + 1e-9, 2, 201)])
     )
     for U in _COUPLINGS:
-        for dfa, entry in DFAS.items():
-            values = entry.impurity_correlation(np.array([[float(U)]]))(n[None])
+        for dfa in (dfa for dfa, M in _METHODS if M == 1):
+            values = DFAS[dfa].impurity_correlation(np.array([[float(U)]]))(n[None])
             yield Curve(f"U/t = {U}", method_label(dfa, 1), "", (n, getattr(values, name)[0]))
         if name != "d_dn":
             for command, variant in (("lieb", "impurity, L = 8"), ("hubbard", "per site, L = 8")):

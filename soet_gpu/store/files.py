@@ -100,5 +100,7 @@ def reading(path: Place, content: str) -> Iterator[h5py.File]:
             yield file
     except InputError:
         raise
+    except KeyError as error:
+        raise Unreadable(f"it is damaged, or lacks a field of its format: {error.args[0]}") from error
     except (OSError, LookupError, ValueError, RuntimeError, TypeError) as error:
         raise Unreadable("it is damaged, or is not HDF5") from error
