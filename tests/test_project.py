@@ -31,6 +31,11 @@ def imports(path):
             yield [*base, *filter(None, (node.module or "").split(".")), node.names[0].name]
 
 
+def sections(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def test_imports_point_one_way():
     for path in (path for package in ("mps", "soet_gpu") for path in (ROOT / package).rglob("*.py")):
         package, layer, *_ = path.relative_to(ROOT).with_suffix("").parts
@@ -67,7 +72,9 @@ def test_every_public_name_has_an_example_that_runs(package, name, monkeypatch, 
 def test_links_lead_somewhere_and_examples_run(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     text = page.read_text()
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not section or section in sections(linked), f"{target}#{section}"
     examples = doctest.DocTestParser().get_doctest(text.replace("```", "\n"), {}, page.name, None, 0)
     assert doctest.DocTestRunner().run(examples).failed == 0
