@@ -108,7 +108,7 @@ def million() -> Iterator[dict]:
 
 def memory() -> Iterator[dict]:
     """The planner's estimate for one batch, beside what the batch adds to the peak of a trivial run."""
-    trivial = soet("", "run -L 32 -N 24 -U 1 --device cpu", environment=ONE_THREAD)["peak MB"]
+    trivial = soet("", "run -L 32 -N 24 -U 1 --device cpu --workers 1", environment=ONE_THREAD)["peak MB"]
     for M, L in itertools.product(range(6), (32, 512, 8192)):
         count = max(1, MEMBERS[M] * 32 // L)
         U = ",".join(map(str, np.linspace(4, 5, count)))

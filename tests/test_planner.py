@@ -38,6 +38,14 @@ def test_twelve_impurities_are_planned_within_twice_the_memory_that_they_take():
     assert 5.8e9 < batch.memory < 2 * 5.8e9
 
 
+@pytest.mark.parametrize(
+    ("M", "L", "megabytes"), [(0, 32, 0.038), (0, 8192, 105), (1, 32, 0.1), (1, 512, 6.2), (3, 32, 10.5), (4, 512, 229)]
+)
+def test_a_ring_is_planned_within_twice_the_memory_that_the_benchmark_measured(M, L, megabytes):
+    (batch,) = parts(points_of("run", L=L, filling=0.75, U=5, M=M), [Worker("cpu", 2e10)])
+    assert megabytes / 2 < batch.memory / 1e6 < 2 * megabytes
+
+
 def test_the_shipped_campaigns_plan(soet):
     files = sorted((TESTS.parent / "campaigns").glob("*.toml"))
     assert len(files) >= 2

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,21 +24,28 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class _Model:
-    """Fitted to the runs of scripts/benchmark.py. Times hold to a factor of about three, and memory errs high."""
+    """Fitted to measured runs. Times hold to a factor of about three, and the memory of a ring to about two."""
 
     solves_to_iterate: int = 5
     solves_otherwise: int = 2
     seconds_per_solve: float = 1e-4
     seconds_per_L2: float = 1e-7
-    bytes_per_L2: float = 50.0
+    bytes_per_L2: float = 35.0
     """These two are for orbitals, response and Newton step on a lattice that its mirror halves."""
     seconds_per_site: float = 5e-5
-    bytes_per_site: float = 2.4e4
-    """These two take their place on a long lattice. The memory is for the most poles, which a closed gap needs."""
+    bytes_per_site: float = 1.3e4
+    """These two take their place on a long lattice."""
     time_without_mirror: float = 4.0
     memory_without_mirror: float = 3.0
+    memory_without_iteration: float = 0.7
+    memory_without_orbitals: float = 0.11
+    """Where there is no impurity either."""
     typical_bonds: tuple[int, ...] = (0, 18, 90, 190, 350, 600, 800, 1000, 1300)
-    """By M, on a split chain at L = 32 and five digits."""
+    typical_megabytes: tuple[float, ...] = (0, 0.12, 6.5, 19, 48, 155, 350, 750, 1700)
+    """Both are by M, on a split chain at L = 32 and five digits."""
+    most_memory_by_U: float = 1.5
+    memory_with_potential: float = 4.0
+    """A trap can need two more precisions. Weak disorder does not, but a guess that is too low costs the job."""
     paired_bond_per_root_M: float = 1500.0
     paired_share: float = 0.15
     """A paired chain has wider bonds, but in smaller blocks, which hold this share of the elements for the same χ."""
@@ -66,7 +72,7 @@ class _Model:
     widest_cheap_lattice_bond: float = 2000.0
     most_states_solved_directly: int = 4_200_000
     direct_bytes_per_state: float = 250.0
-    bytes_per_member: float = 1e5
+    bytes_per_member: float = 1.5e4
     seconds_per_state: float = 3e-5
     shortest_share_seconds: float = 1.5
     share_per_setup: float = 4.0
@@ -86,7 +92,7 @@ _MODEL = _Model()
 
 
 def cost(point: Point) -> Cost:
-    """At a typical U."""
+    """The time is for a typical U, and the memory for the point's own."""
     if point.method == "bethe":
         seconds = _MODEL.seconds_per_bethe + _MODEL.bethe_seconds_per_L3 * point.L**3
         return Cost(
@@ -101,9 +107,7 @@ def cost(point: Point) -> Cost:
     if point.method == "dmrg":
         return _of_the_full_lattice(point)
     solves = _MODEL.solves_to_iterate if needs_iteration(point) else _MODEL.solves_otherwise
-    is_open, site_bond = point.boundary == "open", _largest_bond(point) if keeps_all_sites(point) else 0
-    sweeps = _of_sweeps(point.sites, point.M, point.tol, point.max_bond, site_bond, is_open)
-    one_body = _of_one_body_work(point.L, has_mirror=point.is_uniform and not is_open)
+    sweeps, one_body = _of_sweeps(point), _of_one_body_work(point)
     return Cost(
         solves * (_MODEL.seconds_per_solve + one_body.seconds + sweeps.seconds),
         _MODEL.bytes_per_member + one_body.memory + sweeps.memory,
@@ -144,30 +148,39 @@ def _of_increments(point: Point) -> Cost:
     return Cost(own.seconds + own.setup_seconds, own.memory, shares)
 
 
-@lru_cache(maxsize=4096)
-def _of_sweeps(L: int, M: int, tol: float, max_bond: int, site_bond: float, is_open: bool) -> Cost:
-    """`site_bond` is the most that DMRG on the sites themselves could need, or 0 for a compressed bath."""
-    digits = max(2.0, -math.log10(tol))
+def _of_sweeps(point: Point) -> Cost:
+    L, M, digits = point.L, point.M, max(2.0, -math.log10(point.tol))
     modes = _MODEL.modes_per_impurity * M + _MODEL.modes_per_digit * digits * M**0.5
     widening = (digits / 5 * max(1, math.log2(L) / 5)) ** _MODEL.bond_growth
-    if site_bond:
-        modes, bond, share = _MODEL.modes_per_impurity * L, site_bond, _MODEL.open_share if is_open else 1
-    elif M > MOST_IMPURITIES_FOR_SPLIT_CHAIN:
-        bond, share = _MODEL.paired_bond_per_root_M * M**0.5 * widening, _MODEL.paired_share
-    else:
-        bond, share = _MODEL.typical_bonds[M] * widening, 1
-    elements = share * min(bond, max_bond) ** 2
+    if keeps_all_sites(point):
+        share = _MODEL.open_share if point.boundary == "open" else 1
+        return _of_a_chain(_MODEL.modes_per_impurity * L, share * _largest_bond(point) ** 2)
+    if M > MOST_IMPURITIES_FOR_SPLIT_CHAIN:
+        bond = min(_MODEL.paired_bond_per_root_M * M**0.5 * widening, point.max_bond)
+        return _of_a_chain(modes, _MODEL.paired_share * bond**2)
+    seconds = _of_a_chain(modes, min(_MODEL.typical_bonds[M] * widening, point.max_bond) ** 2).seconds
+    by_U = min(effort(np.array([point.U / point.t]), M)[0], _MODEL.most_memory_by_U)
+    memory = 1e6 * _MODEL.typical_megabytes[M] * widening**2 * by_U
+    memory *= 1 if point.is_uniform else _MODEL.memory_with_potential
+    return Cost(seconds, min(memory, _of_a_chain(modes, point.max_bond**2).memory))
+
+
+def _of_a_chain(modes: float, elements: float) -> Cost:
+    """`elements` is χ², or the share of it that the blocks hold."""
     return Cost(
         _MODEL.seconds_per_element * elements * modes * max(1, elements**0.5 / _MODEL.widest_cheap_bond),
         _MODEL.bytes_per_element * elements * (modes + _MODEL.modes_of_workspace),
     )
 
 
-def _of_one_body_work(L: int, has_mirror: bool) -> Cost:
+def _of_one_body_work(point: Point) -> Cost:
+    L, has_mirror = point.L, point.is_uniform and point.boundary != "open"
     if L >= FEWEST_COORDINATES * (2 if has_mirror else 1):
         seconds, memory = _MODEL.seconds_per_site * L, _MODEL.bytes_per_site * L
     else:
         seconds, memory = _MODEL.seconds_per_L2 * L**2, _MODEL.bytes_per_L2 * L**2
+    if not needs_iteration(point):
+        memory *= _MODEL.memory_without_iteration if point.M else _MODEL.memory_without_orbitals
     if has_mirror:
         return Cost(seconds, memory)
     return Cost(seconds * _MODEL.time_without_mirror, memory * _MODEL.memory_without_mirror)
