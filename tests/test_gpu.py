@@ -127,10 +127,12 @@ def test_each_local_rank_takes_its_gpu_bound_or_not(meter, visible, expected):
 
 
 def test_batches_follow_free_memory(meter):
-    points, sizes = expand("run", [{"L": 32, "N": 24, "U": "0:10:0.01"}]).points, []
-    for meter.capacity in (5e7, 8e9):
-        sizes.append(next(Campaign(points, Options(device="gpu"), Ranks(), print).rehearse()).part.solves)
-    assert sizes[0] < 100 < sizes[1]
+    points, before, batches = expand("run", [{"L": 32, "N": 24, "U": "0:10:0.01"}]).points, meter.used_bytes, []
+    for meter.capacity in (before + 1e7, 8e9):
+        batches.append(next(Campaign(points, Options(device="gpu"), Ranks(), print).rehearse()).part)
+    assert batches[0].solves < 100 < batches[1].solves
+    solved(points.take(batches[0].waiting), open_gpu())
+    assert 0.3e7 < meter.peak_bytes - before < 1e7
 
 
 def test_out_of_memory_halves_the_batch(meter):
