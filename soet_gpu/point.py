@@ -91,6 +91,10 @@ class Point(NamedTuple):
         return not self.spread
 
     @property
+    def is_uniform_ring(self) -> bool:
+        return self.is_uniform and self.boundary != "open"
+
+    @property
     def is_particle_hole_symmetric(self) -> bool:
         """In SOET, N = L makes L even and the lattice bipartite, so the exact embedding potential is known."""
         return self.N == self.L and self.is_uniform
@@ -99,7 +103,7 @@ class Point(NamedTuple):
     def solve(self) -> "Point":
         """The point whose wavefunction this one shares, up to a turn of a uniform ring."""
         point = self._replace(label=Label())
-        if self.first_impurity and (not self.M or (self.is_uniform and self.boundary != "open")):
+        if self.first_impurity and (not self.M or self.is_uniform_ring):
             point = point._replace(first_impurity=0)
         if self.command == "run" and self.is_particle_hole_symmetric:
             return point._replace(dfa=self.dfa if self.definition.digest else "ibalda", density="uniform")

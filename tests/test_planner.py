@@ -46,6 +46,23 @@ def test_a_ring_is_planned_within_twice_the_memory_that_the_benchmark_measured(M
     assert megabytes / 2 < batch.memory / 1e6 < 2 * megabytes
 
 
+@pytest.mark.parametrize(
+    ("dear", "cheap"),
+    [
+        ({"boundary": "open", "shape": "trap", "strength": 6}, {"boundary": "open"}),
+        ({"shape": "disorder", "strength": 2}, {"boundary": "open"}),
+        ({"L": 56, "U": 10}, {"L": 64, "U": 1}),
+    ],
+)
+def test_a_cheap_point_does_not_lower_the_memory_planned_for_the_others_in_its_batch(dear, cheap):
+    def planned(*grids):
+        points = expand("run", [{"L": 40, "N": 24, "U": 8, "M": 2} | grid for grid in grids]).points
+        (group,) = backlog(points).groups
+        return group.cost.memory
+
+    assert planned(dear, cheap) == planned(cheap, dear) >= planned(dear)
+
+
 def test_the_shipped_campaigns_plan(soet):
     files = sorted((TESTS.parent / "campaigns").glob("*.toml"))
     assert len(files) >= 2

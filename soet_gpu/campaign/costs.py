@@ -45,7 +45,7 @@ class _Model:
     """Both are by M, on a split chain at L = 32 and five digits."""
     most_memory_by_U: float = 1.5
     memory_with_potential: float = 4.0
-    """A trap can need two more precisions. Weak disorder does not, but a guess that is too low costs the job."""
+    """A trap can need two more precisions. Weak disorder and open chains do not, but can share its batch."""
     paired_bond_per_root_M: float = 1500.0
     paired_share: float = 0.15
     """A paired chain has wider bonds, but in smaller blocks, which hold this share of the elements for the same χ."""
@@ -161,7 +161,7 @@ def _of_sweeps(point: Point) -> Cost:
     seconds = _of_a_chain(modes, min(_MODEL.typical_bonds[M] * widening, point.max_bond) ** 2).seconds
     by_U = min(effort(np.array([point.U / point.t]), M)[0], _MODEL.most_memory_by_U)
     memory = 1e6 * _MODEL.typical_megabytes[M] * widening**2 * by_U
-    memory *= 1 if point.is_uniform else _MODEL.memory_with_potential
+    memory *= 1 if point.is_uniform_ring else _MODEL.memory_with_potential
     return Cost(seconds, min(memory, _of_a_chain(modes, point.max_bond**2).memory))
 
 
@@ -174,7 +174,7 @@ def _of_a_chain(modes: float, elements: float) -> Cost:
 
 
 def _of_one_body_work(point: Point) -> Cost:
-    L, has_mirror = point.L, point.is_uniform and point.boundary != "open"
+    L, has_mirror = point.L, point.is_uniform_ring
     if L >= FEWEST_COORDINATES * (2 if has_mirror else 1):
         seconds, memory = _MODEL.seconds_per_site * L, _MODEL.bytes_per_site * L
     else:

@@ -154,7 +154,8 @@ def _groups(points: PointSource, places: np.ndarray) -> list[Group]:
         if is_shared:
             bounds = bounds[np.concatenate([[True], solves[rows[1:]] != solves[rows[:-1]], [True]])]
         largest = points[int(places[rows[len(rows) - 1 - np.floor(sizes[rows[::-1]]).argmax()]])]
-        each, spent = cost(largest), np.zeros(len(bounds))
+        dearest = largest._replace(U=float(couplings[rows[-1]]) * largest.t)  # a smaller lattice may have the largest U
+        each, spent = cost(dearest), np.zeros(len(bounds))
         np.cumsum(each.seconds * effort(couplings[rows[bounds[:-1]]], largest.M), out=spent[1:])
         groups.append(Group(places[rows], bounds, spent, largest, each, 0, len(bounds) - 1))
     return groups
@@ -177,7 +178,7 @@ def _shape(point: Point) -> Hashable:
     """What the members of a batch must share. Lattices are padded, so their sizes need only be alike."""
     density = point.solve.density
     common = point.command, point.method, point.M, density, point.tol, point.max_bond, point.definition.digest
-    is_plain = point.is_uniform and point.boundary != "open"
+    is_plain = point.is_uniform_ring
     if point.command == "hubbard":
         if point.method == "bethe":
             return *common, point.L
