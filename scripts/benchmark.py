@@ -12,7 +12,7 @@ import numpy as np
 import soet_gpu
 from benchmarks import ours, peers
 from benchmarks.timing import Timing, isolated, run_parts
-from soet_gpu.hubbard.bethe import bethe
+from soet_gpu.methods.hubbard.bethe import bethe
 
 Rows = Iterator[dict[str, object]]
 RING = {"L": 32, "U": 4, "boundary": "antiperiodic", "method": "dmrg", "max_bond": 500}

@@ -13,7 +13,7 @@ from scipy.interpolate import make_interp_spline
 
 import soet_gpu
 from soet_gpu.functionals import bethe, lieb_bethe, spline
-from soet_gpu.hubbard.bethe import chain_energy, free_energy_per_site
+from soet_gpu.methods.hubbard.bethe import chain_energy, free_energy_per_site
 
 BETHE_COUPLINGS, BETHE_OCCUPATIONS = 111, 111
 WEAKEST_U_PER_N = 0.12

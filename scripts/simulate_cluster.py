@@ -23,16 +23,16 @@ from soet_gpu.campaign.resources import Resources, open_worker
 from soet_gpu.campaign.runner import Campaign, Options
 from soet_gpu.campaign.tabulation import tabulated
 from soet_gpu.campaign.tasks import Finished, Task, perform
-from soet_gpu.columns import repeated
+from soet_gpu.data.columns import repeated
+from soet_gpu.data.points import PointSource
+from soet_gpu.data.table import Table
 from soet_gpu.inputs.grid import expand
 from soet_gpu.parallel.ranks import Ranks
 from soet_gpu.parallel.stopping import Stop
 from soet_gpu.parallel.workers import Answer
-from soet_gpu.points import PointSource
 from soet_gpu.report.layout import table
 from soet_gpu.store.keys import stored_keys
 from soet_gpu.store.records import Part, Records
-from soet_gpu.table import Table
 
 SCATTER = 0.1
 """Of the logarithm of the time, between workers and again between batches."""

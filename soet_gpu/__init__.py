@@ -9,8 +9,8 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api import exact, functional, increments, lieb, load, solve, sweep
-    from .reports import average, compare, converge, plot, to_frame
-    from .results import HubbardResult, IncrementsResult, LiebResult, Result
+    from .data.results import HubbardResult, IncrementsResult, LiebResult, Result
+    from .report.functions import average, compare, converge, plot, to_frame
 
 if sys.platform == "win32":
     raise SystemExit("soet-gpu runs on Linux, and is untried on macOS. On Windows, install it under WSL 2.")
@@ -41,7 +41,7 @@ _REPORTS = ("average", "compare", "converge", "plot", "to_frame")
 def __getattr__(name: str) -> Any:
     # Importing late keeps NumPy out of `soet --help`, and lets MPI ranks set its thread count first.
     if name in __all__:
-        return getattr(import_module(".reports" if name in _REPORTS else ".api", __name__), name)
+        return getattr(import_module(".report.functions" if name in _REPORTS else ".api", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

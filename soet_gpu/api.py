@@ -12,6 +12,7 @@ import numpy as np
 
 from .campaign.outcome import listed
 from .campaign.runner import Campaign, Options
+from .data.results import HubbardResult, IncrementsResult, LiebResult, Result
 from .errors import InputError
 from .functionals.correlation import Derivatives
 from .inputs import keywords
@@ -19,7 +20,6 @@ from .inputs.campaign_file import Request, request
 from .inputs.functional import evaluate
 from .inputs.text import shown
 from .parallel.ranks import Ranks
-from .results import HubbardResult, IncrementsResult, LiebResult, Result
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")

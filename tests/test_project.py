@@ -14,9 +14,9 @@ from helpers import TESTS
 ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = {
-    "mps": "devices kernels tensors measurements sweeps search __init__",
-    "soet_gpu": "errors atomic facilities version columns lattice point identity points results table functionals "
-    "impurity embedding hubbard expansion inputs store parallel campaign report reports api cli __init__ __main__",
+    "mps": "devices kernels tensors exact measurements sweeps search __init__",
+    "soet_gpu": "errors atomic version schema lattice data functionals impurity methods inputs store parallel campaign "
+    "report api cli __init__ __main__",
 }
 
 

@@ -15,13 +15,13 @@ import numpy as np
 
 import mps
 import soet_gpu
-from soet_gpu.embedding.inputs import Inputs
-from soet_gpu.embedding.systems import Systems
 from soet_gpu.functionals.balda import balda
-from soet_gpu.hubbard.model import site_order
 from soet_gpu.impurity.compression import compress
 from soet_gpu.inputs.grid import expand
 from soet_gpu.lattice.geometry import closed_shell_boundary, hopping
+from soet_gpu.methods.hubbard.model import site_order
+from soet_gpu.methods.soet.batch import Inputs
+from soet_gpu.methods.soet.systems import Systems
 
 from .timing import ONE_THREAD, Timing
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from mps.devices.device import CPU, Device, DeviceError
 
+from ..data.points import PointSource
+from ..data.table import Table
 from ..parallel.stopping import Stop
 from ..parallel.workers import Call
-from ..points import PointSource
-from ..table import Table
 from .pacing import Pacer
 from .planner import MEMORY_SHARE, Group
 from .progress import Progress
@@ -74,7 +74,7 @@ class Bookkeeper:
         self.progress.advance(len(task.points), part.seconds)
 
     def _add_share(self, task: Task, part: Group, share: Any) -> None:
-        from ..expansion.shares import combined
+        from ..methods.increments.shares import combined
 
         shares = self._shares[int(part.waiting[0])]
         shares.append(share)

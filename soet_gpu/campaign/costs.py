@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..embedding.soet import needs_iteration
-from ..hubbard.scope import bytes_to_diagonalise, dimension
+from ..data.point import Point
 from ..impurity.compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN
 from ..impurity.hardness import keeps_all_sites
 from ..impurity.long_lattice import FEWEST_COORDINATES
-from ..point import Point
+from ..methods.hubbard.limits import bytes_to_diagonalise, dimension
+from ..methods.soet.solve import needs_iteration
 
 
 class Cost(NamedTuple):
@@ -140,7 +140,7 @@ def _of_the_full_lattice(point: Point) -> Cost:
 
 
 def _of_increments(point: Point) -> Cost:
-    from ..expansion import costs
+    from ..methods.increments import costs
 
     own = costs.cost(point)
     shortest = max(_MODEL.shortest_share_seconds, _MODEL.share_per_setup * own.setup_seconds)

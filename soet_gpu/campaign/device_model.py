@@ -5,7 +5,7 @@ The figures are rounded from the model of scripts/device_profile.py, which is fo
 
 from dataclasses import dataclass
 
-from ..point import Point
+from ..data.point import Point
 from .costs import cost
 
 

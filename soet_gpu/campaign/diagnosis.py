@@ -10,11 +10,11 @@ from mps.devices.device import CPU, Device, DeviceError, gpu_count, open_gpu
 from mps.kernels import in_use
 from mps.kernels.self_test import kernel_errors
 
-from ..hubbard.exact import diagonalise
+from ..data.results import Result
 from ..inputs.grid import expand
 from ..lattice.geometry import hopping
+from ..methods.hubbard.exact import diagonalise
 from ..parallel.allotment import memory_per_worker, usable_cores
-from ..results import Result
 from ..store.provenance import hdf5, software
 from .compute import compute
 from .resources import check_kernel_switch

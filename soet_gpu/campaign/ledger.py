@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import columns
-from ..columns import at, find
-from ..point import Label
-from ..points import PointSource
+from ..data import columns
+from ..data.columns import at, find
+from ..data.point import Label
+from ..data.points import PointSource
+from ..data.table import Table
 from ..store.folder import Store
 from ..store.gathering import gather
 from ..store.index import Index
@@ -17,7 +18,6 @@ from ..store.keys import stored_keys
 from ..store.plans import Requests, write_plan
 from ..store.records import Block, Records, save_batch
 from ..store.scratch import Pool, Scratch
-from ..table import Table
 from .tabulation import tabulated
 
 

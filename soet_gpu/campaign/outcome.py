@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..results import AnyResult
-from ..table import Table
+from ..data.results import AnyResult
+from ..data.table import Table
 
 
 class Results(Protocol):

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import columns
-from ..columns import Coded
-from ..embedding.soet import needs_iteration
+from ..data import columns
+from ..data.columns import Coded
+from ..data.identity import fingerprints
+from ..data.point import Point
+from ..data.points import Points, PointSource
 from ..errors import InputError
-from ..identity import fingerprints
 from ..impurity.hardness import extremes, keeps_all_sites
-from ..point import Point
-from ..points import Points, PointSource
+from ..methods.soet.solve import needs_iteration
 from .costs import Cost, cost, effort
 
 MEMORY_SHARE = 0.6

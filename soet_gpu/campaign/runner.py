@@ -13,12 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from mps.devices.device import CPU
 
+from ..data.points import PointSource
 from ..errors import InputError
 from ..parallel.allotment import memory_per_worker, usable_cores
 from ..parallel.dispatch import Dispatcher
 from ..parallel.ranks import Ranks
 from ..parallel.workers import ask_all
-from ..points import PointSource
 from .bookkeeping import Bookkeeper
 from .device_model import card_pays
 from .outcome import HeldResults, Results

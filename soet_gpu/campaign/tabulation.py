@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import columns
-from ..points import Points
-from ..results import ARRAY_AXES, ENERGIES, RESULT_TYPES, LiebResult
-from ..table import Table, Vectors, blank, dtypes
+from ..data import columns
+from ..data.points import Points
+from ..data.results import ARRAY_AXES, ENERGIES, RESULT_TYPES, LiebResult
+from ..data.table import Table, Vectors, blank, dtypes
 
 
 def tabulated(points: Points, outputs: Mapping[str, Any]) -> Table:

@@ -10,16 +10,16 @@ import numpy as np
 from mps.devices.device import CPU, Device, DeviceError
 from mps.devices.interrupt import interruptible
 
-from ..facilities import Facilities
+from ..data.points import Points
+from ..data.table import Table
+from ..methods.workspace import Workspace
 from ..parallel.ranks import own_ranks
 from ..parallel.stopping import Stop, Stopped
-from ..points import Points
-from ..table import Table
 from .compute import compute, compute_share
 from .resources import worker_device
 
 if TYPE_CHECKING:
-    from ..expansion.shares import Share
+    from ..methods.increments.shares import Share
     from ..store.records import Records
 
 
@@ -43,15 +43,15 @@ def perform(
     task: Task, device: Device, stop: Stop, log: Callable[[str], None] | None = None
 ) -> Finished | DeviceError | str:
     """The outcome, the fault of the device, or the reason for a stop."""
-    started, facilities = time.monotonic(), Facilities(log, task.folder, task.memory)
+    started, workspace = time.monotonic(), Workspace(log, task.folder, task.memory)
     device = CPU if task.is_for_the_cpu else device
     try:
         with interruptible(stop.check):
             stop.check()
             if task.share:
-                share = compute_share(task.points.first, *task.share, device, facilities)
+                share = compute_share(task.points.first, *task.share, device, workspace)
                 return Finished(share, time.monotonic() - started)
-            rows = compute(task.points, device, facilities)
+            rows = compute(task.points, device, workspace)
     except Stopped:
         return stop.reason
     except DeviceError as error:

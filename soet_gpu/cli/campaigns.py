@@ -13,7 +13,7 @@ from .output import CONVERGED, NOT_CONVERGED, STOPPED, example, json_flag, note
 
 if TYPE_CHECKING:
     from ..campaign.outcome import Results
-    from ..results import AnyResult
+    from ..data.results import AnyResult
 
 _MOST_ROWS_WHEN_STORED = 200
 _GRIDS = "Values take lists and inclusive ranges: -L 32,64 -U 0:10:0.5. Flags override the campaign file.\n\n"

@@ -14,8 +14,8 @@ from .compare import compare, solver
 from .output import counted, example, folder_argument, json_flag, note
 
 if TYPE_CHECKING:
+    from ..data.table import Table
     from ..report.source import Source
-    from ..table import Table
 
 _where = click.option(
     "--where", "conditions", multiple=True, metavar="KEY=VALUES", help="Only these results. Repeat it for more keys."

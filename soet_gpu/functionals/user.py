@@ -15,8 +15,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from mps.devices.backend import Array, namespace
 
+from ..data.point import Definition
 from ..errors import InputError
-from ..point import Definition
 from .correlation import Derivatives, mirrored, unmirrored
 from .dual import Dual, sqrt
 

@@ -8,9 +8,9 @@ import numpy as np
 from mps.devices.backend import Array, namespace, to_host
 from mps.search.whole_space import MOST_STATES
 
+from ..data.point import Point
+from ..data.points import Points
 from ..lattice.geometry import closed_shell_boundary
-from ..point import Point
-from ..points import Points
 from .orbitals import BANDWIDTH
 from .reference import Reference
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mps.devices.backend import Array, namespace
 
-from ..columns import Coded
+from ..data.columns import Coded
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 

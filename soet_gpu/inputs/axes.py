@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.point import Point
+from ..data.points import Points
 from ..errors import InputError
-from ..point import Point
-from ..points import Points
 from . import limits
 from .electrons import Electrons
 from .keywords import BEYOND_CHAINS, DEFAULTS, GRID_KEYS

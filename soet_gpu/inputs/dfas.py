@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.point import Definition, Point
+from ..data.points import Points
 from ..errors import InputError
 from ..functionals import lieb_bethe
 from ..functionals.registry import DFAS
 from ..functionals.user import UserCorrelation, define
-from ..point import Definition, Point
-from ..points import Points
 from .text import read_bytes
 from .values import choice, items
 

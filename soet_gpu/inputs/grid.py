@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import columns
+from ..data import columns
+from ..data.points import Points, PointSource
 from ..errors import InputError
-from ..points import Points, PointSource
 from .axes import Axes, require_within_limit
 from .methods import reasons_against, with_best_methods
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..columns import repeated
+from ..data.columns import repeated
+from ..data.points import Landscape
 from ..errors import InputError
 from ..lattice.shapes import SHAPES
-from ..points import Landscape
 from . import limits
 from .potential import potentials
 from .sources import Named

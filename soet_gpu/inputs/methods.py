@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.point import Definition, Point
+from ..data.points import Points
 from ..errors import InputError
-from ..hubbard import scope
-from ..point import Definition, Point
-from ..points import Points
+from ..methods.hubbard import limits as hubbard_limits
 from . import dfas, limits
 from .keywords import DEFAULTS
 from .values import choices, integers, single
@@ -55,7 +55,7 @@ def with_best_methods(points: Points) -> Points:
         return points
 
     def resolved(point: Point) -> Point:
-        return point._replace(method=scope.best_method(point)) if point.method == "auto" else point
+        return point._replace(method=hubbard_limits.best_method(point)) if point.method == "auto" else point
 
     return points.with_families(*points.by_case(resolved, points.U < 0, points.has_potential))
 
@@ -75,9 +75,9 @@ def _why_not(point: Point) -> str:
     if not point.L and point.method != "bethe":
         return "L = inf needs `soet hubbard --method bethe`"
     if point.command == "hubbard":
-        return scope.why_not(point)
+        return hubbard_limits.why_not(point)
     if point.command == "increments":
-        from ..expansion.solve import why_not
+        from ..methods.increments.solve import why_not
 
         return point.lattice.why_not() or why_not(point)
     if point.M > point.L:

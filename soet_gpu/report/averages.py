@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..columns import differs
-from ..results import FIELD_NAMES, AnyResult, LiebResult
-from ..table import Table, Vectors
+from ..data.columns import differs
+from ..data.results import FIELD_NAMES, AnyResult, LiebResult
+from ..data.table import Table, Vectors
 from . import messages
 from .inputs import DIGESTS, column, input_names
 from .source import Source

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..hubbard.bethe import bethe
-from ..results import VECTOR_AXES, AnyResult, HubbardResult, LiebResult, Result
-from ..table import Table
+from ..data.results import VECTOR_AXES, AnyResult, HubbardResult, LiebResult, Result
+from ..data.table import Table
+from ..methods.hubbard.bethe import bethe
 from . import messages, quantities
 from .curves import Curve, Extrapolation
 from .facets import Chart

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..columns import compact, is_repeated
-from ..table import Table, Vectors, joined
+from ..data.columns import compact, is_repeated
+from ..data.table import Table, Vectors, joined
 
 
 def entries(vectors: Vectors, rows: np.ndarray, within: np.ndarray) -> np.ndarray:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..data.point import Point
+from ..data.points import Points
+from ..data.results import INPUTS, AnyResult, HubbardResult, IncrementsResult, Result
 from ..errors import InputError
-from ..hubbard.scope import best_method
 from ..inputs.axes import accuracy
 from ..lattice.numbers import Numbers
-from ..point import Point
-from ..points import Points
-from ..results import INPUTS, AnyResult, HubbardResult, IncrementsResult, Result
+from ..methods.hubbard.limits import best_method
 from ..store.folder import Store
 from ..store.gathering import gather
 

@@ -9,10 +9,10 @@ from typing import Any, TextIO
 import numpy as np
 import orjson
 
+from ..data.results import FIELD_NAMES, VECTOR_AXES
+from ..data.table import Table
 from ..errors import InputError
 from ..lattice.geometry import Lattice
-from ..results import FIELD_NAMES, VECTOR_AXES
-from ..table import Table
 from .inputs import input_names
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

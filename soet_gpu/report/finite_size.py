@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..columns import group_numbers
+from ..data.columns import group_numbers
+from ..data.results import ENERGIES, FIELD_NAMES, AnyResult
+from ..data.table import Table
 from ..errors import InputError
-from ..results import ENERGIES, FIELD_NAMES, AnyResult
-from ..table import Table
 from . import messages, quantities
 from .averages import means, standard_error
 from .columns import gathered

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.results import HubbardResult
 from ..lattice.geometry import Lattice
-from ..results import HubbardResult
 from .charts import curve_inputs, label_of
 from .curves import Curve, Extrapolation
 from .facets import Chart

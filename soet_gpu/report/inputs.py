@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..columns import is_constant
-from ..identity import DIGESTS
+from ..data.columns import is_constant
+from ..data.identity import DIGESTS
+from ..data.results import FIELD_NAMES, INPUTS, USUAL_INPUTS, LiebResult
+from ..data.table import Table
 from ..lattice.geometry import closed_shell_boundary
-from ..results import FIELD_NAMES, INPUTS, USUAL_INPUTS, LiebResult
 from ..store.keys import digest_column
-from ..table import Table
 
 _RELEASED_DIGEST_LENGTH = 6
 

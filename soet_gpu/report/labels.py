@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from ..data.results import USUAL_INPUTS
 from ..functionals.registry import DFAS
-from ..results import USUAL_INPUTS
 
 _USUAL = USUAL_INPUTS | {"boundary": "auto", "boundary_across": None}
 _NAMES = {

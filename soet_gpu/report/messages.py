@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..columns import first_rows, group_numbers
-from ..table import Table
+from ..data.columns import first_rows, group_numbers
+from ..data.table import Table
 
 SEPARATOR = "\n"
 """Between the messages of one mean."""

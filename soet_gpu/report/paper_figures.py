@@ -6,9 +6,9 @@ from typing import Any
 
 from matplotlib import colormaps
 
+from ..data.points import PointSource
+from ..data.results import AnyResult
 from ..inputs.grid import expand
-from ..points import PointSource
-from ..results import AnyResult
 from . import style
 from .export import write_csv
 from .paper_data import FIGURES, Curve, Source, scope

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+from ..data.results import ARRAY_AXES, FIELD_NAMES, INPUTS, VECTOR_AXES, AnyResult, HubbardResult, LiebResult, Result
 from ..errors import InputError
 from ..inputs.values import choice
-from ..results import ARRAY_AXES, FIELD_NAMES, INPUTS, VECTOR_AXES, AnyResult, HubbardResult, LiebResult, Result
 from . import charts, full_lattice, lattice_map, quantities
 from .comparison import COMPARABLE, ERRORS, FOLDER, Solver, exact_results
 from .facets import Chart

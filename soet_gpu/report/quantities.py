@@ -1,6 +1,6 @@
 """Which quantities a report gives, and in what order."""
 
-from ..results import FIELD_NAMES, QUANTITIES, AnyResult, LiebResult, Result
+from ..data.results import FIELD_NAMES, QUANTITIES, AnyResult, LiebResult, Result
 
 TOTAL = "total_energy_per_site"
 GAPS = ("charge_gap", "spin_gap")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..results import FIELD_NAMES, AnyResult, HubbardResult, Result
-from ..table import Table, Vectors
+from ..data.results import FIELD_NAMES, AnyResult, HubbardResult, Result
+from ..data.table import Table, Vectors
 from . import messages
 from .averages import standard_error
 from .columns import entries

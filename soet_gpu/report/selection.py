@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.table import Table
 from ..errors import InputError
 from ..inputs.values import choice, items, numbers
-from ..table import Table
 from .inputs import aliases, input_names
 
 _ROUNDING = 1e-5

@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from ..columns import group_numbers
+from ..data.columns import group_numbers
+from ..data.results import INPUTS, AnyResult
+from ..data.table import Table
 from ..errors import InputError
-from ..results import INPUTS, AnyResult
 from ..store.folder import Store
-from ..table import Table
 from . import quantities
 from .inputs import DIGESTS, input_names, with_digests
 from .selection import Condition, selected

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..campaign.planner import Batch
-from ..columns import is_repeated
-from ..identity import DIGESTS
-from ..points import PointSource
-from ..results import ENERGIES, INPUTS, QUANTITIES, AnyResult, Result
-from ..table import Table
+from ..data.columns import is_repeated
+from ..data.identity import DIGESTS
+from ..data.points import PointSource
+from ..data.results import ENERGIES, INPUTS, QUANTITIES, AnyResult, Result
+from ..data.table import Table
 from . import layout, messages, quantities
 from .averages import standard_error
 from .comparison import ERRORS

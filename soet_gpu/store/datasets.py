@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 from h5py import h5d, h5s
 
-from .. import columns
-from ..columns import Coded
-from ..table import Vectors
+from ..data import columns
+from ..data.columns import Coded
+from ..data.table import Vectors
 
 _CHUNK_BYTES = 2**16
 _CHUNK_COLUMNS = {"site": 32, "pair": 256}

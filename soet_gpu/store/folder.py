@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import columns
+from ..data import columns
+from ..data.results import RESULT_TYPES, Result
+from ..data.table import Table
 from ..errors import InputError
-from ..results import RESULT_TYPES, Result
-from ..table import Table
 from .files import HeldFile, Unreadable, unique_name
 from .gathering import gather
 from .index import Index

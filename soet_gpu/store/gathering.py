@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import columns
-from ..table import Table
+from ..data import columns
+from ..data.table import Table
 from . import records
 from .records import Block
 from .scratch import Scratch

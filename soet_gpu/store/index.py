@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import columns
-from ..columns import Coded
-from ..results import INPUTS
+from ..data import columns
+from ..data.columns import Coded
+from ..data.results import INPUTS
 from .records import Block
 
 

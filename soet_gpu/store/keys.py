@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..columns import Coded, compact, differs, is_repeated, repeated
-from ..identity import DEFAULTS, DIGESTS
+from ..data.columns import Coded, compact, differs, is_repeated, repeated
+from ..data.identity import DEFAULTS, DIGESTS
+from ..data.point import Label
+from ..data.results import INPUTS, LiebResult
+from ..data.table import Table
 from ..lattice.numbers import Numbers
-from ..point import Label
-from ..results import INPUTS, LiebResult
-from ..table import Table
 
 _SINCE_FORMAT_3 = (
     *("width", "boundary_across", "t2", "hopping_digest", "spin_field_digest", "states", "measure", "order"),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import columns
+from ..data import columns
 from .datasets import Reader, write_columns
 from .files import creating, reading, unique_name
 from .index import Index

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from .. import columns
-from ..columns import Coded
+from ..data import columns
+from ..data.columns import Coded
+from ..data.identity import DIGESTS, fingerprints
+from ..data.results import ARRAY_AXES, INPUTS, RESULT_TYPES, fields_after
+from ..data.table import Table, Vectors, blank, dtypes
 from ..errors import InputError
-from ..identity import DIGESTS, fingerprints
-from ..results import ARRAY_AXES, INPUTS, RESULT_TYPES, fields_after
-from ..table import Table, Vectors, blank, dtypes
 from .datasets import Reader, Writer, widths_of, write_columns
 from .files import Place, Unreadable, creating, reading, unique_name
 from .keys import as_integers, coded_inputs, stored_keys

@@ -9,8 +9,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import IO
 
+from ..data.table import Table
 from ..errors import InputError
-from ..table import Table
 from . import records
 from .records import Block, Records
 

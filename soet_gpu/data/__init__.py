@@ -1,0 +1,1 @@
+"""Points, results and their identities, as rows and as columns."""

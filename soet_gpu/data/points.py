@@ -1,0 +1,226 @@
+"""Many points as columns."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from operator import attrgetter
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from ..lattice.numbers import Numbers
+from ..lattice.shapes import shaped_potentials
+from . import columns
+from .columns import Coded
+from .identity import DIGESTS, Fingerprints, fingerprints
+from .point import Label, Point
+
+_CHUNK = 2**16
+"""How many points of a campaign are columns at one time."""
+_OF_MEMBERS = "U", "t", "first_impurity", "strength", "seed"
+_OF_FAMILIES = (
+    *("L", "N", "filling", "boundary", "tol", "max_bond", "M", "dfa", "density", "method", "sz", "width"),
+    *("boundary_across", "t2", "states", "order", "reference", "hopping_name"),
+)
+_Found = TypeVar("_Found")
+
+
+class Landscape(NamedTuple):
+    """A potential and its name, or a shape, whose strength and seed are columns."""
+
+    potential: Numbers | None = None
+    name: str = ""
+    shape: str = ""
+
+
+class PointSource(ABC):
+    """Points of one command, any of which can be had as columns."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def take(self, places: np.ndarray) -> "Points": ...
+
+    def __getitem__(self, place: int) -> Point:
+        return self.take(np.array([range(len(self))[place]]))[0]
+
+    def __iter__(self) -> Iterator[Point]:
+        return (chunk[row] for _, chunk in self.chunks() for row in range(len(chunk)))
+
+    @cached_property
+    def first(self) -> Point:
+        return self[0]
+
+    def whole(self) -> "Points":
+        return self.take(np.arange(len(self)))
+
+    def identities(self) -> tuple[Fingerprints, np.ndarray]:
+        """Also the tolerance of each point."""
+        of_rows, of_physics, tols = np.empty(len(self), np.uint64), np.empty(len(self), np.uint64), []
+        for rows, chunk in self.chunks():
+            of_rows[rows], of_physics[rows] = chunk.fingerprints()
+            tols.append(chunk.column("tol"))
+        return Fingerprints(of_rows, of_physics), columns.joined(tols)
+
+    def chunks(self, places: np.ndarray | None = None) -> Iterator[tuple[slice, "Points"]]:
+        """The points at `places`, or all, a stretch at a time."""
+        count = len(self if places is None else places)
+        for start in range(0, count, _CHUNK):
+            stop = min(start + _CHUNK, count)
+            yield slice(start, stop), self.take(np.arange(start, stop) if places is None else places[start:stop])
+
+
+@dataclass(frozen=True, eq=False)
+class Points(PointSource):
+    """Each member has the fields of one of the `families`, but its own landscape, U, t and first impurity."""
+
+    families: Sequence[Point]
+    landscapes: Sequence[Landscape]
+    family: np.ndarray
+    landscape: np.ndarray
+    U: np.ndarray
+    t: np.ndarray
+    first_impurity: np.ndarray
+    strength: np.ndarray
+    seed: np.ndarray
+    """These two are NaN where they do not apply."""
+
+    @classmethod
+    def of(cls, points: Sequence[Point]) -> Self:
+        landscapes = [
+            Landscape(shape=point.label.shape) if point.label.shape else Landscape(point.potential, point.label[0])
+            for point in points
+        ]
+        U, t, first, strength, seed = np.array(
+            [(point.U, point.t, point.first_impurity, point.label.strength, point.label.seed) for point in points],
+            float,
+        ).T
+        rows = np.arange(len(points))
+        return cls(points, landscapes, rows, rows, U, t, first.astype(int), strength, seed)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Points"]) -> Self:
+        def listed(name: str, names: str) -> dict[str, Any]:
+            offsets = np.cumsum([0, *(len(getattr(part, names)) for part in parts[:-1])])
+            codes = [getattr(part, name).astype(int) + offset for part, offset in zip(parts, offsets, strict=True)]
+            return {name: np.concatenate(codes), names: [entry for part in parts for entry in getattr(part, names)]}
+
+        own: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _OF_MEMBERS}
+        return cls(**listed("family", "families"), **listed("landscape", "landscapes"), **own)
+
+    def __len__(self) -> int:
+        return len(self.U)
+
+    def __getitem__(self, row: int) -> Point:
+        family, (potential, name, shape) = self.families[self.family[row]], self.landscapes[self.landscape[row]]
+        U, t, first, strength, seed = (getattr(self, column)[row].item() for column in _OF_MEMBERS)
+        label = Label(name, shape, strength if shape else None, None if math.isnan(seed) else int(seed))
+        if shape and strength:
+            potential = Numbers.of(shaped_potentials(shape, family.L, family.width, strength, label.seed or 0)[0])
+        return family._replace(U=U, t=t, first_impurity=first, potential=potential, label=label)
+
+    def __iter__(self) -> Iterator[Point]:
+        return map(self.__getitem__, range(len(self)))
+
+    def take(self, places: columns.Rows) -> "Points":
+        """With only the families and landscapes that these members have."""
+        family, landscape = (Coded.of(columns.take(codes, places)) for codes in (self.family, self.landscape))
+        return Points(
+            [self.families[place] for place in family.values.tolist()],
+            [self.landscapes[place] for place in landscape.values.tolist()],
+            family.codes,
+            landscape.codes,
+            *(columns.take(getattr(self, name), places) for name in _OF_MEMBERS),
+        )
+
+    def with_families(self, families: Sequence[Point], family: np.ndarray) -> "Points":
+        return replace(self, families=families, family=family)
+
+    def column(self, name: str) -> np.ndarray:
+        """A field or a property that the members of a family share."""
+        return self._of_families(attrgetter(name)).decoded()
+
+    def by_case(self, function: Callable[[Point], _Found], *telling: np.ndarray) -> tuple[list[_Found], np.ndarray]:
+        """The `function` of one member of each case, and each member's case.
+
+        Members are one case if they agree in their family and in all the `telling` columns.
+        """
+        cases = columns.group_numbers([self.family, *telling], len(self))
+        return [function(self[row]) for row in columns.first_rows(cases).tolist()], cases
+
+    @cached_property
+    def has_potential(self) -> np.ndarray:
+        return self._of_landscapes(lambda entry: entry.potential is not None).decoded() | (abs(self.strength) > 0)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """As in `Point`, with no potential made."""
+        spread = self._of_landscapes(lambda entry: entry.potential.spread if entry.potential else 0.0).decoded().copy()
+        for rows, size, shape in self._shaped():
+            spread[rows] = abs(self.strength[rows]) * _unit_spread(shape, *size)
+        return spread
+
+    @cached_property
+    def potentials(self) -> np.ndarray:
+        """(member, site), in the same unit as U and t. Short lattices are padded with zeros."""
+        given = np.zeros((len(self.landscapes), self.column("sites").max()))
+        for row, (potential, _, _) in zip(given, self.landscapes, strict=True):
+            if potential:
+                row[: len(potential.values)] = potential.values
+        values = given[self.landscape]
+        for rows, (L, width), shape in self._shaped():
+            seeds = np.nan_to_num(self.seed[rows]).astype(int)
+            values[rows, : L * width] = shaped_potentials(shape, L, width, self.strength[rows], seeds)
+        return values
+
+    def inputs(self) -> dict[str, Coded]:
+        """The scalar inputs as results give them, and the digests of the others."""
+        found = {name: self._of_families(attrgetter(name)) for name in _OF_FAMILIES}
+        if not found["L"].values.all():
+            is_finite = found["L"].values > 0
+            for name, of_the_infinite in (("L", np.inf), ("N", np.nan)):
+                found[name] = Coded(np.where(is_finite, found[name].values, of_the_infinite), self.family)
+        found |= {name: Coded(getattr(self, name), np.arange(len(self))) for name in _OF_MEMBERS}
+        return found | {
+            "measure": self._of_families(lambda family: ",".join(family.measure)),
+            "dfa_digest": self._of_families(lambda family: family.definition.digest),
+            "potential_name": self._of_landscapes(lambda entry: entry.name),
+            "shape": self._of_landscapes(lambda entry: entry.shape),
+            DIGESTS["potential"]: self._of_landscapes(lambda entry: _digest(entry.potential)),
+            DIGESTS["hopping"]: self._of_families(lambda family: _digest(family.hopping)),
+            DIGESTS["spin_field"]: self._of_families(lambda family: _digest(family.spin_field)),
+        }
+
+    def fingerprints(self) -> Fingerprints:
+        return fingerprints(self.inputs())
+
+    def _of_families(self, function: Callable[[Point], Any]) -> Coded:
+        return Coded(_array([function(family) for family in self.families]), self.family)
+
+    def _of_landscapes(self, function: Callable[[Landscape], Any]) -> Coded:
+        return Coded(_array([function(entry) for entry in self.landscapes]), self.landscape)
+
+    def _shaped(self) -> Iterator[tuple[np.ndarray, tuple[int, int], str]]:
+        """The members that share L, the width and a shape."""
+        shapes = self._of_landscapes(lambda entry: entry.shape)
+        if any(shapes.values):
+            kinds = self.column("L"), self.column("width"), shapes.decoded(Coded.of(shapes.values).codes)
+            for rows in columns.rows_by_group(columns.group_numbers(kinds, len(self))):
+                if shape := self.landscapes[self.landscape[rows[0]]].shape:
+                    yield rows, (int(kinds[0][rows[0]]), int(kinds[1][rows[0]])), shape
+
+
+def _array(values: list[Any]) -> np.ndarray:
+    return np.array(values, object if isinstance(values[0], str) else None)
+
+
+def _digest(numbers: Numbers | None) -> str:
+    return numbers.digest if numbers and numbers.values.any() else ""
+
+
+@lru_cache(maxsize=256)
+def _unit_spread(shape: str, L: int, width: int) -> float:
+    return 1.0 if shape == "disorder" else float(np.ptp(shaped_potentials(shape, L, width, 1.0)))

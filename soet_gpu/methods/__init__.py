@@ -1,0 +1,1 @@
+"""The methods, each in a package of its own with its limits, its cost and its solver."""

@@ -1,0 +1,1 @@
+"""The exact impurity functional, by Lieb maximisation."""

@@ -1,0 +1,118 @@
+"""How wrong a result may be, on the scale of `tol`. scripts/check_estimates.py holds this against true errors.
+
+The change between two stages measures the error of the lower one from all sources at once: compression,
+truncation, sweeps, and their amplification by self-consistency. The upper stage is about ten times better.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mps.devices.backend import Array, namespace
+
+from ...impurity.solver import Quality, Solution
+from .descent import Noise
+from .schedule import Stage
+from .systems import Systems
+from .targets import Step, Target, Values
+
+ROUNDING = 1e-12
+_WEIGHTS = {"occupations": 0.1, "total_energy": 0.1, "potential": 0.01, "embedding_potential": 0.0}
+"""How the error of each result counts towards `tol`, where that is not 1."""
+
+
+@dataclass(frozen=True)
+class _ErrorModel:
+    share_of_change: float = 0.4
+    """Of the change between stages, a twelfth typically remains. This leaves room for a stage that gained little."""
+    error_per_amplitude: float = 0.08
+    """Two stages can agree by chance, so what the upper one is known to neglect counts as well."""
+    error_per_capped_weight: float = 300.0
+    error_per_capped_amplitude: float = 0.1
+    """What `max_bond` discards, at second and first order. Two stages share this error, and so cannot reveal it."""
+    sensitive_U: float = 4.0
+    """Above it the double occupation, which the energy per site holds U times, outweighs the other errors."""
+    double_per_own_density: float = 0.5
+    double_per_other_density: float = 0.03
+    """How ⟨n↑n↓⟩ on an impurity follows its own occupation, and any other."""
+    unresponsive_density: float = 0.05
+    longest_blind_step: float = 1e-3
+    """The potential on a site this empty or full changes no result, until a level crosses. So it must be tried."""
+    density_noise_per_error: float = 3.0
+    energy_noise_per_weight: float = 100.0
+    energy_noise_per_square: float = 10.0
+    """Of the neglected amplitude, and of the noise that the sweeps may leave in the density."""
+    relative_energy_noise: float = 1e-14
+
+
+_MODEL = _ErrorModel()
+
+
+class Standing(NamedTuple):
+    """Where each member stood after its last solve, on the host."""
+
+    remaining: np.ndarray
+    """What one more self-consistent step, or one more sweep, would change. NaN if the solve failed."""
+    has_small_gap: np.ndarray
+    setback: np.ndarray
+    """As in `Descent`."""
+    quality: Quality
+
+
+def error_estimate(standing: Standing, stage: Stage, change: np.ndarray, M: int) -> np.ndarray:
+    """`change` is the distance from the results of the stage below."""
+    neglected = _MODEL.error_per_amplitude * standing.quality.neglected_amplitude * stage.precision.is_first_order
+    solver = _MODEL.share_of_change * change + stage.error + neglected if M else ROUNDING
+    known = solver + standing.remaining + bond_limit_error(standing.quality, stage)
+    return np.where(standing.quality.is_in_doubt, np.inf, known)
+
+
+def bond_limit_error(quality: Quality, stage: Stage) -> np.ndarray:
+    weight, precision = quality.discarded_weight, stage.precision
+    is_capped = (quality.bond_dimension >= precision.max_bond) & (weight > 2 * precision.cutoff)
+    first_order = _MODEL.error_per_capped_amplitude * np.sqrt(weight * is_capped) * stage.precision.is_first_order
+    return np.maximum(_MODEL.error_per_capped_weight * weight * is_capped, first_order)
+
+
+def sensitivity(U: np.ndarray) -> np.ndarray:
+    """How much more an unfinished sweep spoils the results than it does at weak coupling."""
+    return np.maximum(1, U / _MODEL.sensitive_U)
+
+
+def left_by_sweeps(quality: Quality, U: np.ndarray) -> np.ndarray:
+    return sensitivity(U) * quality.sweep_error
+
+
+def size_of(step: Step, systems: Systems, target: Target, w: Array, solution: Solution, moved: Values) -> Array:
+    """How much taking `step` changes the results, to `moved`. On flat ground that far exceeds the residual."""
+    xp, density = namespace(w), abs(step.density)
+    unmoved = target.report(systems, w, solution, Step(0 * w, 0 * w, xp.zeros_like(step.pinned)))
+    unmoved.pop("total_energy", None)  # which includes the near misses of the pins
+    double = _MODEL.double_per_own_density * density[:, : systems.M].sum(axis=1)
+    double += _MODEL.double_per_other_density * density.max(axis=1)
+    n = solution.occupations
+    centred = systems.centred(step.potential)
+    blind = (abs(centred) * (xp.minimum(n, 2 - n) < _MODEL.unresponsive_density)).max(axis=1)
+    constant = _WEIGHTS["potential"] * abs(step.potential[:, 0] - centred[:, 0])  # which moves no density either
+    constant *= (systems.is_site & ~step.pinned).any(axis=1)  # in a Mott gap, any constant is self-consistent
+    blind = xp.maximum(blind - _MODEL.longest_blind_step, 0)
+    return distance(unmoved, moved) + xp.maximum(systems.U, 1) * double + xp.maximum(blind, constant)
+
+
+def distance(first: Values, second: Values) -> Array:
+    """The largest weighted difference between two sets of results, per member."""
+    gaps = [_WEIGHTS.get(name, 1) * abs(value - second[name]).reshape(len(value), -1) for name, value in first.items()]
+    return namespace(gaps[0]).concatenate(gaps, axis=1).max(axis=1)
+
+
+def noise(last: Quality, solution: Solution, stage: Stage, sweep_error: np.ndarray) -> Noise:
+    """What the solver's own error adds to the difference between this solution and the `last`."""
+    xp, precision, quality = namespace(solution.energy), stage.precision, solution.quality
+    density = _MODEL.density_noise_per_error * (stage.error + (last.sweep_error + quality.sweep_error) / 2)
+    energy = _MODEL.energy_noise_per_weight * (precision.cutoff + quality.discarded_weight)
+    energy += _MODEL.energy_noise_per_square * (
+        precision.threshold**2 + (_MODEL.density_noise_per_error * sweep_error) ** 2
+    )
+    rounding = _MODEL.relative_energy_noise * abs(solution.energy)
+    return Noise(xp.asarray(density), xp.asarray(energy * (quality.bond_dimension > 0)) + rounding)

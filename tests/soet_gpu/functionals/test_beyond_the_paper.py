@@ -1,0 +1,178 @@
+"""The exact functional of the chain, the lieb-bethe DFA, and users' own functionals."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+from scipy.special import j1
+
+import soet_gpu
+from helpers import SIAM_BY_A_USER, solve_all
+from soet_gpu.functionals import lieb_bethe, spline
+from soet_gpu.functionals.balda import kinetic_energy
+from soet_gpu.methods.hubbard.bethe import bethe
+
+STEP = 1e-6
+
+
+@pytest.mark.parametrize("U", [0, 0.013, 0.21, 0.77, 2.3, 7.7, 61, 9999])
+def test_bethe_against_fresh_solves(U):
+    n = np.array([0, 0.004, 0.11, 0.52, 0.93, 0.9985, 1, 1.4, 2])
+    found, (energy, double, _) = soet_gpu.functional("bethe", U=U, n=n), np.transpose([bethe(0, x, U) for x in n])
+    assert_allclose(found.energy, energy - kinetic_energy(n) - U * n**2 / 4, atol=1e-6, rtol=0)
+    assert_allclose(found.d_dU, double - n**2 / 4, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("U", [0.8, 2, 8, 50])
+def test_the_jump_is_the_charge_gap(U):
+    gap = U - 4 + 8 * quad(lambda x: j1(x) / x / (1 + np.exp(U * x / 2)), 0, 80 / U, limit=400)[0]
+    below, middle, above = soet_gpu.functional("bethe", U=U, n=[1 - 1e-13, 1, 1 + 1e-13]).d_dn
+    assert (above - below, middle) == pytest.approx((gap, 0), abs=2e-5)
+
+
+def mixed(n, U):
+    x = np.where(n < 0.4, np.tanh(U * n), np.arctan(U) * n**1.5) + np.sinc(n) * np.maximum(n, 0.2) + 2**n
+    x -= np.log1p(U) / np.cosh(n) + np.hypot(n, U) + abs(n - 0.6) * np.cbrt(1 + U) + np.polyval([1, 2, 3], n)
+    return np.float64(0.1) * x + np.arcsin(n / 2) ** U - np.exp(-n) * np.sqrt(U + np.clip(n, 0.1, 0.9))
+
+
+@pytest.mark.parametrize("name", ["bethe", mixed])
+def test_derivatives_are_those_of_the_energy(name):
+    at = {"U": np.array([[0.3], [3.1], [17]]), "n": np.array([0.05, 0.5, 0.97, 1.3]), "t": 1.2}
+    found = soet_gpu.functional(name, **at)
+    for variable in at:
+        low, high = (soet_gpu.functional(name, **at | {variable: at[variable] + step}).energy for step in (-STEP, STEP))
+        assert_allclose(getattr(found, f"d_d{variable}"), (high - low) / (2 * STEP), atol=1e-7)
+    if name is mixed:
+        assert_allclose(found.energy[:, :3], 1.2 * mixed(at["n"][:3], at["U"] / 1.2))
+
+
+@pytest.mark.parametrize("M", [0, 1, 2])
+def test_the_derivatives_of_lieb_bethe(M):
+    def g(U, n):
+        return lieb_bethe.LiebBethe(np.array([U]), M, [lieb_bethe.distances(30, M, 4, False)], 30)(n)
+
+    n = np.random.default_rng(0).uniform(0.01, 1.99, (1, 30))
+    assert_allclose(g(5.3, n).d_dn, (g(5.3, n + STEP).energy - g(5.3, n - STEP).energy) / (2 * STEP), atol=1e-7)
+    assert_allclose(g(5.3, n).d_dU, (g(5.3 + STEP, n).energy - g(5.3 - STEP, n).energy) / (2 * STEP), atol=1e-7)
+    assert_allclose(g(0.0, n).energy, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("M", "N", "U"), [(1, 90, 1.3), (1, 50, 16.5), (2, 46, 3.3)])
+def test_the_tables_against_fresh_maximisations(M, N, U):
+    (fresh,) = soet_gpu.lieb(L=128, N=N, U=U, M=M, tol=1e-4)
+    functional, n = (
+        lieb_bethe.LiebBethe(np.array([U]), M, [lieb_bethe.distances(128, M, 0, True)], 128),
+        np.full((1, 128), N / 128),
+    )
+    g, e_c = functional(n), functional.per_site_correlation(n)
+    hartree = (128 - M) * U * n[0, 0] ** 2 / 4
+    assert e_c.energy.sum() + hartree - g.energy.sum() == pytest.approx(fresh.impurity_correlation_energy, abs=1e-4)
+    assert_allclose(
+        g.d_dn[0, M : M + 4] - g.d_dn[0, 64], fresh.potential[M : M + 4] - fresh.potential[48:80].mean(), atol=2e-3
+    )
+
+
+@pytest.mark.parametrize(("M", "N", "allowed"), [(0, 78, 1e-6), (1, [38, 78, 110, 128], 1e-3), (2, [46, 128], 2e-3)])
+def test_uniform_rings_come_out_right(M, N, allowed):
+    for result in soet_gpu.sweep(L=128, N=N, U=[1.3, 7.7] if M < 2 else 4.6, M=M, dfa="lieb-bethe", tol=1e-4):
+        assert (result.converged, result.message) == (True, "")
+        assert result.energy_per_site == pytest.approx(bethe(0, result.filling, result.U).energy_per_site, abs=allowed)
+
+
+def test_lieb_bethe_on_a_device_and_where_it_is_unreliable(device):
+    plain, doubtful = solve_all("run", [{"L": 32, "N": [24, 30]}], device, U=8, dfa="lieb-bethe")
+    assert plain.energy_per_site == pytest.approx(bethe(0, 0.75, 8).energy_per_site, abs=1e-2)
+    assert (plain.message, doubtful.converged, "unreliable" in doubtful.message) == ("", True, True)
+
+
+@pytest.mark.parametrize(("N", "warns"), [(8, False), (14, True)])
+def test_lieb_bethe_warns_where_a_trap_brings_the_density_close_to_one(N, warns):
+    result = soet_gpu.solve(L=24, N=N, U=8, M=0, dfa="lieb-bethe", boundary="open", shape="trap", strength=6)
+    assert (result.occupations.max() > 0.92) == warns
+    assert (result.converged, "unreliable" in result.message) == (True, warns)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda n, U: -n * U**2,
+        lambda U, n: -n * U**2,
+        lambda u, x: -x * u**2,
+        lambda a, density, /: -density * a**2,
+        lambda x, y: -x * y**2,
+        lambda t=1, *, U, n: -n * U**2 / t,
+    ],
+)
+def test_a_users_parameters_go_by_their_names(function):
+    assert soet_gpu.functional(function, U=3, n=0.5).energy == pytest.approx(-4.5)
+
+
+def test_parameters_whose_names_mean_the_same_are_refused():
+    with pytest.raises(soet_gpu.InputError, match="do not tell n from U"):
+        soet_gpu.functional(lambda U, u: U * u, U=3, n=0.5)
+
+
+def test_new_tables_and_new_formulas_are_new_points(soet, monkeypatch):
+    words = "run -L 6 -N 4 -U 2 -o out --dfa lieb-bethe,mine.py"
+    Path("mine.py").write_text(SIAM_BY_A_USER)
+    soet(words)
+    Path("mine.py").write_text(SIAM_BY_A_USER + "# only a comment")
+    assert "2 already done" in soet(words).err
+    Path("mine.py").write_text(SIAM_BY_A_USER.replace("369", "370"))
+    monkeypatch.setattr(spline, "digest", lambda *names: "other")
+    assert "already done" not in soet(words).err
+    assert len(soet_gpu.load("out")) == 4
+    assert sum(path.stat().st_size for path in spline.FOLDER.iterdir()) < 2e6
+
+
+def test_a_users_siam_is_ours(soet, device):
+    Path("mine.py").write_text(SIAM_BY_A_USER + "print('loaded')")
+    rows = soet(f"run -L 12 -N 0,8,12,16 -U 0,4 --dfa mine.py,siam-balda --device {device.kind} --json").rows
+    for theirs, ours in zip(rows[::2], rows[1::2], strict=True):
+        for name in ("energy_per_site", "double_occupation", "total_energy"):
+            assert theirs[name] == pytest.approx(ours[name], abs=1e-5)
+    assert "mine.py" in soet("functional mine.py -U 1 -n 1").out
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ("return (", "does not load: SyntaxError"),
+        ("return 0\nraise SystemExit(0)", "does not load"),
+        ("return 0\ndel impurity_correlation", "must define impurity_correlation"),
+        ("return np.sqrt(n - 0.5)", "NaN"),
+        ("return np.nan", "NaN"),
+        ("return n / (U - 2)", "U/t = 2"),
+        ("return math.sin(n)", "not those of math"),
+        ("return U if n > 0.5 else 0", "np.where"),
+        ("return np.floor(n)", "cannot differentiate floor"),
+        ("return n * 1j", "complex"),
+        ("pass", "NoneType"),
+    ],
+)
+def test_a_faulty_file_gets_one_message_before_any_work(soet, body, cause):
+    Path("mine.py").write_text(f"import math, numpy as np\ndef impurity_correlation(n, U):\n    {body}\n")
+    outcome = soet("run -L 6 -N 4 -U 1,2 --dfa mine.py -o out")
+    assert (outcome.status, outcome.err.count("\n"), Path("out").exists()) == (2, 1, False)
+    assert cause in outcome.err
+
+
+def test_code_runs_only_when_a_flag_names_it(soet):
+    Path("mine.py").write_text(SIAM_BY_A_USER + "open('ran', 'w')")
+    Path("c.toml").write_text("L = 6\nN = 4\nU = 2\ndfa = 'mine.py'")
+    assert "never runs" in soet("run c.toml").err
+    assert not Path("ran").exists()
+    assert soet("run c.toml --dfa mine.py -o out").status == 0
+    Path("ran").unlink()
+    assert [soet(f"{command} out").status for command in ("export", "compare", "converge", "average", "plot")] == [
+        0
+    ] * 5
+    assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize(("flags", "cause"), [("-U 21", "end at U/t = 20"), ("-U 4 -M 3", "M = 0, 1 and 2")])
+def test_beyond_the_tables_is_refused(soet, flags, cause):
+    assert cause in soet(f"run -L 8 --dfa lieb-bethe {flags}").err
