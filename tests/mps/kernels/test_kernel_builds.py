@@ -9,6 +9,7 @@ import pytest
 
 import nvrtc
 import soet_gpu
+from helpers import TESTS
 from mps.kernels import build, cpu, cuda, selection
 
 KERNEL_TESTS = TESTS / "mps" / "kernels" / "test_kernels.py"
