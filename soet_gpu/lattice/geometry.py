@@ -7,6 +7,7 @@ import numpy as np
 from .numbers import Numbers
 
 CLOSING_BOND = {"periodic": 1.0, "antiperiodic": -1.0, "open": 0.0}
+_NEAREST_STEPS = (1, 0), (0, 1)
 
 
 class Lattice(NamedTuple):
@@ -32,16 +33,30 @@ class Lattice(NamedTuple):
         """Hops that join the same two sites add up, as the closing bond of a ring of two does to the direct one."""
         if self.matrix:
             return self.matrix.values
-        second_neighbours = [(2, 0)] if self.width == 1 else [(1, 1), (1, -1)]
-        amplitudes = {(1, 0): 1.0, (0, 1): 1.0} | dict.fromkeys(second_neighbours, self.t2)
-        sites, matrix = np.arange(self.sites), np.zeros((self.sites, self.sites))
-        for (dx, dy), amplitude in amplitudes.items():
-            x, x_factor = _wrapped(sites // self.width + dx, self.L, self.boundary)
-            y, y_factor = _wrapped(sites % self.width + dy, self.width, self.boundary_across)
-            targets = x * self.width + y
-            hops = np.where(targets == sites, 0.0, amplitude * x_factor * y_factor)
-            matrix[sites, targets] -= hops
-            matrix[targets, sites] -= hops
+        second_steps = [(2, 0)] if self.width == 1 else [(1, 1), (1, -1)]
+        amplitudes = dict.fromkeys(_NEAREST_STEPS, 1.0) | dict.fromkeys(second_steps, self.t2)
+        matrix = np.zeros((self.sites, self.sites))
+        for step, amplitude in amplitudes.items():
+            starts, ends, signs = self._hops(step)
+            matrix[starts, ends] -= amplitude * signs
+            matrix[ends, starts] -= amplitude * signs
+        return matrix
+
+    def neighbours(self) -> np.ndarray:
+        """The nearest neighbours as rows (i, j) with i < j, in ascending order, or all pairs that the `matrix` joins.
+
+        A ring of two has one pair, even where an antiperiodic boundary makes its two hops cancel.
+        """
+        if self.matrix:
+            return np.argwhere(np.triu(self.matrix.values, 1))
+        pairs = np.concatenate([np.column_stack(self._hops(step)[:2]) for step in _NEAREST_STEPS])
+        return np.unique(np.sort(pairs, axis=1), axis=0)
+
+    def adjacency(self) -> np.ndarray:
+        """A symmetric matrix with 1 between `neighbours`, and 0 elsewhere."""
+        i, j = self.neighbours().T
+        matrix = np.zeros((self.sites, self.sites))
+        matrix[i, j] = matrix[j, i] = 1.0
         return matrix
 
     def coordinates(self) -> np.ndarray:
@@ -74,6 +89,15 @@ class Lattice(NamedTuple):
         if self.width == 1 and self.L == 2 and self.t2 and self.boundary != "open":
             return "on a ring of two sites, t2 would make each site its own second neighbour"
         return ""
+
+    def _hops(self, step: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sites from which a step (Δx, Δy) leads to another site, those sites, and the boundaries' signs."""
+        starts = np.arange(self.sites)
+        x, x_factor = _wrapped(starts // self.width + step[0], self.L, self.boundary)
+        y, y_factor = _wrapped(starts % self.width + step[1], self.width, self.boundary_across)
+        ends, signs = x * self.width + y, x_factor * y_factor
+        exists = (signs != 0) & (ends != starts)
+        return starts[exists], ends[exists], signs[exists]
 
 
 def closed_shell_boundary(N: int, sz: float = 0) -> str:

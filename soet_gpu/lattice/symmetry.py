@@ -59,22 +59,30 @@ class Group(NamedTuple):
         return _pair_mean(np.kron([[1, -1], [-1, 1]], matrix), maps)[:n, :n]
 
 
-def symmetry_group(one_body: np.ndarray, tolerance: float = 1e-14, exchange_spins: bool = False) -> Group:
+def symmetry_group(
+    one_body: np.ndarray, tolerance: float = 1e-14, exchange_spins: bool = False, interaction: np.ndarray | None = None
+) -> Group:
     """The symmetries of one matrix, or of one for each spin, as (2, n, n).
 
     Elements count as equal if they differ by `tolerance` times the largest, or less. With `exchange_spins`, a
     symmetry may turn each of the two matrices into the other, as a translation by one site does in a Néel state.
+    The symmetries also keep the `interaction`, a symmetric (n, n) matrix with U_i on its diagonal and V_ij off it.
     """
     n = one_body.shape[-1]
     matrices = one_body.reshape(-1, n, n)
     threshold = tolerance * abs(matrices).max()
     on_site = _classes(matrices.diagonal(axis1=1, axis2=2), threshold)
+    pair_kinds = np.zeros((n, n), int)
+    if interaction is not None:
+        strengths = _classes(interaction, tolerance * abs(interaction).max())
+        on_site = _classes(on_site * (strengths.max() + 1) + strengths.diagonal(), 0)
+        pair_kinds = np.where(interaction != 0, 1 + strengths, 0) * (1 - np.eye(n, dtype=int))
     if len(matrices) == 1 and on_site.max() == n - 1:  # no two sites are alike, as with disorder
         return Group(n, [])
 
     vertices = np.arange(2 * len(matrices) * n).reshape(len(matrices), 2, n)
     spin, sign, site = np.indices(vertices.shape).reshape(3, -1)
-    search = Search(_graph(matrices, vertices, threshold), 2 * on_site[spin, site] + spin)
+    search = Search(_graph(matrices, vertices, threshold, pair_kinds), 2 * on_site[spin, site] + spin)
     found = search.generators()
     if exchange_spins and len(matrices) == 2:
         exchange = search.isomorphism_onto(2 * on_site[spin, site] + 1 - spin)
@@ -83,7 +91,7 @@ def symmetry_group(one_body: np.ndarray, tolerance: float = 1e-14, exchange_spin
     return Group(n, [each for each in generators if each.exchanges_spins or (each.images != np.arange(n)).any()])
 
 
-def _graph(matrices: np.ndarray, vertices: np.ndarray, threshold: float) -> Graph:
+def _graph(matrices: np.ndarray, vertices: np.ndarray, threshold: float, pair_kinds: np.ndarray) -> Graph:
     """A hop joins the vertices between which it is negative. Other edges keep the vertices of a site together."""
     spin, i, j = np.nonzero((abs(matrices) > threshold) & ~np.eye(matrices.shape[1], dtype=bool))
     hops = matrices[spin, i, j]
@@ -91,6 +99,9 @@ def _graph(matrices: np.ndarray, vertices: np.ndarray, threshold: float) -> Grap
     edges = [(vertices[spin, sign, i], vertices[spin, sign ^ flips, j], kinds) for sign in (0, 1)]
     edges.append((vertices, vertices[:, ::-1], np.zeros_like(vertices)))
     edges.append((vertices, vertices[::-1], np.ones_like(vertices)))
+    i, j = np.nonzero(pair_kinds)
+    for layer, sign, other in np.ndindex(len(matrices), 2, 2):
+        edges.append((vertices[layer, sign, i], vertices[layer, other, j], kinds.max(initial=1) + pair_kinds[i, j]))
     return Graph(*(np.concatenate(column, axis=None) for column in zip(*edges, strict=True)))
 
 

@@ -44,6 +44,23 @@ def test_no_site_is_its_own_neighbour(lattice):
     assert not lattice.hopping().diagonal().any()
 
 
+@pytest.mark.parametrize(
+    ("lattice", "pairs"),
+    [
+        (Lattice(2, "periodic"), [[0, 1]]),
+        (Lattice(2, "antiperiodic"), [[0, 1]]),
+        (Lattice(3, "open", t2=0.3), [[0, 1], [1, 2]]),
+        (Lattice(3, "periodic", t2=-1.0), [[0, 1], [0, 2], [1, 2]]),
+        (Lattice(4, "antiperiodic", t2=0.3), [[0, 1], [0, 3], [1, 2], [2, 3]]),
+        (Lattice(3, "open", 2, "periodic", t2=0.3), [[0, 1], [0, 2], [1, 3], [2, 3], [2, 4], [3, 5], [4, 5]]),
+        (given_by([[5, 0, 1e-6], [0, 0, -1], [1e-6, -1, 0]]), [[0, 2], [1, 2]]),
+    ],
+)
+def test_each_pair_of_nearest_neighbours_stands_once(lattice, pairs):
+    assert lattice.neighbours().tolist() == pairs
+    assert np.argwhere(lattice.adjacency()).tolist() == sorted(pairs + [[j, i] for i, j in pairs])
+
+
 def test_shapes_on_chains_keep_the_bits_that_identify_stored_results():
     sites = np.arange(7)
     expected = {
@@ -125,6 +142,25 @@ def test_the_generators_give_every_symmetry(matrix):
     triples = list(combinations(range(n), 3))
     first = [min(triples.index(tuple(sorted(images[list(triple)]))) for images, _ in known) for triple in triples]
     assert group.cluster_orbits(np.array(triples)).tolist() == first
+
+
+@pytest.mark.parametrize(
+    "interaction",
+    [
+        np.diag([4.0, 0, 0, 4, 0, 0]),
+        np.diag([4.0, 0, 1, 4, 0, 1]),
+        4 * np.eye(6) - Lattice(6, "open").adjacency(),
+        Lattice(3, "open", 2).adjacency(),
+        np.zeros((6, 6)),
+    ],
+)
+def test_symmetries_keep_the_interaction(interaction):
+    matrix = hopping(6, "antiperiodic")
+    moves = [np.ix_(images, images) for images, _ in all_symmetries(matrix)]
+    values = np.random.default_rng(0).normal(size=(6, 6))
+    expected = np.mean([values[move] for move in moves if np.array_equal(interaction[move], interaction)], axis=0)
+    for one_body in (matrix, np.array([matrix, matrix])):
+        assert symmetry_group(one_body, interaction=interaction).pair_mean(values) == pytest.approx(expected)
 
 
 def test_a_neel_state_on_a_large_torus():
