@@ -17,7 +17,7 @@ import scipy.linalg
 
 import mps
 import soet_gpu
-from mps.search import whole_space
+from mps.search import direct
 from soet_gpu.functionals.balda import balda
 from soet_gpu.functionals.bath import BathFunctional
 from soet_gpu.lattice.geometry import hopping
@@ -179,7 +179,7 @@ if __name__ == "__main__":
     parser.add_argument("--sweeps-only", action="store_true", help="treat small spaces as large ones are treated")
     options = parser.parse_args()
     if options.sweeps_only:
-        whole_space.MOST_STATES = 0
+        direct.MOST_STATES = 0
     counts = defaultdict(lambda: Counter(dict.fromkeys(("right", "not converged", "wrong"), 0)))
     for kind, lattice, verdict in survey(options.seed, options.lattices, options.chains):
         counts[kind, verdict.way][outcome(verdict)] += 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..devices.backend import to_host
-from ..sweeps.dmrg import GroundState, Settings
+from ..sweeps.dmrg import Ending, GroundState, Settings
 from ..sweeps.extrapolation import STAGES_FOR_A_TREND, extrapolate
 from ..sweeps.schedule import ENERGY_PER_WEIGHT, Stage, profiles_of
 from ..tensors.mpo import MPO
@@ -13,7 +13,7 @@ from ..tensors.state import MPS
 from .theorems import has_no_local_minima
 from .trial_states import TrialStates
 
-DOUBT = "searches from several starts ended in different states, so a lower one may exist"
+DOUBT = Ending.IN_DOUBT.message
 _MOST_ROUNDS = 4
 _SAFETY = 2.0
 _SAME_ENERGY = 1e-6

@@ -6,17 +6,26 @@ import numpy as np
 
 from ..devices.backend import namespace, to_host
 from ..measurements.expectation import expectation
-from ..sweeps.dmrg import NOT_FINITE, TOO_NARROW, GroundState, Settings, stiffness_of, sweep_to
+from ..sweeps.dmrg import Ending, GroundState, Settings, stiffness_of, sweep_to
+from ..tensors.chain import Chain
 from ..tensors.mpo import MPO
 from ..tensors.roots import root
 from .decomposition import as_mps
 from .theorems import is_nodeless
-from .whole_space import diagonalise, is_small
+from .whole_space import diagonalise, dimension
 
+MOST_STATES = 65_000
+"""Ten sites at any filling."""
+_MOST_ORBITALS = 31
+"""A configuration of both spins must fit in one integer."""
 _LEEWAY_WITH_NODES, _LEEWAY_IF_ALSO_STIFF = 4, 64
 """How much larger a space may be where the sweeps would have to compare many states that lie close together."""
 _NARROWEST_BOND_FOR_LEEWAY = 512
 _ADMIXTURE_PER_TOLERANCE = 0.1
+
+
+def is_small(chain: Chain, leeway: float = 1) -> bool:
+    return dimension(chain) <= leeway * MOST_STATES and chain.orbitals <= _MOST_ORBITALS
 
 
 def is_best_solved_directly(hamiltonian: MPO, settings: Settings) -> bool:
@@ -32,14 +41,16 @@ def solve_directly(hamiltonian: MPO, settings: Settings, count: int = 1) -> tupl
     if not (direct := truncated_eigenstates(hamiltonian, settings, count)):
         return None
     found, error = direct
-    if (found.message == TOO_NARROW).any() and settings.max_bond < _NARROWEST_BOND_FOR_LEEWAY:
+    if (found.ending == Ending.TOO_NARROW).any() and settings.max_bond < _NARROWEST_BOND_FOR_LEEWAY:
         tolerance = np.broadcast_to(settings.tolerance, len(hamiltonian))
         found = sweep_to(hamiltonian, found.state, settings, tolerance, tolerance)
     return found, error
 
 
 def truncated_eigenstates(hamiltonian: MPO, settings: Settings, count: int) -> tuple[GroundState, np.ndarray] | None:
-    """The `count` lowest states and the amplitude of other states in the first, unless the eigensolver fails."""
+    """The `count` lowest states and the amplitude of other states in the first, unless sweeps must find them."""
+    if not is_best_solved_directly(hamiltonian, settings):
+        return None
     admixture = 0 if is_small(hamiltonian.chain) else _ADMIXTURE_PER_TOLERANCE * np.min(settings.tolerance)
     lowest, batch = diagonalise(hamiltonian, count, admixture), len(hamiltonian)
     is_sound = np.isfinite(lowest.levels[:, 0])
@@ -49,8 +60,6 @@ def truncated_eigenstates(hamiltonian: MPO, settings: Settings, count: int) -> t
     state = replace(state, values=namespace(hamiltonian.values).asarray(state.values))
     levels = np.sort([to_host(expectation(root(state, k), hamiltonian)) for k in range(count)], axis=0).T
     is_too_narrow = discarded > 2 * settings.cutoff + 1e-15
-    message = np.select([~is_sound, is_too_narrow], [NOT_FINITE, TOO_NARROW], "").astype(object)
+    ending = np.select([~is_sound, is_too_narrow], [Ending.NOT_FINITE, Ending.TOO_NARROW], Ending.CONVERGED)
     no_change, no_sweeps = np.zeros(batch), np.zeros(batch, dtype=int)
-    return GroundState(
-        state, levels[:, 0], message == "", discarded, no_change, no_sweeps, message, levels
-    ), lowest.error
+    return GroundState.of(state, levels, ending, discarded, no_change, no_sweeps), lowest.error

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..devices.backend import namespace
-from ..sweeps.dmrg import TOO_NARROW, GroundState, Settings, stiffness_of, sweep_to
+from ..sweeps.dmrg import Ending, GroundState, Settings, stiffness_of, sweep_to
 from ..sweeps.schedule import Schedule
 from ..tensors.arguments import instance, whole
 from ..tensors.chain import Chain
@@ -13,8 +13,8 @@ from ..tensors.mpo import MPO
 from ..tensors.roots import with_roots
 from ..tensors.spin import expanded
 from ..tensors.state import MPS, as_state
-from .candidates import DOUBT, Candidates, lowest_of_each
-from .direct import is_best_solved_directly, solve_directly
+from .candidates import Candidates, lowest_of_each
+from .direct import solve_directly
 from .spin_sectors import first_candidates
 from .staged_search import StagedSearch
 from .whole_space import dimension
@@ -53,7 +53,7 @@ def lowest_states(
     if start is not None:
         start = _checked_start(hamiltonian, start, count)
     with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
-        if is_best_solved_directly(hamiltonian, settings) and (direct := solve_directly(hamiltonian, settings, count)):
+        if direct := solve_directly(hamiltonian, settings, count):
             return direct[0]
         return from_trial_states(hamiltonian, start, settings, stiffness_of(hamiltonian), count)
 
@@ -92,7 +92,7 @@ def from_trial_states(
 
 
 def _has_ended(group: Candidates) -> np.ndarray:
-    return group.found.converged | (group.found.message == TOO_NARROW) | np.isnan(group.energy)
+    return group.found.ending != Ending.UNSETTLED
 
 
 def _settled(group: Candidates, settings: Settings, tolerance: np.ndarray, stiffness: float) -> Candidates:
@@ -107,4 +107,4 @@ def _settled(group: Candidates, settings: Settings, tolerance: np.ndarray, stiff
 def _outcome(group: Candidates, chain: Chain) -> GroundState:
     found = replace(group.found, state=expanded(group.found.state, chain.particles))
     in_doubt = found.converged & group.leave_doubt()
-    return replace(found, converged=found.converged & ~in_doubt, message=np.where(in_doubt, DOUBT, found.message))
+    return found.with_ending(np.where(in_doubt, Ending.IN_DOUBT, found.ending))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..devices.backend import diagonal
 from ..tensors.chain import Chain
+from .hartree_fock import HartreeFock
 
 _STEPS, _STEPS_FOR_A_WAVE, _MIXING = 40, 120, 0.3
 _WAVES = 6
@@ -49,15 +50,7 @@ def _lowest_determinant(
     chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, spins: np.ndarray, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The start has the `spins`, which lie between -1 and 1."""
-    batch, size = repulsion.shape
-    is_filled = np.arange(size) < np.array(chain.particles)[:, None, None]
-    n = np.broadcast_to(is_filled.mean(axis=2) * (1 + spins[..., None, :] * [[1], [-1]]), (batch, 2, size))
-    best, lowest = np.zeros((batch, 2, size, size)), np.full(batch, np.inf)
-    for _ in range(steps):
-        fields = (repulsion[:, None] * n[:, ::-1])[..., None] * np.eye(size)
-        orbitals = np.linalg.eigh(one_body + fields)[1] * is_filled
-        matrices = orbitals @ orbitals.swapaxes(2, 3)
-        energy = (one_body * matrices).sum(axis=(1, 2, 3)) + (repulsion * diagonal(matrices).prod(1)).sum(1)
-        best[energy < lowest], lowest = matrices[energy < lowest], np.minimum(energy, lowest)
-        n = n + _MIXING * (diagonal(matrices) - n)
-    return best, lowest
+    filling = np.array(chain.particles)[:, None] / chain.orbitals
+    start = np.broadcast_to(filling * (1 + spins[..., None, :] * [[1], [-1]]), (len(repulsion), 2, chain.orbitals))
+    found = HartreeFock(one_body, repulsion, chain.particles).lowest_on_the_way(start, steps, _MIXING)
+    return found.density_matrices(), found.energy

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import partial
 
 import numpy as np
@@ -30,9 +31,28 @@ _WORK_WORTH_SAVING = 4000
 """Members times χ². Below it, the calls take the time, and a short cut costs more than it saves."""
 _CUTOFF_SHARE_WHEN_IDLE = 1e-3
 
-NOT_FINITE = "the Hamiltonian or the linear algebra gave numbers that are not finite"
-TOO_NARROW = "max_bond forced more than the cutoff to be discarded"
-_UNSETTLED = "the state still changed after max_sweeps"
+
+class Ending(IntEnum):
+    """How the work on a member ended."""
+
+    CONVERGED = 0
+    NOT_FINITE = 1
+    TOO_NARROW = 2
+    UNSETTLED = 3
+    IN_DOUBT = 4
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Ending.CONVERGED: "",
+    Ending.NOT_FINITE: "the Hamiltonian or the linear algebra gave numbers that are not finite",
+    Ending.TOO_NARROW: "max_bond forced more than the cutoff to be discarded",
+    Ending.UNSETTLED: "the state still changed after max_sweeps",
+    Ending.IN_DOUBT: "searches from several starts ended in different states, so a lower one may exist",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,10 +118,31 @@ class GroundState:
     """Why a member has not converged, or an empty text."""
     levels: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """(member, root): the ascending energies of all the states that were asked for."""
+    ending: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """What `converged` and `message` say, as an `Ending`."""
 
     def __post_init__(self) -> None:
         if not self.levels.size:
             object.__setattr__(self, "levels", self.energy[:, None])
+        if not self.ending.size:
+            object.__setattr__(self, "ending", np.where(self.converged, Ending.CONVERGED, Ending.UNSETTLED))
+
+    @classmethod
+    def of(
+        cls,
+        state: MPS,
+        levels: np.ndarray,
+        ending: np.ndarray,
+        discarded_weight: np.ndarray,
+        change: np.ndarray,
+        sweeps: np.ndarray,
+    ) -> "GroundState":
+        converged = ending == Ending.CONVERGED
+        message = np.array([Ending(each).message for each in ending], dtype=object)
+        return cls(state, levels[:, 0], converged, discarded_weight, change, sweeps, message, levels, ending)
+
+    def with_ending(self, ending: np.ndarray) -> "GroundState":
+        return self.of(self.state, self.levels, ending, self.discarded_weight, self.change, self.sweeps)
 
     def take(self, members: np.ndarray) -> "GroundState":
         return GroundState(self.state.take(members), *(array[members] for array in self._arrays()))
@@ -166,8 +207,12 @@ def sweep_to(
         discarded = np.maximum(discarded, _weight_out_of_reach(hamiltonian, state))
     within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | ~np.array(state.fills(settings.max_bond))
     is_settled = (change <= tolerance) & at_full_accuracy
-    message = np.select([~np.isfinite(energy), ~within_cutoff, ~is_settled], [NOT_FINITE, TOO_NARROW, _UNSETTLED], "")
-    return GroundState(state, energy, message == "", discarded, change, sweeps, message.astype(object), levels)
+    ending = np.select(
+        [~np.isfinite(energy), ~within_cutoff, ~is_settled],
+        [Ending.NOT_FINITE, Ending.TOO_NARROW, Ending.UNSETTLED],
+        Ending.CONVERGED,
+    )
+    return GroundState.of(state, levels, ending, discarded, change, sweeps)
 
 
 def _sweep(

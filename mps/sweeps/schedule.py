@@ -11,7 +11,7 @@ from ..measurements.densities import banded_densities
 from ..tensors.mpo import MPO
 from ..tensors.roots import root
 from ..tensors.state import MPS
-from .dmrg import TOO_NARROW, GroundState, Settings, sweep_to
+from .dmrg import Ending, GroundState, Settings, sweep_to
 
 ENERGY_PER_WEIGHT = 4.0
 """Roughly what discarding unit weight at one bond costs, in units of the largest hop."""
@@ -57,7 +57,7 @@ class Stage(NamedTuple):
             found.discarded_weight,
             found.change,
             np.full(batch, found.state.bond_dimension),
-            found.message == TOO_NARROW,
+            found.ending == Ending.TOO_NARROW,
             profiles_of(found.state),
         )
 
@@ -117,7 +117,7 @@ class Schedule:
             found = sweep_to(
                 hamiltonian, state, one_sweep, tolerance, tolerance, self.stiffness * 2 ** max(0, sweep - 3)
             )
-            is_limited = found.message == TOO_NARROW
+            is_limited = found.ending == Ending.TOO_NARROW
             gain = found.change**2 * np.where(is_limited, self._patience(settings.max_bond), 1)
             goes_on = ((found.change > tolerance) & (gain > cost_per_weight * found.discarded_weight)).any()
             yield found, not goes_on or sweep + 1 == most

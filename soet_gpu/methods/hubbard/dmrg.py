@@ -8,11 +8,11 @@ import numpy as np
 
 import mps
 from mps.devices.backend import to_host
-from mps.search.candidates import DOUBT, Candidates
-from mps.search.direct import is_best_solved_directly, truncated_eigenstates
+from mps.search.candidates import Candidates
+from mps.search.direct import truncated_eigenstates
 from mps.search.spin_sectors import first_candidates
 from mps.search.staged_search import StagedSearch
-from mps.sweeps.dmrg import TOO_NARROW, polished_levels, stiffness_of
+from mps.sweeps.dmrg import Ending, polished_levels, stiffness_of
 from mps.sweeps.extrapolation import STAGES_FOR_A_TREND, extrapolate, extrapolation_error
 from mps.sweeps.schedule import Schedule, Stage
 from mps.tensors.roots import root
@@ -46,13 +46,11 @@ def _directly(points: Sequence[Point], hamiltonian: mps.MPO) -> list[Fields]:
     """Nothing, if the size, the bond limit or the eigensolver stands in the way."""
     first = points[0]
     settings = mps.Settings(cutoff=_FINEST_CUTOFF, max_bond=first.max_bond, tolerance=first.tol)
-    if not is_best_solved_directly(hamiltonian, settings):
-        return []
     if not (direct := truncated_eigenstates(hamiltonian, settings, first.states)):
         return []
     (found, state_error), scale = direct, to_host(abs(hamiltonian.values).max(axis=1))
     truncation = estimate.of_truncated_eigenstates(found, scale)
-    if (truncation > first.tol / 2)[found.message == TOO_NARROW].any():
+    if (truncation > first.tol / 2)[found.ending == Ending.TOO_NARROW].any():
         return []
     is_degenerate, stage = state_error > first.tol / 4, Stage.of(found, settings)
     errors = truncation + np.where(is_degenerate, 0, 2 * state_error)
@@ -123,7 +121,7 @@ def _result(point: Point, candidates: Sequence[Candidates], levels: np.ndarray, 
     for rival in rivals:
         _weigh_rival(point, fields, rival, has_other_spin=rival.hamiltonian.chain != best.hamiltonian.chain)
     if best.leave_doubt()[0] and fields["error_estimate"] <= point.tol:
-        fields |= {"error_estimate": np.inf, "extrapolation_error": np.inf, "message": DOUBT}
+        fields |= {"error_estimate": np.inf, "extrapolation_error": np.inf, "message": Ending.IN_DOUBT.message}
     return fields
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import mps
 import soet_gpu
 from helpers import check_references, exact_in_potential, references, script, solve_all
-from mps.search import trial_states, whole_space
+from mps.search import direct, trial_states
 from soet_gpu.impurity import hardness
 from soet_gpu.lattice.geometry import hopping
 
@@ -16,7 +16,7 @@ from soet_gpu.lattice.geometry import hopping
 def either_way(request, monkeypatch):
     """The second treats these small lattices as large ones are treated."""
     if request.param == "by sweeps":
-        monkeypatch.setattr(whole_space, "MOST_STATES", 0)
+        monkeypatch.setattr(direct, "MOST_STATES", 0)
         monkeypatch.setattr(hardness, "_LONGEST_SMALL_LATTICE", 0)
 
 
@@ -27,7 +27,7 @@ def chain_in(v, U, particles, kind="paired"):
 
 @pytest.mark.parametrize("row", references("ground_states"), ids=lambda row: str(row["input"]))
 def test_commands(either_way, row):
-    if row["input"]["L"] == 5 and not whole_space.MOST_STATES:
+    if row["input"]["L"] == 5 and not direct.MOST_STATES:
         # Sweeps part this ring's singlet and triplet, 0.002 apart, too slowly. They must say so.
         (result,) = solve_all("hubbard", [row["input"]])
         assert result.message or abs(result.total_energy - row["expected"]["total_energy"]) < 5 * result.error_estimate
@@ -94,7 +94,7 @@ def test_wells_too_large_to_solve_directly():
 
 def test_doubt_is_not_convergence(monkeypatch):
     """Every trial state is sent to the same wrong well, and only the determinant's bound can tell."""
-    monkeypatch.setattr(whole_space, "MOST_STATES", 0)
+    monkeypatch.setattr(direct, "MOST_STATES", 0)
     H = chain_in([0, 0, 500, 500, 500, 500, -3, -3], 0, (1, 1))
     wrong, settled = (
         mps.ground_state(chain_in([-3, -3, 500, 500, 500, 500, 0, 0], 0, (1, 1))).state,

@@ -8,7 +8,7 @@ import mps
 from mps.devices import backend
 from mps.devices.backend import to_host
 from mps.measurements.densities import banded_densities
-from mps.search import whole_space
+from mps.search import direct
 from mps.sweeps.dmrg import polished_levels, sweep_to
 from mps.sweeps.sweep import Sweeper
 from mps.tensors.contraction import Contraction
@@ -24,7 +24,7 @@ EXACT = mps.Settings(cutoff=1e-16, tolerance=1e-9)
 @pytest.fixture(autouse=True)
 def sweeps_only(monkeypatch):
     """These spaces are small enough to be solved directly, which tests/test_search.py tries."""
-    monkeypatch.setattr(whole_space, "MOST_STATES", 0)
+    monkeypatch.setattr(direct, "MOST_STATES", 0)
 
 
 def random_model(seed, batch=3, orbitals=None):
