@@ -3,7 +3,7 @@
 from ..devices.backend import Array, namespace
 from ..tensors.arguments import instance
 from ..tensors.environment import absorb
-from ..tensors.mpo import MPO, squared
+from ..tensors.mpo import MPO, Operator, squared
 from ..tensors.state import MPS, as_state
 
 
@@ -14,12 +14,7 @@ def expectation(state: MPS, operator: MPO) -> Array:
     >>> mps.expectation(mps.ground_state(H).state, H).round(6).tolist()
     [-1.0]
     """
-    state, operator = _matched(state, operator)
-    packing = state.packing()
-    operators, tensors, environment = operator.tensors(packing), state.tensors(packing), packing.constants(1)
-    for site in reversed(range(len(state.chain))):
-        environment = absorb(packing, operator.layout, state.bonds, site, environment, operators[site], tensors[site])
-    return packing.unpack(environment)[:, 0]
+    return _mean(*_matched(state, operator))
 
 
 def variance(state: MPS, operator: MPO) -> Array:
@@ -30,7 +25,15 @@ def variance(state: MPS, operator: MPO) -> Array:
     True
     """
     state, operator = _matched(state, operator)
-    return expectation(state, squared(operator)) - expectation(state, operator) ** 2
+    return _mean(state, squared(operator)) - _mean(state, operator) ** 2
+
+
+def _mean(state: MPS, operator: Operator) -> Array:
+    packing = state.packing()
+    operators, tensors, environment = operator.tensors(packing), state.tensors(packing), packing.constants(1)
+    for site in reversed(range(len(state.chain))):
+        environment = absorb(packing, operator.layout, state.bonds, site, environment, operators[site], tensors[site])
+    return packing.unpack(environment)[:, 0]
 
 
 def _matched(state: MPS, operator: MPO) -> tuple[MPS, MPO]:

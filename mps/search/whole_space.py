@@ -15,6 +15,7 @@ from ..devices.backend import to_host
 from ..devices.interrupt import checkpoint
 from ..tensors.chain import Chain
 from ..tensors.mpo import MPO
+from ..tensors.terms import Terms
 from .block_davidson import ROUNDING, lowest_eigenpairs
 
 MOST_STATES = 65_000
@@ -46,17 +47,17 @@ def is_small(chain: Chain, leeway: float = 1) -> bool:
 
 def diagonalise(hamiltonian: MPO, count: int = 1, admixture: float = 0.0) -> Lowest:
     """The `count` lowest states, in which higher ones may keep the amplitude `admixture`."""
-    members = zip(to_host(hamiltonian.one_body_by_spin), to_host(hamiltonian.terms[1]), strict=True)
-    found = [_lowest(hamiltonian.chain, one_body, repulsion, count, admixture) for one_body, repulsion in members]
+    terms = hamiltonian.terms.map(to_host)
+    found = [_lowest(hamiltonian.chain, terms.take([member]), count, admixture) for member in range(len(terms))]
     return Lowest(*map(np.array, zip(*found, strict=True)))
 
 
-def _lowest(
-    chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, count: int, admixture: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    if not np.isfinite(one_body.sum() + repulsion.sum()):
+def _lowest(chain: Chain, terms: Terms, count: int, admixture: float) -> tuple[np.ndarray, np.ndarray, float]:
+    one_body, repulsion = terms.one_body_by_spin[0], terms.repulsion[0]
+    between = np.zeros_like(one_body[0]) if terms.density_density is None else terms.density_density[0]
+    if not np.isfinite(one_body.sum() + repulsion.sum() + between.sum()):
         return np.full(count, np.nan), np.full((count, dimension(chain)), np.nan), np.inf
-    diagonal, offset = _diagonal(chain, one_body, repulsion)
+    diagonal, offset = _diagonal(chain, one_body, repulsion, between)
     unit = abs(one_body * (1 - np.eye(chain.orbitals))).max() or diagonal.max() or 1.0
     up, down = (_hopping(chain, spin, one_body[spin] / unit) for spin in (0, 1))
     diagonal /= unit
@@ -79,12 +80,15 @@ def _lowest(
     return offset + unit * values[:count], vectors, min(error, 1.0) if np.isfinite(residuals).all() else np.inf
 
 
-def _diagonal(chain: Chain, one_body: np.ndarray, repulsion: np.ndarray) -> tuple[np.ndarray, float]:
+def _diagonal(
+    chain: Chain, one_body: np.ndarray, repulsion: np.ndarray, between: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The energies of the configurations above the lowest of them, and that lowest one."""
     ups, downs = (occupations(chain, spin) for spin in (0, 1))
     levels = one_body.diagonal(0, 1, 2)
     means = levels.mean(axis=1)  # taken out first, so that a large constant potential costs no digits
     diagonal = (ups * repulsion) @ downs.T + (ups @ (levels[0] - means[0]))[:, None] + downs @ (levels[1] - means[1])
+    diagonal += ups @ between @ downs.T + ((ups @ between * ups).sum(1)[:, None] + (downs @ between * downs).sum(1)) / 2
     return diagonal - diagonal.min(), diagonal.min() + means @ chain.particles
 
 

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from itertools import accumulate, pairwise, product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..devices.backend import Array, namespace, to_host
+from ..devices.backend import Array, namespace
 from ..kernels import Charge, Packing, Sectors
 from .arguments import positions
 from .chain import Carried, Chain
 from .spin_coupling import twice_spin
+from .terms import Terms
 
 Key: TypeAlias = tuple[Charge, Charge, int, int]
 """Names a block of a site's operator: the charges of its left and right channels, the bra and the ket."""
@@ -81,19 +82,12 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class MPO:
-    """A batch of operators on a chain. Channels on a bond are grouped by the charge that they carry.
-
-    >>> hopping = -np.eye(6, k=1) - np.eye(6, k=-1)
-    >>> mps.hamiltonian(mps.Chain.paired(range(6), (3, 3)), [hopping], np.ones((1, 6))).bond_dimension
-    6
-    """
+class Operator:
+    """A batch of operators on a chain. Channels on a bond are grouped by the charge that they carry."""
 
     layout: Layout
     values: Array
     """Each member's blocks end to end."""
-    terms: tuple[Array, ...] = ()
-    """The one-body matrices and the repulsions of a Hamiltonian, from which the search makes easier ones."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -102,33 +96,42 @@ class MPO:
     def chain(self) -> Chain:
         return self.layout.chain
 
-    @cached_property
-    def one_body_by_spin(self) -> Array:
-        """Of a Hamiltonian, as (batch, 2, n, n)."""
-        one_body, size = self.terms[0], self.chain.orbitals
-        return namespace(one_body).broadcast_to(one_body.reshape(len(self), -1, size, size), (len(self), 2, size, size))
-
-    @cached_property
-    def largest_hop(self) -> np.ndarray:
-        """Of each member of a Hamiltonian, on the host. It sets the scale of energies."""
-        hops = abs(self.terms[0]) * namespace(self.values).asarray(1 - np.eye(self.chain.orbitals))
-        return to_host(hops.reshape(len(self), -1).max(axis=1))
-
     @property
     def bond_dimension(self) -> int:
         return max(sum(width.values()) for width in self.layout.widths)
-
-    def take(self, members: Sequence[int] | np.ndarray) -> "MPO":
-        """The operators at the positions `members`."""
-        chosen = positions(members, len(self))
-        return MPO(self.layout, self.values[chosen], tuple(term[chosen] for term in self.terms))
 
     def tensors(self, packing: Packing) -> list[Array]:
         buffer = packing.pack(self.values)
         return [buffer[:, place] for place in self.layout.places]
 
 
-def squared(operator: MPO) -> MPO:
+@dataclass(frozen=True, eq=False)
+class MPO(Operator):
+    """A batch of Hamiltonians.
+
+    >>> hopping = -np.eye(6, k=1) - np.eye(6, k=-1)
+    >>> mps.hamiltonian(mps.Chain.paired(range(6), (3, 3)), [hopping], np.ones((1, 6))).bond_dimension
+    6
+    """
+
+    terms: Terms
+    """What it was built from. The search makes easier Hamiltonians of them."""
+
+    @property
+    def one_body_by_spin(self) -> Array:
+        return self.terms.one_body_by_spin
+
+    @property
+    def largest_hop(self) -> np.ndarray:
+        return self.terms.largest_hop
+
+    def take(self, members: Sequence[int] | np.ndarray) -> "MPO":
+        """The Hamiltonians at the positions `members`."""
+        chosen = positions(members, len(self))
+        return MPO(self.layout, self.values[chosen], self.terms.take(chosen))
+
+
+def squared(operator: Operator) -> Operator:
     """The operator times itself."""
     single, xp = operator.layout, namespace(operator.values)
     charges = tuple(sorted({first + second for first, second in product(single.channels.charges, repeat=2)}))
@@ -142,7 +145,7 @@ def squared(operator: MPO) -> MPO:
                 block = blocks[first[0] + second[0], first[1] + second[1], first[2], second[3]]
                 target = block[:, right[first[1], second[1]], left[first[0], second[0]]]
                 target += (upper[:, :, None, :, None] * lower[:, None, :, None, :]).reshape(target.shape)
-    return MPO(layout, values)
+    return Operator(layout, values)
 
 
 def _pairs_of_channels(widths: Widths, charges: Sequence[Charge]) -> tuple[dict[tuple[Charge, Charge], slice], Widths]:
