@@ -1,11 +1,10 @@
 """The narrow interface below the engine: record block operations once, then run them on any sectors and device."""
 
 from .blocks import Block, total
+from .choice import are_wanted, in_use, packing_for, suits_lanes
 from .formula import fused
-from .lowering import Product
 from .packing import Packing
-from .recorder import Recorder, Role, recorded
-from .selection import are_wanted, in_use, packing_for, suits_lanes
+from .recorder import Product, Recorder, Role, recorded
 from .sizes import SPIN_CHARGE, Charge, Sectors, Size, unpack
 
 __all__ = [

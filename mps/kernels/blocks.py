@@ -1,13 +1,49 @@
-"""The block of a tensor in the sector q, as a place in a buffer. Only `row` could leave that buffer."""
+"""The block of a tensor in the sector q, as a place in a buffer, and which blocks can overlap."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
-from .regions import Region
 from .sizes import Charge, Size
+
+Access: TypeAlias = Literal["read", "write"]
+
+
+class Region:
+    """A tensor, or one part of a partition of another region, with the last stages that read and write it.
+
+    The parts of one partition are disjoint. Those of different partitions are taken to overlap.
+    """
+
+    def __init__(self, parent: "Region | None" = None, partition: Hashable = None) -> None:
+        self._parent, self._partition = parent, partition
+        self._parts: dict[tuple[Hashable, int], Region] = {}
+        # The last stage to touch any part of each partition. None stands for the region as a whole.
+        self._stages: dict[Access, dict[Hashable, int]] = {"read": {None: 0}, "write": {None: 0}}
+
+    def part(self, partition: Hashable, index: int) -> "Region":
+        if (partition, index) not in self._parts:
+            self._parts[partition, index] = Region(self, partition)
+        return self._parts[partition, index]
+
+    def last(self, access: Access) -> int:
+        """The last stage with that access to anything that overlaps this region."""
+        region, latest = self, max(self._stages[access].values())
+        while region._parent:
+            for partition, stage in region._parent._stages[access].items():
+                if stage > latest and partition != region._partition:
+                    latest = stage
+            region = region._parent
+        return latest
+
+    def note(self, access: Access, stage: int, partition: Hashable = None) -> None:
+        stages = self._stages[access]
+        if stage > stages.get(partition, 0):
+            stages[partition] = stage
+            if self._parent:
+                self._parent.note(access, stage, self._partition)
 
 
 @dataclass(eq=False)
@@ -22,6 +58,8 @@ class Tensor:
 
 
 class Block(NamedTuple):
+    """Of its methods, only `row` could leave the buffer."""
+
     tensor: Tensor
     offset: Size
     shape: tuple[Size, ...]
@@ -32,7 +70,7 @@ class Block(NamedTuple):
 
     @classmethod
     def contiguous(cls, tensor: Tensor, offset: Size, shape: Sequence[Size]) -> "Block":
-        strides = [offset.formulas.one]
+        strides = [offset.graph.one]
         for size in reversed(shape):
             strides.insert(0, size * strides[0])
         return cls(tensor, offset, tuple(shape), tuple(strides[1:]), tensor.region)
@@ -50,7 +88,8 @@ class Block(NamedTuple):
         """The block in the sector q + `shift`."""
         if not shift:
             return self
-        shape, strides = (tuple([size.at(shift) for size in sizes]) for sizes in (self.shape, self.strides))
+        shape = tuple([size.at(shift) for size in self.shape])
+        strides = tuple([size.at(shift) for size in self.strides])
         return Block(self.tensor, self.offset.at(shift), shape, strides, self.region, self.shift + shift)
 
     def transpose(self, *axes: int) -> "Block":
@@ -60,12 +99,12 @@ class Block(NamedTuple):
         """Slabs along an axis whose size is the sum of `parts`."""
         if total(parts) is not self.shape[axis]:
             raise ValueError(f"the parts do not add up to axis {axis}")
-        slabs, before = [], self.offset.formulas.zero
+        slabs, before = [], self.offset.graph.zero
         partition = tuple(size.at(-self.shift) for size in (self.strides[axis], *parts))
         for index, part in enumerate(parts):
             shape = (*self.shape[:axis], part, *self.shape[axis + 1 :])
-            offset, region = self.offset + before * self.strides[axis], self.region.part(partition, index)
-            slabs.append(self._replace(offset=offset, shape=shape, region=region))
+            offset = self.offset + before * self.strides[axis]
+            slabs.append(self._replace(offset=offset, shape=shape, region=self.region.part(partition, index)))
             before += part
         return slabs
 
@@ -87,9 +126,9 @@ class Block(NamedTuple):
     def repeated(self, axis: int, size: Size) -> "Block":
         """The same numbers `size` times along an axis of length one, for reading."""
         shape, strides = list(self.shape), list(self.strides)
-        if shape[axis] is not size.formulas.one:
+        if shape[axis] is not size.graph.one:
             raise ValueError(f"axis {axis} must have length one to be repeated")
-        shape[axis], strides[axis] = size, size.formulas.zero
+        shape[axis], strides[axis] = size, size.graph.zero
         return self._replace(shape=tuple(shape), strides=tuple(strides))
 
     @property
@@ -101,10 +140,12 @@ class Block(NamedTuple):
     def stacked(self) -> "Block":
         """All blocks of a tensor of equally wide matrices, one below the other."""
         rows, columns = self.shape
-        formulas = rows.formulas
-        if columns.varies or formulas.laid_out(rows * columns)[1] is not self.tensor.elements:
+        graph = rows.graph
+        _, elements = graph.laid_out(rows * columns)
+        if columns.varies or elements is not self.tensor.elements:
             raise ValueError("only whole matrices of one width can be stacked")
-        return Block.contiguous(self.tensor, self.tensor.start, [formulas.laid_out(rows)[1], columns])
+        _, all_rows = graph.laid_out(rows)
+        return Block.contiguous(self.tensor, self.tensor.start, [all_rows, columns])
 
 
 def total(parts: Sequence[Size]) -> Size:

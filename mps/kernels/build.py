@@ -22,7 +22,7 @@ _FLAGS = "-x c++ -std=c++17 -O3 -shared -fPIC -fvisibility=hidden -fno-exception
 _FLAGS += " -fno-strict-aliasing -fno-trapping-math -ffp-contract=fast"
 
 
-class Target(NamedTuple):
+class InstructionSet(NamedTuple):
     name: str
     lanes: int
     flags: str
@@ -32,10 +32,10 @@ class Target(NamedTuple):
         return f"lib{self.name}.so"
 
 
-TARGETS = (
-    Target("portable", 2, ""),
-    Target("avx2", 4, "-mavx2 -mfma"),
-    Target("avx512", 8, "-mavx512f -mavx512dq -mavx512vl -mfma"),
+INSTRUCTION_SETS = (
+    InstructionSet("portable", 2, ""),
+    InstructionSet("avx2", 4, "-mavx2 -mfma"),
+    InstructionSet("avx512", 8, "-mavx512f -mavx512dq -mavx512vl -mfma"),
 )
 """In the order of `mps_instruction_level`."""
 
@@ -56,7 +56,7 @@ def system_compiler() -> list[str] | None:
     return None
 
 
-def compile_target(compiler: Sequence[str], target: Target, folder: Path, *more_flags: str) -> str:
+def compile_target(compiler: Sequence[str], target: InstructionSet, folder: Path, *more_flags: str) -> str:
     """Build one library in `folder`. Returns what went wrong, if anything."""
     defines = f"-DLANES={target.lanes}", f"-DSOURCE_DIGEST={source_digest()}"
     flags = *_FLAGS.split(), *target.flags.split(), *defines, *more_flags
@@ -70,13 +70,13 @@ def build(folder: Path = BUILT) -> None:
         stale.unlink()  # not overwritten, since a running job may have it mapped
     system = system_compiler()
     compiler = system or [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-s"]
-    targets = TARGETS if platform.machine() in ("x86_64", "AMD64") else TARGETS[:1]
+    targets = INSTRUCTION_SETS if platform.machine() in ("x86_64", "AMD64") else INSTRUCTION_SETS[:1]
     with ThreadPoolExecutor() as pool:
         failures = list(pool.map(lambda target: compile_target(compiler, target, folder), targets))
     (folder / ACCOUNT).write_text("; ".join(_account(system, targets, failures)))
 
 
-def _account(system: list[str] | None, targets: Sequence[Target], failures: list[str]) -> Iterator[str]:
+def _account(system: list[str] | None, targets: Sequence[InstructionSet], failures: list[str]) -> Iterator[str]:
     name = Path(system[0]).name if system else "ziglang, as there was no system compiler"
     if all(failures):
         yield f"the install could not compile them with {name}: {failures[0]}"

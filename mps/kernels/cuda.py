@@ -12,9 +12,8 @@ from ..devices.interrupt import checkpoint
 from .build import SOURCE, source_digest
 from .launches import cut, launches, pieces
 from .packing import Packing
-from .program import MOST_BUFFERS, Program
+from .program import MOST_BUFFERS, Program, TaskList, TaskShapes
 from .sizes import Sectors
-from .table import Shapes, Table
 
 LANES = 32
 """A warp, so that reading one element of a pack is one coalesced access."""
@@ -46,16 +45,16 @@ def current_device(xp: ModuleType, arrays: Sequence[Array]) -> int:
 class CudaPacking(Packing):
     """With one lane, a thread block works on one member. With `LANES`, it works on that many side by side."""
 
-    def __init__(self, xp: ModuleType, batch: int, lanes: int, resolve: Callable[..., Table]) -> None:
+    def __init__(self, xp: ModuleType, batch: int, lanes: int, resolve: Callable[..., TaskList]) -> None:
         super().__init__(xp, batch, lanes)
         self._resolver = resolve
 
-    def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> Table:
+    def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> TaskList:
         return self._resolver(program, bonds, numbers)
 
-    def _execute(self, table: Table, scratch_elements: int, buffers: list[Array]) -> None:
+    def _execute(self, task_list: TaskList, scratch_elements: int, buffers: list[Array]) -> None:
         checkpoint()
-        shapes = Shapes.of(table)
+        shapes = TaskShapes.of(task_list)
         if not len(shapes.kernel):
             return
         buffers = [self._empty(scratch_elements), *buffers]
@@ -63,7 +62,7 @@ class CudaPacking(Packing):
         places = np.zeros((MOST_BUFFERS, 2), dtype=np.int64)
         places[: len(buffers)] = [(buffer.data.ptr, buffer.strides[0]) for buffer in buffers]
         cuts = cut(shapes, self.lanes)
-        words = places.ravel(), table.words[: table.words[0]], pieces(shapes, cuts).ravel()
+        words = places.ravel(), task_list.words[: task_list.words[0]], pieces(shapes, cuts).ravel()
         upload = self.xp.asarray(np.concatenate(words))
         for launch in launches(shapes, cuts):
             grid, block = (launch.width * self.packs, self.lanes // launch.members), (launch.members, launch.threads)

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .program import Kernel
-from .table import Shapes
+from .program import Kernel, TaskShapes
 
 # As in source/shares.h, products.h, gpu_products.h and gpu_eigh.h.
 MOST_THREADS = 256
@@ -70,7 +69,7 @@ class Launch(NamedTuple):
     shared_bytes: int
 
 
-def cut(shapes: Shapes, lanes: int) -> Cuts:
+def cut(shapes: TaskShapes, lanes: int) -> Cuts:
     is_eigh = shapes.kernel == Kernel.EIGH
     large_eighs = np.bincount(shapes.stage, is_eigh & (shapes.rows > MOST_ROWS_IN_LANES))
     members = np.where(large_eighs[shapes.stage] > 0, 1, lanes)
@@ -84,7 +83,7 @@ def cut(shapes: Shapes, lanes: int) -> Cuts:
     return Cuts(mapping, pieces, members, np.minimum(threads, most))
 
 
-def pieces(shapes: Shapes, cuts: Cuts) -> np.ndarray:
+def pieces(shapes: TaskShapes, cuts: Cuts) -> np.ndarray:
     """A row for each `Piece` of source/gpu_products.h."""
     tasks = np.arange(len(cuts.pieces))
     columns = shapes.kernel, cuts.mapping, tasks, cuts.pieces - cuts.pieces.cumsum(), cuts.pieces
@@ -93,7 +92,7 @@ def pieces(shapes: Shapes, cuts: Cuts) -> np.ndarray:
     return rows
 
 
-def launches(shapes: Shapes, cuts: Cuts) -> list[Launch]:
+def launches(shapes: TaskShapes, cuts: Cuts) -> list[Launch]:
     """One for each stage, except that small stages in a row are done in turn by one block."""
     starts = np.flatnonzero(np.diff(shapes.stage, prepend=-1))
     needs = cuts.members, cuts.threads, cuts.mapping, shapes.flops // (cuts.pieces * cuts.threads)
@@ -110,7 +109,7 @@ def launches(shapes: Shapes, cuts: Cuts) -> list[Launch]:
     return found
 
 
-def thread_flops(shapes: Shapes, cuts: Cuts, threads: np.ndarray) -> np.ndarray:
+def thread_flops(shapes: TaskShapes, cuts: Cuts, threads: np.ndarray) -> np.ndarray:
     """About the most that one thread does in a piece of each task, if each member has that many `threads`."""
     rows, is_eigh = shapes.rows, shapes.kernel == Kernel.EIGH
     in_turn = _ceiling(_tiles(shapes, cuts.mapping), cuts.pieces * threads)
@@ -120,13 +119,13 @@ def thread_flops(shapes: Shapes, cuts: Cuts, threads: np.ndarray) -> np.ndarray:
     return np.where(is_eigh, eigh, sums * np.maximum(shapes.flops // shapes.elements, 1))
 
 
-def _tiles(shapes: Shapes, mapping: np.ndarray) -> np.ndarray:
+def _tiles(shapes: TaskShapes, mapping: np.ndarray) -> np.ndarray:
     rows = np.array([1, TILE_ROWS, 1, 1, SMALL_PANEL, LARGE_PANEL])[mapping]
     columns = np.array([1, TILE_COLUMNS, 1, 1, SMALL_PANEL, LARGE_PANEL])[mapping]
     return shapes.layers * _ceiling(shapes.rows, rows) * _ceiling(shapes.columns, columns)
 
 
-def _mapping(shapes: Shapes, members: np.ndarray) -> np.ndarray:
+def _mapping(shapes: TaskShapes, members: np.ndarray) -> np.ndarray:
     narrowest, is_shallow = np.minimum(shapes.rows, shapes.columns), shapes.depth <= _DEEPEST_LARGE_TILE
     rules = [
         (shapes.kernel == Kernel.COPY, Mapping.ELEMENTS),

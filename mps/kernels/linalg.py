@@ -9,9 +9,9 @@ import numpy as np
 
 from ..devices.backend import Array, library_eigh, namespace, transposed
 from ..devices.interrupt import checkpoint
+from .choice import are_wanted, packing_with, suits_lanes
 from .launches import MOST_ROWS_IN_LANES
 from .recorder import Recorder, recorded
-from .selection import are_wanted, packing_with, suits_lanes
 
 _FEWEST_ROWS_WORTH_STRUCTURE = 64
 """Below this, a dense call costs less than loading SciPy and looping over the stack."""
@@ -47,14 +47,16 @@ def eigh_tridiagonal(diagonal: Array, beside: Array) -> tuple[Array, Array]:
         try:
             values[member], rows[member].T[...] = scipy.linalg.eigh_tridiagonal(*matrix)
         except (np.linalg.LinAlgError, ValueError):
-            (values[member],), (rows[member],) = eigh(tridiagonal(*(part[None] for part in matrix)))
+            alone = slice(member, member + 1)
+            values[alone], rows[alone] = eigh(tridiagonal(diagonal[alone], beside[alone]))
     return values, rows
 
 
 def tridiagonal(diagonal: Array, beside: Array) -> Array:
     batch, size = diagonal.shape
     flat = namespace(diagonal).zeros((batch, size * size))
-    flat[:, :: size + 1], flat[:, 1 :: size + 1], flat[:, size :: size + 1] = diagonal, beside, beside
+    flat[:, :: size + 1] = diagonal
+    flat[:, 1 :: size + 1] = flat[:, size :: size + 1] = beside
     return flat.reshape(batch, size, size)
 
 

@@ -7,9 +7,8 @@ from types import ModuleType
 import numpy as np
 
 from ..devices.backend import Array, namespace, to_host
-from .program import Program
+from .program import Program, TaskList
 from .sizes import Sectors
-from .table import Table
 
 _MOST_WORTH_SENDING = 8192
 """So many numbers reach the host in about the time that a launch takes."""
@@ -27,7 +26,8 @@ class Packing(ABC):
         values = values.reshape(self.batch, values.size // self.batch)
         if self.lanes == 1:
             return self.xp.ascontiguousarray(values)[:, :, None]
-        buffer, full, elements = self._empty(values.shape[1]), self.batch // self.lanes, values.shape[1]
+        full, elements = self.batch // self.lanes, values.shape[1]
+        buffer = self._empty(elements)
         if full:
             buffer[:full] = values[: full * self.lanes].reshape(full, self.lanes, elements).swapaxes(1, 2)
         if full < self.packs:
@@ -54,8 +54,8 @@ class Packing(ABC):
 
     def run(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int], *inputs: Array) -> list[Array]:
         """The outputs of `program`."""
-        table = self._resolve(program, bonds, numbers)
-        elements = table.elements
+        task_list = self._resolve(program, bonds, numbers)
+        elements = task_list.elements
         if len(inputs) != len(program.inputs):
             raise ValueError(f"the program takes {len(program.inputs)} inputs, not {len(inputs)}")
         buffers: list[Array] = [None] * (1 + len(inputs) + len(program.outputs))
@@ -64,7 +64,7 @@ class Packing(ABC):
             buffers[index] = buffer
         for index in program.outputs:
             buffers[index] = self._empty(elements[index])
-        self._execute(table, elements[0], buffers[1:])
+        self._execute(task_list, elements[0], buffers[1:])
         return [buffers[index] for index in program.outputs]
 
     def _check(self, buffer: Array, elements: int) -> None:
@@ -81,8 +81,8 @@ class Packing(ABC):
         return self.xp.empty((self.packs, elements, self.lanes))
 
     @abstractmethod
-    def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> Table: ...
+    def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> TaskList: ...
 
     @abstractmethod
-    def _execute(self, table: Table, scratch_elements: int, buffers: list[Array]) -> None:
+    def _execute(self, task_list: TaskList, scratch_elements: int, buffers: list[Array]) -> None:
         """`buffers` are those from 1 on."""

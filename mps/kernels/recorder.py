@@ -3,15 +3,39 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache, reduce
 from operator import mul
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 from .blocks import Block, Tensor
-from .lowering import Axis, Product, lower, merged
-from .program import Kernel, Program, Task, assemble
-from .sizes import Formulas, Operation, Size
+from .program import Kernel, Program, TaskPattern, assemble
+from .sizes import Operation, Size, SizeGraph
 
 Role: TypeAlias = Literal["input", "output", "scratch"]
 Key = TypeVar("Key", bound=Hashable)
+
+
+class Product(NamedTuple):
+    """± the contraction of two blocks."""
+
+    equation: str
+    left: Block
+    right: Block
+    sign: int = 1
+
+
+class _Axis(NamedTuple):
+    """Indices that can be walked as one, with the stride of each block along them."""
+
+    size: Size
+    strides: tuple[Size, ...]
+
+
+class _Lowered(NamedTuple):
+    """Strides are those of the output and of the left and right blocks."""
+
+    layers: _Axis
+    rows: _Axis
+    columns: _Axis
+    inner: _Axis
 
 
 class Recorder:
@@ -22,11 +46,11 @@ class Recorder:
     """
 
     def __init__(self) -> None:
-        self._formulas = Formulas()
-        self.zero, self.one = self._formulas.zero, self._formulas.one
+        self._graph = SizeGraph()
+        self.zero, self.one = self._graph.zero, self._graph.one
         self._counts = {Operation.BOND: 0, Operation.NUMBER: 0}
         self._buffers: list[tuple[Role, Size]] = [("scratch", self.zero)]
-        self._launches: dict[tuple[int, Kernel], list[Task]] = {}
+        self._groups: dict[tuple[int, Kernel], list[TaskPattern]] = {}
 
     def bond(self) -> Size:
         """The number of states of charge q on a bond."""
@@ -37,16 +61,18 @@ class Recorder:
         return self._given(Operation.NUMBER)
 
     def constant(self, value: int) -> Size:
-        return self._formulas.constant(value)
+        return self._graph.constant(value)
 
     def tensor(self, role: Role, *shape: Size) -> Block:
         return self.families(role, {None: shape})[None]
 
     def families(self, role: Role, shapes: Mapping[Key, Sequence[Size]]) -> dict[Key, Block]:
         """A tensor with several blocks in a sector. In memory, all blocks of one key precede those of the next."""
-        start, offsets, elements = self._buffers[0][1] if role == "scratch" else self.zero, [], self.zero
+        _, scratch_in_use = self._buffers[0]
+        start = scratch_in_use if role == "scratch" else self.zero
+        offsets, elements = [], self.zero
         for shape in shapes.values():
-            offset, volume = self._formulas.laid_out(reduce(mul, reversed(shape), self.one))
+            offset, volume = self._graph.laid_out(reduce(mul, reversed(shape), self.one))
             offsets.append(offset + (start + elements))
             elements += volume
         tensor = Tensor(0 if role == "scratch" else len(self._buffers), start, elements, role == "input")
@@ -71,8 +97,9 @@ class Recorder:
             layers, rows, columns = self._three_axes(out)
             self._add(Kernel.PRODUCTS, out, (layers, rows, columns), [], [], accumulate)
             return out
-        lowered = [lower(out, product) for product in products]
-        if len({tuple((axis.size, axis.strides[0]) for axis in axes[:3]) for axes in lowered}) > 1:
+        lowered = [_lower(out, product) for product in products]
+        walks = {tuple((axis.size, axis.strides[0]) for axis in axes[:3]) for axes in lowered}
+        if len(walks) > 1:
             raise ValueError("the products of one sum must walk through their output alike")
         terms = [
             (
@@ -115,9 +142,8 @@ class Recorder:
         `report` takes the energy, and how far it lies below that of the start. H's `diagonal` is used up.
         """
         (size,) = vector.shape
-        workspace = self.tensor(
-            "scratch", size * self.constant(2 * steps) + self.constant(3 * steps**2 + 4 * steps + 2)
-        )
+        history, small_problem = size * self.constant(2 * steps), self.constant(3 * steps**2 + 4 * steps + 2)
+        workspace = self.tensor("scratch", history + small_problem)
         terms = [
             self._operands(self.constant(steps), (image, (size,)), (diagonal, (size,))),
             self._operands(self.one, (workspace, workspace.shape), (report, (self.constant(2),))),
@@ -132,13 +158,13 @@ class Recorder:
         self._add(Kernel.SELECT, out, self._walk(out, 1), [term], [weights, cutoff])
 
     def finish(self) -> Program:
-        launches = [(stage, kernel, tasks) for (stage, kernel), tasks in sorted(self._launches.items())]
+        groups = [(stage, kernel, tasks) for (stage, kernel), tasks in sorted(self._groups.items())]
         bonds, numbers = self._counts.values()
-        return assemble(self._formulas, bonds, numbers, self._buffers, launches)
+        return assemble(self._graph, bonds, numbers, self._buffers, groups)
 
     def _given(self, operation: Operation) -> Size:
         self._counts[operation] += 1
-        return self._formulas.given(operation, self._counts[operation] - 1)
+        return self._graph.given(operation, self._counts[operation] - 1)
 
     def _place(self, block: Block, *strides: Size) -> tuple[Size, ...]:
         return self.constant(block.tensor.buffer), block.offset, *strides
@@ -150,23 +176,23 @@ class Recorder:
         places = (self._place(block, self.zero, self.zero, self.one) for block, _ in expected)
         return inner, self.one, *(size for place in places for size in place)
 
-    def _walk(self, block: Block, rank: int) -> list[Axis]:
+    def _walk(self, block: Block, rank: int) -> list[_Axis]:
         if len(block.shape) != rank or not block.is_contiguous:
             raise ValueError(f"expected a contiguous block with {rank} axes")
-        own = [Axis(size, (stride,)) for size, stride in zip(block.shape, block.strides, strict=True)]
-        return [Axis(self.one, (self.zero,))] * (3 - rank) + own
+        own = [_Axis(size, (stride,)) for size, stride in zip(block.shape, block.strides, strict=True)]
+        return [_Axis(self.one, (self.zero,))] * (3 - rank) + own
 
-    def _three_axes(self, *blocks: Block) -> list[Axis]:
-        axes = merged([Axis(size, tuple(b.strides[i] for b in blocks)) for i, size in enumerate(blocks[0].shape)])
+    def _three_axes(self, *blocks: Block) -> list[_Axis]:
+        axes = _merged([_Axis(size, tuple(b.strides[i] for b in blocks)) for i, size in enumerate(blocks[0].shape)])
         if len(axes) > 3:
             raise ValueError("a block has more than three axes that cannot be joined")
-        return [Axis(self.one, (self.zero,) * len(blocks))] * (3 - len(axes)) + axes
+        return [_Axis(self.one, (self.zero,) * len(blocks))] * (3 - len(axes)) + axes
 
     def _add(
         self,
         kernel: Kernel,
         out: Block,
-        axes: Sequence[Axis],
+        axes: Sequence[_Axis],
         terms: list[tuple[Size, ...]],
         read: Sequence[Block],
         option: int = 0,
@@ -186,7 +212,7 @@ class Recorder:
         for block in written:
             block.region.note("write", stage)
         sizes = *(axis.size for axis in axes), *self._place(out, *(axis.strides[0] for axis in axes))
-        self._launches.setdefault((stage, kernel), []).append(Task(sizes, int(option), terms, out.varies))
+        self._groups.setdefault((stage, kernel), []).append(TaskPattern(sizes, int(option), terms, out.varies))
 
 
 def recorded(record: Callable[..., None]) -> Callable[..., Program]:
@@ -194,7 +220,53 @@ def recorded(record: Callable[..., None]) -> Callable[..., Program]:
 
     @cache
     def program(*variant: Any) -> Program:
-        record(recorder := Recorder(), *variant)
+        recorder = Recorder()
+        record(recorder, *variant)
         return recorder.finish()
 
     return program
+
+
+def _lower(out: Block, product: Product) -> _Lowered:
+    """From an einsum equation for two blocks to a stack of strided matrix products."""
+    terms, kinds = _indices(product.equation)
+    blocks, graph = (out, product.left, product.right), out.offset.graph
+    sizes: dict[str, Size] = {}
+    for term, block in zip(terms, blocks, strict=True):
+        for index, size in zip(term, block.shape, strict=True):
+            if sizes.setdefault(index, size) is not size:
+                raise ValueError(f"index {index} of {product.equation} has two sizes")
+    strides = [dict(zip(term, block.strides, strict=True)) for term, block in zip(terms, blocks, strict=True)]
+
+    def axis(index: str) -> _Axis:
+        return _Axis(sizes[index], tuple([known.get(index, graph.zero) for known in strides]))
+
+    shared, rows, columns, inner = (_merged([axis(index) for index in indices]) for indices in kinds)
+    layers = shared + rows[:-1] + columns[:-1]
+    if len(layers) > 1 or len(inner) > 1:
+        raise ValueError(f"the blocks of {product.equation} are not laid out as stacks of matrices")
+    absent = _Axis(graph.one, (graph.zero,) * 3)
+    return _Lowered(*(axes[-1] if axes else absent for axes in (layers, rows, columns, inner)))
+
+
+def _merged(axes: list[_Axis]) -> list[_Axis]:
+    """Join each axis to the next one if it continues it in every block."""
+    runs = axes[-1:]
+    for axis in reversed(axes[:-1]):
+        size, strides = runs[0]
+        if all(outer is size * inner for outer, inner in zip(axis.strides, strides, strict=True)):
+            runs[0] = _Axis(axis.size * size, strides)
+        else:
+            runs.insert(0, axis)
+    return runs
+
+
+@cache
+def _indices(equation: str) -> tuple[tuple[str, str, str], tuple[list[str], ...]]:
+    """The terms with the result first, and the indices that are shared, rows, columns and summed."""
+    left, right, result = equation.replace("->", ",").split(",")
+    shared = [i for i in result if i in left and i in right]
+    rows = [i for i in result if i not in right]
+    columns = [i for i in result if i not in left]
+    summed = [i for i in dict.fromkeys(left + right) if i not in result]
+    return (result, left, right), (shared, rows, columns, summed)

@@ -8,7 +8,7 @@ import numpy as np
 from ..devices.backend import Array, namespace, to_host
 from . import Product, Recorder, fused, recorded
 from .arrays import ArrayPacking
-from .selection import packing_with
+from .choice import packing_with
 
 
 class _Case(NamedTuple):

@@ -27,27 +27,31 @@ class Operation(IntEnum):
 class Size:
     """The value of a `node` at the charge q + `shift`. Equal formulas are the same object."""
 
-    __slots__ = ("formulas", "node", "shift", "varies")
+    __slots__ = ("graph", "node", "shift", "varies")
 
-    def __init__(self, formulas: "Formulas", node: int, shift: Charge, varies: bool) -> None:
-        self.formulas, self.node, self.shift, self.varies = formulas, node, shift, varies
+    def __init__(self, graph: "SizeGraph", node: int, shift: Charge, varies: bool) -> None:
+        self.graph, self.node, self.shift, self.varies = graph, node, shift, varies
 
     def at(self, shift: Charge) -> "Size":
         """The same size in the sector q + `shift`."""
-        return self.formulas.shifted(self.node, self.shift + shift) if shift and self.varies else self
+        return self.graph.shifted(self.node, self.shift + shift) if shift and self.varies else self
 
     def __add__(self, other: "Size") -> "Size":
-        zero = self.formulas.zero
-        return other if self is zero else self if other is zero else self.formulas.join(Operation.ADD, self, other)
+        zero = self.graph.zero
+        if self is zero:
+            return other
+        return self if other is zero else self.graph.join(Operation.ADD, self, other)
 
     def __mul__(self, other: "Size") -> "Size":
-        zero, one = self.formulas.zero, self.formulas.one
+        zero, one = self.graph.zero, self.graph.one
         if self is zero or other is one:
             return self
-        return other if other is zero or self is one else self.formulas.join(Operation.MULTIPLY, self, other)
+        if other is zero or self is one:
+            return other
+        return self.graph.join(Operation.MULTIPLY, self, other)
 
 
-class Formulas:
+class SizeGraph:
     """All sizes of a program, as nodes (operation, first operand, second operand, its shift) in a fit order."""
 
     def __init__(self) -> None:
@@ -68,7 +72,8 @@ class Formulas:
         if second.varies and not first.varies:
             first, second = second, first
         shift = second.shift - first.shift if second.varies else 0
-        node = self.nodes.get(key := (operation, first.node, second.node, shift))
+        key = operation, first.node, second.node, shift
+        node = self.nodes.get(key)
         if node is None:
             reach = self._reach[first.node] | {shift + further for further in self._reach[second.node]}
             node = self._node(key, first.varies, reach)

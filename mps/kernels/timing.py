@@ -6,9 +6,8 @@ from types import ModuleType
 import numpy as np
 
 from .cuda import LANES, CudaPacking
-from .lowering import Product
-from .recorder import Recorder, recorded
-from .table import resolve
+from .program import resolve
+from .recorder import Product, Recorder, recorded
 
 _MEMBERS_PER_MULTIPROCESSOR = 8
 _PRODUCTS_PER_EIGH = 12

@@ -13,9 +13,9 @@ import numpy as np
 from cupy._meter import Meter, meter
 
 from mps.devices.device import open_gpu
-from mps.kernels import cpu, selection
+from mps.kernels import choice, cpu
 from mps.kernels.cuda import CudaPacking
-from mps.kernels.table import Shapes, Table
+from mps.kernels.program import TaskList, TaskShapes
 from mps.sweeps import sweep
 
 from .model import Step
@@ -57,12 +57,12 @@ def counting(counts: Counts, runs_cuda_source: bool) -> Iterator[None]:
     """Unless it runs the CUDA source, which is slow, the stand-in leaves the steps' arithmetic to the CPU kernels."""
     execute, kept_sectors = CudaPacking._execute, sweep.kept_sectors
 
-    def counted_execute(packing: CudaPacking, table: Table, scratch_elements: int, buffers: list) -> None:
+    def counted_execute(packing: CudaPacking, table: TaskList, scratch_elements: int, buffers: list) -> None:
         started = host_clock()
         with _skipping_kernels(not runs_cuda_source):
             execute(packing, table, scratch_elements, buffers)
         counts.dispatch_seconds += host_clock() - started
-        counts.steps.append(Step(meter.compute(Shapes.of, table), packing.lanes, packing.batch / counts.batch))
+        counts.steps.append(Step(meter.compute(TaskShapes.of, table), packing.lanes, packing.batch / counts.batch))
         if not runs_cuda_source:
             meter.compute(_on_the_cpu, packing, table, scratch_elements, [buffer._data for buffer in buffers])
 
@@ -86,9 +86,9 @@ def _skipping_kernels(skips: bool) -> Iterator[None]:
         meter.skips_kernels = False
 
 
-def _on_the_cpu(packing: CudaPacking, table: Table, scratch_elements: int, buffers: list[np.ndarray]) -> None:
+def _on_the_cpu(packing: CudaPacking, table: TaskList, scratch_elements: int, buffers: list[np.ndarray]) -> None:
     """A pack of the GPU becomes several of the CPU's."""
-    host = cpu.CpuPacking(selection.cpu_library(), packing.packs * packing.lanes, in_lanes=packing.lanes > 1)
+    host = cpu.CpuPacking(choice.cpu_library(), packing.packs * packing.lanes, in_lanes=packing.lanes > 1)
     if packing.lanes == 1:
         host._execute(table, scratch_elements, buffers)
         return

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mps.kernels import launches
-from mps.kernels.program import Kernel
-from mps.kernels.table import Shapes
+from mps.kernels.program import Kernel, TaskShapes
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ _CUPY_SECONDS_OTHERWISE = 12e-6
 
 
 class Step(NamedTuple):
-    shapes: Shapes
+    shapes: TaskShapes
     lanes: int
     share: float
     """Of the batch, that takes part in it."""
@@ -94,7 +93,7 @@ def array_seconds(flops: float, device_bytes: float, bus_bytes: float, card: Car
     return flops / slowest + device_bytes / card.bytes_per_second + bus_bytes / card.bus_bytes_per_second
 
 
-def moved_bytes(shapes: Shapes) -> np.ndarray:
+def moved_bytes(shapes: TaskShapes) -> np.ndarray:
     """For one member, if each task reads and writes its numbers once and no cache helps."""
     operands = shapes.layers * shapes.depth * (shapes.rows + shapes.columns)
     passes = np.choose(shapes.kernel, [1, 2, 2, 2, 4 + shapes.depth, 2])
@@ -117,7 +116,7 @@ def _launches(step: Step, card: Card) -> list[tuple[float, float]]:
     return list(zip(np.where(width == 1, in_all, longest), step.share * np.maximum(occupied, published), strict=True))
 
 
-def _published(shapes: Shapes, card: Card) -> np.ndarray:
+def _published(shapes: TaskShapes, card: Card) -> np.ndarray:
     """A product counts as the square one that does as much arithmetic on each number that it reads."""
     side = 2 * shapes.rows * shapes.columns / (shapes.rows + shapes.columns)
     products = shapes.flops / _through(card.product_rates, side, below=1, above=0)

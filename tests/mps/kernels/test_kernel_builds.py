@@ -10,7 +10,7 @@ import pytest
 import nvrtc
 import soet_gpu
 from helpers import TESTS
-from mps.kernels import build, cpu, cuda, selection
+from mps.kernels import build, choice, cpu, cuda
 
 KERNEL_TESTS = TESTS / "mps" / "kernels" / "test_kernels.py"
 WARNINGS = "-Wall -Wextra -Wpedantic -Wconversion -Wshadow -Werror"
@@ -21,7 +21,7 @@ def compiler():
     return build.system_compiler() or pytest.skip("there is no C++ compiler")
 
 
-@pytest.mark.parametrize("target", build.TARGETS, ids=lambda target: target.name)
+@pytest.mark.parametrize("target", build.INSTRUCTION_SETS, ids=lambda target: target.name)
 def test_strict_warnings_find_nothing(compiler, target, tmp_path):
     if target.flags and os.uname().machine != "x86_64":
         pytest.skip("for x86 processors only")
@@ -61,8 +61,8 @@ def test_a_build_that_fails_says_why_and_the_arrays_take_over(soet, monkeypatch,
     monkeypatch.undo()
     with pytest.raises(cpu.Unavailable, match="could not compile") as refusal:
         cpu.libraries(tmp_path / "built")
-    monkeypatch.setattr(selection, "_best_library", lambda: (None, str(refusal.value)))
-    assert selection.in_use(selection.np) == ("arrays", f"no compiled kernels, as {refusal.value}")
+    monkeypatch.setattr(choice, "_best_library", lambda: (None, str(refusal.value)))
+    assert choice.in_use(choice.np) == ("arrays", f"no compiled kernels, as {refusal.value}")
     assert soet_gpu.solve(L=8, N=6, U=4, device="cpu").energy_per_site == pytest.approx(
         expected.energy_per_site, abs=1e-5
     )

@@ -11,10 +11,11 @@ from threadpoolctl import threadpool_limits
 import mps
 from mps.devices.backend import namespace, to_host
 from mps.devices.device import open_gpu
-from mps.kernels import SPIN_CHARGE, Product, blas, cpu, fused, linalg, recorded, selection, table, threads
+from mps.kernels import SPIN_CHARGE, Product, choice, cpu, fused, linalg, recorded
 from mps.kernels.arrays import ArrayPacking
 from mps.kernels.build import BUILT
 from mps.kernels.cuda import LANES, CudaPacking
+from mps.kernels.program import resolve
 from mps.sweeps.update import split
 from soet_gpu.methods.hubbard.exact import diagonalise
 
@@ -31,8 +32,8 @@ def packing_of(request, monkeypatch):
         if request.config.getoption("--device") == "cpu":
             request.getfixturevalue("meter")
         xp = open_gpu().xp
-        return lambda batch: CudaPacking(xp, batch, LANES if kind == "lanes" else 1, table.resolve)
-    monkeypatch.setattr(selection, "_best_library", lambda: (LIBRARIES[name], ""))
+        return lambda batch: CudaPacking(xp, batch, LANES if kind == "lanes" else 1, resolve)
+    monkeypatch.setattr(choice, "_best_library", lambda: (LIBRARIES[name], ""))
     monkeypatch.setattr(cpu, "_SCRATCH_WORTH_BLAS", -1)
     return lambda batch: cpu.CpuPacking(LIBRARIES[name], batch, in_lanes=kind == "lanes")
 
@@ -49,7 +50,7 @@ def run(packing, program, bonds, numbers, inputs):
 
 
 def random_inputs(random, batch, program, bonds, numbers):
-    elements = table.resolve(program, bonds, numbers).elements
+    elements = resolve(program, bonds, numbers).elements
     return [random.normal(size=(batch, elements[index])) for index in program.inputs]
 
 
@@ -232,7 +233,7 @@ def test_compiled_tables_are_those_of_the_array_version(name, seed):
     for program in (products_and_copies(), split(channels), davidson(3)):
         bonds = [random_bond(random) if seed else {} for _ in range(program.bond_count)]
         numbers = random.integers(0, 4, program.number_count).tolist()
-        expected = table.resolve(program, bonds, numbers).words
+        expected = resolve(program, bonds, numbers).words
         assert_array_equal(resolver(program, bonds, numbers).words[: len(expected)], expected)
 
 
@@ -298,7 +299,7 @@ def test_writes_to_one_place_keep_their_order_and_disjoint_ones_share_a_stage(pa
         r.sum(first, square)  # products precede copies within a stage, so this must get a later one
         r.sum(second, square, accumulate=True)
 
-    assert program().launches[:, 3].tolist() == [1, 2]
+    assert program().groups[:, 3].tolist() == [1, 2]
     assert run(packing_of(1), program(), [], [2], [np.array([[2.0, 3.0]])])[0].tolist() == [[4, 9, 6, 12]]
 
 
@@ -312,19 +313,19 @@ def test_slabs_of_different_splits_are_taken_to_overlap():
         r.sum(out.split(1, [a, b])[1])
         r.sum(out.whole)
 
-    assert program().launches[:, 3].tolist() == [1, 1, 2, 3]
+    assert program().groups[:, 3].tolist() == [1, 1, 2, 3]
 
 
 def test_threads_follow_blas_and_change_no_digit(monkeypatch):
-    random, program, counts, run_on = np.random.default_rng(0), products_and_copies(), [], threads.run_on
+    random, program, counts, run_on = np.random.default_rng(0), products_and_copies(), [], cpu._on_threads
     sizes = [{0: 90, UP: 70, DOWN: 40, UP + DOWN: 80}] * 2, [5]
     inputs, found = random_inputs(random, 2, program, *sizes), []
-    monkeypatch.setattr(threads, "run_on", lambda count, work: (counts.append(count), run_on(count, work)))
-    blas.libraries()
+    monkeypatch.setattr(cpu, "_on_threads", lambda count, work: (counts.append(count), run_on(count, work)))
+    cpu.blas_libraries()
     for limit in (1, 3):
         with threadpool_limits(limit):
-            found.append(run(cpu.CpuPacking(selection.cpu_library(), 2, in_lanes=False), program, *sizes, inputs))
-            assert {library.num_threads for library in blas.libraries()} == {limit}
+            found.append(run(cpu.CpuPacking(choice.cpu_library(), 2, in_lanes=False), program, *sizes, inputs))
+            assert {library.num_threads for library in cpu.blas_libraries()} == {limit}
     assert counts == [3, 3]
     for alone, shared in zip(*found, strict=True):
         assert_array_equal(alone, shared)

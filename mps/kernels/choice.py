@@ -6,10 +6,11 @@ from types import ModuleType
 
 import numpy as np
 
-from . import cpu, table
+from . import cpu
 from .arrays import ArrayPacking
 from .cuda import LANES, CudaPacking
 from .packing import Packing
+from .program import resolve
 from .timing import lanes_are_faster
 
 _MOST_ROWS_IN_SIMD_LANES = 64
@@ -26,6 +27,11 @@ def are_wanted() -> bool:
     if value.strip().lower() not in _SWITCH:
         raise ValueError(f"MPS_KERNELS must be on or off, not {value!r}")
     return _SWITCH[value.strip().lower()]
+
+
+def are_compiled(xp: ModuleType) -> bool:
+    """Whether arrays of `xp` go through compiled kernels."""
+    return cpu_library() is not None if xp is np else are_wanted()
 
 
 def cpu_library() -> cpu.Library | None:
@@ -72,5 +78,5 @@ def packing_for(xp: ModuleType, batch: int, rows: int) -> Packing:
 def packing_with(xp: ModuleType, batch: int, in_lanes: bool) -> Packing:
     library = cpu_library()
     if xp is not np and are_wanted():
-        return CudaPacking(xp, batch, LANES if in_lanes else 1, cpu.Resolver(library) if library else table.resolve)
+        return CudaPacking(xp, batch, LANES if in_lanes else 1, cpu.Resolver(library) if library else resolve)
     return cpu.CpuPacking(library, batch, in_lanes) if library else ArrayPacking(xp, batch)
