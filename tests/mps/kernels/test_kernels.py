@@ -17,7 +17,7 @@ from mps.kernels.build import BUILT
 from mps.kernels.cuda import LANES, CudaPacking
 from mps.kernels.program import resolve
 from mps.sweeps.update import split
-from soet_gpu.methods.hubbard.exact import diagonalise
+from oracle import diagonalise
 
 LIBRARIES = {library.target.name: library for library in cpu.libraries(Path(os.environ.get("KERNELS_TO_TEST", BUILT)))}
 UP, DOWN = SPIN_CHARGE
@@ -28,6 +28,7 @@ SEEDS = range(6)
 def packing_of(request, monkeypatch):
     """Makes packings of one kind, which the rest of the engine then uses as well."""
     name, kind = request.param.split("-")
+    monkeypatch.setattr(choice, "suits_lanes", lambda *_: kind == "lanes")
     if name == "cuda":
         if request.config.getoption("--device") == "cpu":
             request.getfixturevalue("meter")
@@ -238,7 +239,7 @@ def test_compiled_tables_are_those_of_the_array_version(name, seed):
 
 
 @pytest.mark.parametrize("kind", [mps.Chain.paired, mps.Chain.split])
-def test_a_whole_solve(packing_of, kind):
+def test_a_whole_solve(packing_of, sweeps_only, kind):
     xp, random = packing_of(1).xp, np.random.default_rng(0)
     one_body, repulsion = random.normal(size=(3, 4, 4)), random.uniform(0, 4, (3, 4))
     one_body += one_body.swapaxes(1, 2)
