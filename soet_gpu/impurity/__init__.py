@@ -1,1 +1,1 @@
-"""The ground state of a lattice with repulsion on its first M sites."""
+"""The ground state of a lattice with repulsion on a few of its sites."""

@@ -6,28 +6,28 @@ these vectors have a low numerical rank, and their leading directions are the or
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 import mps
 from mps.devices.backend import Array, dot, namespace, to_host, transposed
-from mps.kernels import fused
+from mps.kernels import Product, Recorder, fused, packing_for, recorded
 from mps.kernels.linalg import eigh
 from mps.tensors.contraction import Contraction
 
-from .directions import ROUNDING, Directions, generic
-from .hardness import keeps_the_frontier
-from .reference import Reference, with_diagonal
+from .reference import with_diagonal
 
 MOST_IMPURITIES_FOR_SPLIT_CHAIN = 8
 """At M = 5 and 6 the split chain is several times as fast as the paired one. At M = 8 it is the slower, but needs a
 third of the bond dimension, and so still fits the default `max_bond`. Beyond that neither does."""
 _EXCITATION_ENERGIES = 24
 _SPARE_LEVELS = 2
+_POWER_STEPS = 3
+_ROUNDING = 1e-14
 
 _rotate = Contraction("bki,bk,bkj->bij", b=64, k=64, i=10, j=10)
-_on_coordinates = Contraction("bpxi,bij,bpxj->bx", b=64, p=2, x=32, i=10, j=10)
 
 
 class Spectrum(NamedTuple):
@@ -65,40 +65,6 @@ class ActiveOrbitals:
     """The size of the largest amplitude that the orbitals miss."""
 
 
-@dataclass(frozen=True)
-class ActiveSpace(ActiveOrbitals):
-    """The active orbitals of a `reference` that both spins share."""
-
-    reference: Reference
-    frozen_energy: Array
-
-    def occupations(self, density_matrix: Array) -> Array:
-        """Symmetrised site occupations, given the spin-summed density matrix of the active orbitals."""
-        reference, change = self.reference, density_matrix - 2 * self.reference_density_matrix
-        orbitals = transposed(reference.orbitals.vectors) @ reference.by_strip(self.coefficients)
-        moved = reference.folding.per_site(_on_coordinates(orbitals, change, orbitals))
-        return reference.density_of(reference.occupied) + moved
-
-
-def compress(
-    reference: Reference, U: Array, shift: Array, threshold: float, kept: tuple[bool, ...] = (), at_least: int = 0
-) -> ActiveSpace:
-    """`active_orbitals` for the reference of SOET."""
-    spectrum = Spectrum(
-        energies=reference.energies,
-        amplitudes=reference.amplitudes,
-        filled=reference.orbitals.filled,
-        fermi_level=reference.fermi_level,
-        gap=reference.gap,
-        width=reference.width,
-        keeps_the_frontier=keeps_the_frontier(reference, U),
-        sites=reference.potential.shape[1],
-    )
-    active = active_orbitals(spectrum, U, shift, threshold, kept, at_least)
-    frozen_energy = reference.energy_of(reference.occupied) - 2 * active.reference_energy
-    return ActiveSpace(**vars(active), reference=reference, frozen_energy=frozen_energy)
-
-
 def active_orbitals(
     spectrum: Spectrum, U: Array, shift: Array, threshold: float, kept: tuple[bool, ...] = (), at_least: int = 0
 ) -> ActiveOrbitals:
@@ -108,26 +74,30 @@ def active_orbitals(
     with `kept`, and `at_least` more follow unless the bath is exhausted. Orbitals vary smoothly
     with the reference, signs included, so an earlier state in the `kept` orbitals is a good guess.
     """
-    xp, (batch, M), count = namespace(U), shift.shape, spectrum.energies.shape[1]
+    xp, count = namespace(U), spectrum.energies.shape[1]
+    batch, M = shift.shape
     empty, full = sides = [_Side(spectrum, U, filled, kept.count(filled)) for filled in (False, True)]
     extras = list(kept)
     while True:
         neglected = np.array([side.directions.neglected() for side in sides])
         worst = np.nan_to_num(neglected).max(axis=1)
-        if worst.max() <= (ROUNDING if len(extras) < len(kept) + at_least else max(threshold, ROUNDING)):
+        has_enough = len(extras) >= len(kept) + at_least
+        if worst.max() <= _ROUNDING or (has_enough and worst.max() <= threshold):
             break
         extras.append(bool(worst.argmax()))
         sides[extras[-1]].directions.add()
 
     levels = xp.concatenate([full.energies, empty.energies], axis=1)
     basis = xp.zeros((batch, levels.shape[1], 2 * M + len(extras)))
-    for side, rows, first in ((full, slice(0, full.size), 0), (empty, slice(full.size, None), M)):
-        columns = [*range(first, first + M), *(2 * M + i for i, filled in enumerate(extras) if sides[filled] is side)]
-        basis[:, rows, columns] = transposed(side.directions.basis)
+    filled = filled_extras(M, tuple(extras))
+    unfilled = [orbital for orbital in range(2 * M, 2 * M + len(extras)) if orbital not in filled]
+    basis[:, : full.size, [*range(M), *filled]] = transposed(full.directions.basis)
+    basis[:, full.size :, [*range(M, 2 * M), *unfilled]] = transposed(empty.directions.basis)
     impurities = transposed(basis[:, :, : 2 * M]) @ xp.concatenate([full.amplitudes, empty.amplitudes], axis=1)
     basis[:, :, : 2 * M] = basis[:, :, : 2 * M] @ xp.concatenate([impurities, _partners(impurities)], axis=2)
 
-    filled_part, below = basis[:, : full.size], spectrum.filled[:, None] - 1 - xp.arange(count)
+    filled_part = basis[:, : full.size]
+    below = spectrum.filled[:, None] - 1 - xp.arange(count)
     row_of_orbital = xp.where(below >= 0, below, full.size - 1 - below)
     return ActiveOrbitals(
         extras=tuple(extras),
@@ -162,12 +132,14 @@ class _Side:
     """
 
     def __init__(self, spectrum: Spectrum, U: Array, filled: bool, extras: int) -> None:
-        xp, (batch, count, M), below = namespace(U), spectrum.amplitudes.shape, spectrum.filled
+        xp, below = namespace(U), spectrum.filled
+        batch, count, M = spectrum.amplitudes.shape
         counts = below if filled else count - below
         self.size = max(int(to_host(counts).max()), M + extras) + _SPARE_LEVELS
         rank = xp.arange(self.size)
         is_real = rank < counts[:, None]
-        index = xp.arange(batch)[:, None], xp.clip(below[:, None] + (-1 - rank if filled else rank), 0, count - 1)
+        orbitals = below[:, None] + (-1 - rank if filled else rank)
+        index = xp.arange(batch)[:, None], xp.clip(orbitals, 0, count - 1)
 
         reach = (spectrum.width + U + 1)[:, None]
         distances = xp.where(is_real, abs(spectrum.energies[index] - spectrum.fermi_level[:, None]), reach)
@@ -179,7 +151,7 @@ class _Side:
         weights = _weights(distances[:, :, None], s[:, None], U[:, None, None])
         wanted = (self.amplitudes[:, :, :, None] * weights[:, :, None]).reshape(batch, self.size, -1)
         frontier = spectrum.keeps_the_frontier[:, None] & is_real & (rank == 0)
-        self.directions = Directions(xp.concatenate([wanted, frontier[:, :, None] * 1.0], axis=2))
+        self.directions = _Directions(xp.concatenate([wanted, frontier[:, :, None] * 1.0], axis=2))
         for impurity in range(M):
             self.directions.add(self.amplitudes[:, :, impurity])
         for _ in range(extras):
@@ -196,5 +168,83 @@ def _partners(impurities: Array) -> Array:
     xp, M = namespace(impurities), impurities.shape[2]
     complement = xp.eye(2 * M) - impurities @ transposed(impurities)
     partners = eigh(complement * xp.asarray([2.0] * M + [1.0] * M) @ complement)[1][:, M:]
-    overlap = partners @ xp.asarray((1 + generic(2 * M)) * np.repeat([1, -1], M))[:, None]
+    overlap = partners @ xp.asarray((1 + _generic(2 * M)) * np.repeat([1, -1], M))[:, None]
     return transposed(partners * xp.where(overlap < 0, -1.0, 1.0))
+
+
+class _Directions:
+    """A growing orthonormal basis for the columns of `matrices`, and what it leaves of them.
+
+    Unlike an SVD, power iteration from a fixed start is batched on a GPU, and its signs vary smoothly.
+    """
+
+    def __init__(self, matrices: Array) -> None:
+        batch, self._size, self._columns = matrices.shape
+        self._packing = packing = packing_for(namespace(matrices), batch, min(self._size, self._columns))
+        self._residual, self._basis, self._count = packing.pack(matrices), packing.constants(), 0
+        self._left_over, self._known = packing.constants(np.inf), np.zeros(0)
+        self._one, self._start = packing.constants(1), packing.constants(*_generic(self._columns) + 1)
+        self._spare = packing.constants(*_ROUNDING * _generic(2 * self._size))
+
+    @property
+    def basis(self) -> Array:
+        """(batch, direction, row)."""
+        return self._packing.unpack(self._basis).reshape(-1, self._count, self._size)
+
+    def neglected(self) -> np.ndarray:
+        """The norm of what is left, on the host."""
+        if not len(self._known):
+            self._known = np.sqrt(to_host(self._packing.unpack(self._left_over))[:, 0])
+        return self._known
+
+    def add(self, vectors: Array | None = None) -> None:
+        """Take in one vector per member, or else the leading direction of what is left."""
+        seed = self._start if vectors is None else self._packing.pack(vectors)
+        spare = self._spare[:, self._count : self._count + self._size]
+        self._basis, self._residual, self._left_over = self._packing.run(
+            _add(vectors is None),
+            (),
+            (self._size, self._columns, self._count),
+            *(self._basis, self._residual, seed, spare, self._one),
+        )
+        self._count, self._known = self._count + 1, np.zeros(0)
+
+
+@recorded
+def _add(r: Recorder, is_leading: bool) -> None:
+    size, columns, count = r.number(), r.number(), r.number()
+    basis, residual = r.tensor("input", count, size), r.tensor("input", size, columns)
+    seed, spare, one = r.tensor("input", columns if is_leading else size), r.tensor("input", size), r.tensor("input")
+    if is_leading:
+        vector = r.result(Product("xc,c->x", residual, seed))
+        for _ in range(_POWER_STEPS):
+            r.sum(vector, Product("xc,c->x", residual, r.result(Product("x,xc->c", vector, residual))))
+        r.normalise(vector, one)
+    else:
+        r.copy(vector := r.tensor("scratch", size), seed)
+    r.sum(vector, Product("x,->x", spare, one), accumulate=True)  # a new direction, if `vector` has none
+    for _ in range(2):
+        r.sum(vector, Product("k,kx->x", r.result(Product("kx,x->k", basis, vector)), basis, -1), accumulate=True)
+        r.normalise(vector, one)
+
+    earlier, newest = r.tensor("output", count + r.one, size).split(0, [count, r.one])
+    r.copy(earlier, basis)
+    r.sum(newest, Product("k,x->kx", one.whole, vector))
+    r.copy(deflated := r.tensor("output", size, columns), residual)
+    r.sum(deflated, Product("x,c->xc", vector, r.result(Product("x,xc->c", vector, residual)), -1), accumulate=True)
+    r.sum(r.tensor("output"), Product("i,i->", deflated.whole, deflated.whole))
+
+
+@cache
+def _generic(size: int) -> np.ndarray:
+    """A fixed vector that no symmetry makes orthogonal to anything."""
+    return np.random.default_rng(0).uniform(-0.5, 0.5, size)
+
+
+def compress(reference, U, shift, threshold, kept=(), at_least=0):  # type: ignore  # TEMPORARY
+    import importlib
+    from types import SimpleNamespace
+
+    embedding = importlib.import_module("soet_gpu.impurity.embedding")
+    active = active_orbitals(embedding.spectrum_of(reference, U), U, shift, threshold, kept, at_least)
+    return SimpleNamespace(**vars(active), frozen_energy=embedding.frozen_energy(reference, active))

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mps.devices.backend import Array, namespace, to_host
-from mps.search.whole_space import MOST_STATES
+from mps.search.direct import MOST_STATES
 
 from ..data.point import Point
 from ..data.points import Points
 from ..lattice.geometry import closed_shell_boundary
-from .orbitals import BANDWIDTH
+from .folding import BANDWIDTH
 from .reference import Reference
 
 _STRONG_U = 30.0
@@ -30,19 +30,23 @@ _DEGENERATE_SHARE = 0.25
 def keeps_all_sites(point: Point) -> bool:
     """Whether compression would not pay, or could mislead. Such a batch must share L and N.
 
-    With fewer bath sites than impurities, padding would lie between the two, and sweeps can fail to cross it.
     The sites of an open chain cost the same at any M, and were measured to match compression near L = (M - 1)².
     Those of a ring need far wider bonds, so they serve only if little could be frozen, and then only where they are
     safer or are solved directly.
     """
     L, M = point.L, point.M
-    if 2 * M > L or (M > 0 and L <= _LONGEST_SMALL_LATTICE and _looks_hard(point)):
+    if has_too_small_a_bath(L, M) or (M > 0 and L <= _LONGEST_SMALL_LATTICE and _looks_hard(point)):
         return True
     if M < _FEWEST_IMPURITIES_FOR_ALL_SITES:
         return False
     if point.boundary == "open":
         return L <= (M - 1) ** 2
     return L < 3 * M and (_looks_hard(point) or math.comb(L, point.N // 2) ** 2 <= MOST_STATES)
+
+
+def has_too_small_a_bath(sites: int, M: int) -> bool:
+    """Compression would then put padding between the impurities and the bath, and sweeps can fail to cross it."""
+    return 2 * M > sites
 
 
 def extremes(points: Point | Points) -> tuple[Any, Any]:
@@ -56,7 +60,7 @@ def _looks_hard(point: Point) -> bool:
     return bool(has_barriers or is_open_shell or (point.M > 1 and is_strong))
 
 
-def has_barrier(reference: Reference) -> Array:
+def _has_barrier(reference: Reference) -> Array:
     """Whether a site is nearly empty or full. Wells on its two sides then barely exchange electrons."""
     xp, n, is_site = namespace(reference.pairs), reference.density, reference.folding.share > 0
     least = _BARRIER_SHARE * _carriers(reference)
@@ -65,7 +69,7 @@ def has_barrier(reference: Reference) -> Array:
 
 def keeps_the_frontier(reference: Reference, U: Array) -> Array:
     """Whether the orbitals at the Fermi level must stay active, however little of them lies on the impurities."""
-    return reference.is_open_shell(U) | (has_barrier(reference) & (U > 0)) | (reference.broadening is not None)
+    return reference.is_open_shell(U) | (_has_barrier(reference) & (U > 0)) | (reference.broadening is not None)
 
 
 class Hardness(NamedTuple):
@@ -77,9 +81,19 @@ class Hardness(NamedTuple):
 
     @classmethod
     def of(cls, reference: Reference, U: Array) -> "Hardness":
-        is_degenerate, M = reference.is_open_shell(U, _DEGENERATE_SHARE), reference.amplitudes.shape[2]
-        is_hard = is_degenerate | (has_barrier(reference) & (U > 0)) | (U * (M > 1) > _STRONG_U)
-        return cls(*to_host(namespace(U).stack([is_hard, reference.is_open_shell(U), _carriers(reference) < _DILUTE])))
+        needs_a_search = reference.is_open_shell(U, _DEGENERATE_SHARE) | (_has_barrier(reference) & (U > 0))
+        needs_a_search |= _is_strong(U, M=reference.amplitudes.shape[2])
+        flags = needs_a_search, reference.is_open_shell(U), _carriers(reference) < _DILUTE
+        return cls(*to_host(namespace(U).stack(flags)))
+
+    @classmethod
+    def of_closed_shells(cls, U: np.ndarray, M: int, carriers: np.ndarray) -> "Hardness":
+        """`carriers` counts the particles or the holes of either spin, whichever are fewest."""
+        return cls(_is_strong(U, M), np.zeros(len(U), dtype=bool), carriers < M)
+
+
+def _is_strong(U: Array, M: int) -> Array:
+    return (U > _STRONG_U) & (M > 1)
 
 
 def _carriers(reference: Reference) -> Array:

@@ -8,9 +8,8 @@ from mps.devices.backend import Array, diagonal, dot, namespace, to_host, transp
 from mps.devices.interrupt import checkpoint
 from mps.kernels import fused
 
-from .folding import Folding
+from .folding import BANDWIDTH, Folding, Orbitals, Strips, all_orbitals, frontier
 from .long_lattice import few_orbitals, is_long
-from .orbitals import BANDWIDTH, Orbitals, Strips, all_orbitals, frontier
 from .resolvent import Resolvent
 
 DEGENERATE = 1e-10

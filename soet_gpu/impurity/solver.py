@@ -1,37 +1,82 @@
-"""The interacting ground state of a batch of lattices, by DMRG on the compressed bath."""
+"""The ground states of a batch of impurity problems: compress the bath, carry the last states over, and sweep."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import mps
-from mps.devices.backend import Array, diagonal, dot, namespace, to_host
-from mps.measurements.densities import banded_densities
+from mps.devices.backend import Array, diagonal, dot, namespace, to_host, transposed
 from mps.search import whole_space
-from mps.search.direct import solve_directly
+from mps.search.direct import is_small, solve_directly
+from mps.search.ground_state import from_trial_states
+from mps.sweeps.dmrg import Ending, stiffness_of, sweep_to
+from mps.tensors.guess import independent_modes
 from mps.tensors.hamiltonian import assembled
+from mps.tensors.roots import with_roots
+from mps.tensors.state import concatenate, extend
+from mps.tensors.terms import Terms
 
 from ..lattice.order import longest_hop, order_of_matrix
-from .compression import ActiveSpace, active_chain, compress, filled_extras
+from .compression import ActiveOrbitals, Spectrum, active_chain, active_orbitals, filled_extras
 from .hardness import Hardness
-from .levels import Levels, matrix_elements, orbital_levels
-from .reference import Reference, with_diagonal
-from .sweeping import ERROR_PER_CHANGE, Problem, Sweeping
-
-_MOST_SWEEPS = 12
-
-FAILURE = "the linear algebra failed or gave numbers that are not finite"
+from .members import take
+from .obstacles import Obstacle
+from .precision import Precision, Wanted
+from .reference import with_diagonal
 
 
-class Precision(NamedTuple):
-    threshold: float
-    """The amplitude that bath compression may neglect."""
-    cutoff: float
-    """The weight that a bond may discard."""
-    max_bond: int
-    is_first_order: bool
-    """Bath occupations feel what is neglected to first order. Where they are known or exact, all is second order."""
+@dataclass(frozen=True)
+class _Effort:
+    most_sweeps: int = 12
+    last_precision_searched: int = 3
+    """The first potential is far from the last, and after the third it has all but settled."""
+    stiffness_of_a_small_gap: float = 16
+    """The gap of an open shell or of a dilute gas is as small beside the band as that of a stiff problem."""
+    cutoff_share_if_dilute: float = 1 / 16
+    """A dilute gas reaches each far orbital through one faint state, which no sweep restores. Its bonds are narrow."""
+    perturbation_on_tightening: float = 3e4
+    perturbation_after_a_sample: float = 1e3
+    """Both in units of the cutoff."""
+    perturbation_of_several: float = 1e-5
+    least_perturbation: float = 1e-12
+    """A weaker one is lost in rounding, and without one no electron reaches the new orbitals."""
+    fewest_members_for_a_sample: int = 6
+    fewest_single_impurities_for_a_sample: int = 64
+    largest_sample: int = 64
+    sample_tolerance: float = 1e-2
+
+
+@dataclass(frozen=True)
+class _ErrorPerChange:
+    """The error in the results that a sweep leaves, over the change between its two passes.
+
+    Each is at least the largest ratio seen on rings and chains of 12 to 128 sites, with M up to 3 and U up to 30.
+    """
+
+    slow: float = 1 / 3
+    """From a rough guess, in an open shell, or on the sites themselves."""
+    warm: float = 1 / 30
+    """From the state of a nearby potential, on a compressed bath."""
+    tightening: float = 1 / 150
+    """In the first sweep over new orbitals, the change is mostly theirs, and the pass back completes it."""
+
+
+_EFFORT, _ERROR_PER_CHANGE = _Effort(), _ErrorPerChange()
+
+
+class Problems(NamedTuple):
+    """Some `members` of the solver's batch, in ascending order, and how well they are to be solved."""
+
+    members: np.ndarray
+    U: Array
+    hardness: Hardness
+    precision: Precision
+    sweep_error: np.ndarray
+    """What the sweeps may leave in the results."""
+    states: int = 1
+    """How many of the lowest states are wanted."""
 
 
 class Quality(NamedTuple):
@@ -55,166 +100,254 @@ class Quality(NamedTuple):
         return cls.exact(batch)._replace(sweep_error=np.full(batch, np.inf))
 
 
-class Solution(NamedTuple):
-    """`energy` is NaN for a member that failed. The occupations have the symmetry of the lattice."""
+class Solved(NamedTuple):
+    """The lowest states in the `active` orbitals, or else on the sites themselves."""
 
-    energy: Array
-    occupations: Array
-    double_occupation: Array
-    quality: Quality
-
-
-def bond_limit_message(max_bond: int) -> str:
-    return f"the bond dimension limit of {max_bond} stopped it; raise --max-bond or --tol"
-
-
-class _System(NamedTuple):
-    """The impurity system of a `reference`, in the active orbitals of a `space` or else on the sites themselves."""
-
-    reference: Reference
-    space: ActiveSpace | None
+    active: ActiveOrbitals | None
     hamiltonian: mps.MPO
     band: int
     """The most orbitals that a hop spans."""
-
-    def on_the_lattice(self, energy: Array, density_matrix: Array) -> tuple[Array, Array]:
-        """The energy and the occupations of all electrons, from those of the active ones."""
-        if self.space:
-            return energy + self.space.frozen_energy, self.space.occupations(density_matrix)
-        folding = self.reference.folding
-        return energy, folding.unfold(folding.fold(diagonal(density_matrix)))
+    found: mps.GroundState
+    quality: Quality
 
 
-class ImpuritySolver:
-    """Solves any members of a batch again and again, starting each from its last state.
+class _Model(NamedTuple):
+    """What the sweeps work on."""
 
-    The repulsion `U` acts on the first `M` sites. Members may differ in everything else.
-    Given their `hopping` matrices, it keeps the sites themselves and compresses nothing.
-    """
+    hamiltonian: mps.MPO
+    guess: Array
+    """Occupations, for members that have no state yet."""
+    filled: list[int]
+    """The orbitals that are full when they join the chain."""
+    is_on_sites: bool
 
-    def __init__(self, U: Array, M: int, hopping: Array | None) -> None:
-        self._U, self._M, self._hopping = U, M, hopping
+
+class _Kind(IntEnum):
+    """Members of different kinds are swept apart, so that none pays for another."""
+
+    ORDINARY = 0
+    DILUTE = 1
+    HARD = 2
+
+
+class ActiveSpaceSolver:
+    """Solves any members of a batch again and again, each from its last state. The first `M` orbitals interact."""
+
+    def __init__(self, batch: int, M: int) -> None:
+        self._M = M
         self._extras: tuple[bool, ...] = ()
-        self._precision: Precision | None = None
-        self._sweeping = Sweeping(len(U), M, on_sites=hopping is not None)
+        self._precisions: list[Precision] = []
+        self._states: list[tuple[np.ndarray, mps.MPS]] = []
+        self._is_in_doubt = np.zeros(batch, dtype=bool)
 
-    def solve(
-        self, members: np.ndarray, reference: Reference, shift: Array, precision: Precision, sweep_error: np.ndarray
-    ) -> Solution:
-        """The one-body matrix is that of `reference`, minus `shift` on the impurities. Sweeps stop at `sweep_error`."""
-        xp, M = namespace(shift), self._M
-        if M == 0:
-            energy = reference.energy_of(reference.filling)
-            return Solution(energy, reference.density, shift, Quality.exact(len(members)))
+    def solve(self, problems: Problems, spectrum: Spectrum, shift: Array) -> Solved:
+        """The one-body matrix is that of the `spectrum`, minus `shift` on the impurities.
 
-        system, found, quality = self._lowest(members, reference, shift, precision, sweep_error, count=1)
-        energy, density_matrix, double = measure(found, system.hamiltonian, system.band, M)
-        energy, occupations = system.on_the_lattice(energy, density_matrix)
-        # Without repulsion a degenerate level is shared evenly, where DMRG would pick any one state.
-        is_free, free = system.hamiltonian.terms[1][:, :1] == 0, reference.density
-        occupations, double = (
-            xp.where(is_free, free, occupations),
-            xp.where(is_free, free[:, :M] ** 2 / 4, double[:, :M]),
+        Both have a row for each member, or two in a row if the spins differ.
+        """
+        M, batch = self._M, len(problems.members)
+        spins = len(shift) // batch
+        is_tighter = self._note(problems.precision)
+        # A tighter precision always adds orbitals, or comparing it with the last one would prove nothing.
+        growth = 2 * min(M, 2) if is_tighter and len(self._precisions) > 1 else 0
+        U = problems.U if spins == 1 else namespace(shift).stack([problems.U] * spins, axis=1).reshape(-1)
+        active = active_orbitals(spectrum, U, shift, problems.precision.threshold, self._extras, growth)
+        self._extras = active.extras
+
+        chain = active_chain(M, active.extras)
+        one_body, guess = active.one_body, diagonal(active.reference_density_matrix)
+        if spins > 1:
+            one_body, guess = one_body.reshape(batch, spins, *one_body.shape[1:]), guess.reshape(batch, spins, -1)
+        hamiltonian = self._hamiltonian(chain, one_body, problems.U)
+        model = _Model(hamiltonian, guess, filled_extras(M, active.extras), is_on_sites=False)
+        found, sweep_error = self._lowest(problems, model, is_tighter)
+        neglected = active.neglected.reshape(batch, spins).max(axis=1)
+        return Solved(
+            active, hamiltonian, chain.orbitals, found, self._quality(problems, found, neglected, sweep_error)
         )
-        return Solution(energy, occupations, double, quality)
 
-    def lowest_levels(
-        self,
-        members: np.ndarray,
-        reference: Reference,
-        shift: Array,
-        precision: Precision,
-        sweep_error: np.ndarray,
-        count: int,
-    ) -> tuple[Levels, Quality]:
-        """As `solve`, for up to `count` levels."""
-        xp, M = namespace(shift), self._M
-        if M == 0:
-            return orbital_levels(reference, count), Quality.exact(len(members))
-        system, found, quality = self._lowest(members, reference, shift, precision, sweep_error, count)
+    def solve_on_sites(self, problems: Problems, one_body: Array, particles: tuple[int, int], guess: Array) -> Solved:
+        """Without compression, in an order of the sites that keeps every hop short. A ring comes out folded."""
+        is_tighter = self._note(problems.precision)
+        bonds = to_host((one_body != 0).reshape(-1, *one_body.shape[-2:]).any(axis=0)).astype(float)
+        order = order_of_matrix(bonds)
+        hamiltonian = self._hamiltonian(mps.Chain.paired(order, particles), one_body, problems.U)
+        found, sweep_error = self._lowest(problems, _Model(hamiltonian, guess, [], is_on_sites=True), is_tighter)
+        quality = self._quality(problems, found, np.zeros(len(guess)), sweep_error)
+        return Solved(None, hamiltonian, longest_hop(bonds, order), found, quality)
 
-        def values_in(state: mps.MPS) -> Array:
-            energy, density_matrix, double = _expectations(state, system.hamiltonian, system.band, M)
-            energy, occupations = system.on_the_lattice(energy, density_matrix)
-            return xp.concatenate([energy[:, None], double[:, :M], occupations], axis=1)
+    def _note(self, precision: Precision) -> bool:
+        """Whether the `precision` is a new one."""
+        is_new = self._precisions[-1:] != [precision]
+        if is_new:
+            self._precisions.append(precision)
+        return is_new
 
-        values = matrix_elements(found.state, values_in)
-        return Levels(values[..., 0], values[..., 1 + M :], values[..., 1 : 1 + M], xp.ones(len(members))), quality
+    def _hamiltonian(self, chain: mps.Chain, one_body: Array, U: Array) -> mps.MPO:
+        is_impurity = namespace(U).arange(chain.orbitals) < self._M
+        return assembled(chain, Terms(one_body, U[:, None] * is_impurity))
 
-    def _lowest(
-        self,
-        members: np.ndarray,
-        reference: Reference,
-        shift: Array,
-        precision: Precision,
-        sweep_error: np.ndarray,
-        count: int,
-    ) -> tuple[_System, mps.GroundState, Quality]:
-        U, is_tighter = self._U[namespace(shift).asarray(members)], precision != self._precision
-        system = self._system(members, reference, U, shift, precision)
-        self._precision = precision
-        space, hamiltonian, chain = system.space, system.hamiltonian, system.hamiltonian.chain
-        count = min(count, whole_space.dimension(chain))
+    def _quality(
+        self, problems: Problems, found: mps.GroundState, neglected: np.ndarray, sweep_error: np.ndarray
+    ) -> Quality:
+        batch = len(problems.members)
+        return Quality(
+            discarded_weight=found.discarded_weight,
+            neglected_amplitude=neglected,
+            sweep_error=sweep_error,
+            bond_dimension=np.full(batch, found.state.bond_dimension),
+            active_orbitals=np.full(batch, found.state.chain.orbitals),
+            is_in_doubt=self._is_in_doubt[problems.members],
+        )
 
-        settings = mps.Settings(cutoff=precision.cutoff, max_bond=precision.max_bond, max_sweeps=_MOST_SWEEPS)
-        is_small = not space and whole_space.is_small(chain)
-        if is_small and (direct := solve_directly(hamiltonian, replace(settings, tolerance=sweep_error), count)):
-            found, left_by_sweeps = direct[0], direct[0].change * ERROR_PER_CHANGE.slow
+    def _lowest(self, problems: Problems, model: _Model, is_tighter: bool) -> tuple[mps.GroundState, np.ndarray]:
+        """The states, and the error that the sweeps leave."""
+        precision, chain = problems.precision, model.hamiltonian.chain
+        settings = mps.Settings(cutoff=precision.cutoff, max_bond=precision.max_bond, max_sweeps=_EFFORT.most_sweeps)
+        count = min(problems.states, whole_space.dimension(chain))
+        if model.is_on_sites and is_small(chain):
+            direct = solve_directly(model.hamiltonian, replace(settings, tolerance=problems.sweep_error), count)
+            if direct:
+                return direct[0], direct[0].change * _ERROR_PER_CHANGE.slow
+
+        last = self._recall(problems.members, chain, model.filled)
+        if count == 1:
+            found, sweep_error = self._ground_states(problems, model, last, settings, is_tighter)
         else:
-            guess = diagonal(space.reference_density_matrix) if space else reference.density / 2
-            problem = Problem(
-                members, hamiltonian, Hardness.of(reference, U), guess, filled_extras(self._M, self._extras)
-            )
-            if count == 1:
-                found, left_by_sweeps = self._sweeping.run(problem, settings, sweep_error, is_tighter)
+            found = _several_states(model, last, settings, problems.sweep_error / _ERROR_PER_CHANGE.slow, count)
+            sweep_error = found.change * _ERROR_PER_CHANGE.slow
+        self._states.append((problems.members, found.state))
+        return found, sweep_error
+
+    def _ground_states(
+        self, problems: Problems, model: _Model, last: mps.MPS | None, settings: mps.Settings, is_tighter: bool
+    ) -> tuple[mps.GroundState, np.ndarray]:
+        hardness, wants_only_energy = problems.hardness, problems.precision.wanted is Wanted.ENERGY
+        is_hard = hardness.needs_a_search | model.is_on_sites
+        start, settings, quick = self._start(model, last, settings, is_hard, is_tighter)
+        ratios = np.where(is_hard | hardness.is_open_shell, _ERROR_PER_CHANGE.slow, np.array(quick)[:, None])
+        tolerances = np.sqrt([problems.sweep_error] * 2) if wants_only_energy else problems.sweep_error / ratios
+
+        kinds = np.select([is_hard, hardness.is_dilute], [_Kind.HARD, _Kind.DILUTE], _Kind.ORDINARY)
+        parts = []
+        for kind in np.unique(kinds):
+            group = np.flatnonzero(kinds == kind)
+            hamiltonian, state = model.hamiltonian, start
+            if len(group) < len(kinds):
+                hamiltonian, state = hamiltonian.take(group), state.take(group)
+            own, stiffness = _effort(hamiltonian, take(hardness, group), kind, settings)
+            first, later = tolerances[:, group]
+            members = problems.members[group]
+            if kind == _Kind.HARD and is_tighter and self._is_worth_a_search(members, model.is_on_sites):
+                parts.append(from_trial_states(hamiltonian, state, replace(own, tolerance=later), stiffness))
+                self._is_in_doubt[members] = parts[-1].ending == Ending.IN_DOUBT
             else:
-                found, left_by_sweeps = self._sweeping.run_several(problem, settings, sweep_error, count)
+                parts.append(sweep_to(hamiltonian, state, own, first, later, stiffness))
+        found = parts[0]
+        if len(parts) > 1:
+            swept_order = kinds.argsort(kind="stable")
+            found = mps.GroundState.joined(parts).take(swept_order.argsort())
+        if wants_only_energy:
+            return found, found.change**2
+        return found, found.change * np.where(found.sweeps == 1, *ratios)
 
-        neglected = space.neglected if space else np.zeros(len(members))
-        bond, orbitals = (np.full(len(members), size) for size in (found.state.bond_dimension, chain.orbitals))
-        is_in_doubt = self._sweeping.is_in_doubt[members]
-        return system, found, Quality(found.discarded_weight, neglected, left_by_sweeps, bond, orbitals, is_in_doubt)
+    def _start(
+        self, model: _Model, last: mps.MPS | None, settings: mps.Settings, is_hard: np.ndarray, is_tighter: bool
+    ) -> tuple[mps.MPS, mps.Settings, tuple[float, float]]:
+        """The state, the settings that suit it, and the error per change in the first sweep and in later ones."""
+        slow, warm, tightening = _ERROR_PER_CHANGE.slow, _ERROR_PER_CHANGE.warm, _ERROR_PER_CHANGE.tightening
+        if last is not None and is_tighter:
+            perturbation = max(_EFFORT.perturbation_on_tightening * settings.cutoff, _EFFORT.least_perturbation)
+            return last, replace(settings, perturbation=perturbation), (tightening, warm)
+        if last is not None:
+            return last, replace(settings, perturbation=0), (warm, warm)
+        fewest = max(_EFFORT.fewest_members_for_a_sample, _EFFORT.fewest_single_impurities_for_a_sample / self._M**3)
+        if (~is_hard).sum() >= fewest:
+            start = start_from_sample(model.hamiltonian, model.guess, settings)
+            perturbation = _EFFORT.perturbation_after_a_sample * settings.cutoff
+            return start, replace(settings, perturbation=perturbation), (warm, warm)
+        return independent_modes(model.hamiltonian.chain, model.guess), settings, (slow, slow)
 
-    def _system(
-        self, members: np.ndarray, reference: Reference, U: Array, shift: Array, precision: Precision
-    ) -> _System:
-        xp, M, space = namespace(U), self._M, None
-        if self._hopping is not None:
-            one_body = with_diagonal(with_diagonal(self._hopping[members], reference.potential), -shift)
-            chain, band = site_chain(one_body, (int(reference.pairs[0]),) * 2)
-        else:
-            # A tighter precision always adds orbitals, or comparing it with the last one would prove nothing.
-            growth = 2 * min(M, 2) if self._precision not in (None, precision) else 0
-            space = compress(reference, U, shift, precision.threshold, self._extras, growth)
-            self._extras, one_body, chain = space.extras, space.one_body, active_chain(M, space.extras)
-            band = chain.orbitals
-        repulsion = U[:, None] * (xp.arange(chain.orbitals) < M)
-        return _System(reference, space, assembled(chain, one_body, repulsion), band)
+    def _is_worth_a_search(self, members: np.ndarray, is_on_sites: bool) -> bool:
+        """At a new precision."""
+        if len(self._precisions) == 1:
+            return is_on_sites
+        return len(self._precisions) <= _EFFORT.last_precision_searched or bool(self._is_in_doubt[members].any())
+
+    def _recall(self, members: np.ndarray, chain: mps.Chain, filled: list[int]) -> mps.MPS | None:
+        """Hand over the last states of `members`, carried to `chain`."""
+        owners, states, remaining = [], [], []
+        for held, state in self._states:
+            wanted = np.isin(held, members)
+            if not wanted.all():
+                remaining.append((held[~wanted], state.take(np.flatnonzero(~wanted))))
+            if wanted.any():
+                taken = state if wanted.all() else state.take(np.flatnonzero(wanted))
+                states.append(taken if taken.chain == chain else extend(taken, chain, filled))
+                owners.append(held[wanted])
+        self._states = remaining
+        if len(states) <= 1:
+            return states[0] if states else None
+        return concatenate(states).take(np.argsort(np.concatenate(owners)))
 
 
-def site_chain(one_body: Array, particles: tuple[int, int]) -> tuple[mps.Chain, int]:
-    """The sites themselves, in an order that keeps every hop short, and the longest hop. A ring comes out folded."""
-    bonds = to_host((abs(one_body) > 0).any(axis=0)) * 1.0
-    order = order_of_matrix(bonds)
-    return mps.Chain.paired(order, particles), longest_hop(bonds, order)
+def _effort(hamiltonian: mps.MPO, hardness: Hardness, kind: int, settings: mps.Settings) -> tuple[mps.Settings, float]:
+    """The settings and the stiffness for members of one kind."""
+    if kind == _Kind.ORDINARY:
+        return settings, 1
+    stiffness = stiffness_of(hamiltonian)
+    if hardness.is_dilute.any() or hardness.is_open_shell.any():
+        stiffness = max(stiffness, _EFFORT.stiffness_of_a_small_gap)
+    if hardness.is_dilute.any():
+        settings = replace(settings, cutoff=_EFFORT.cutoff_share_if_dilute * settings.cutoff)
+    return settings, stiffness
 
 
-def measure(found: mps.GroundState, hamiltonian: mps.MPO, band: int, M: int) -> tuple[Array, Array, Array]:
-    """Energy, spin-summed density matrix and double occupations, if no hop spans more than `band` orbitals.
+def _several_states(
+    model: _Model, last: mps.MPS | None, settings: mps.Settings, tolerance: np.ndarray, count: int
+) -> mps.GroundState:
+    """The orbitals of an open shell can turn between two solves, so even a warm start is perturbed."""
+    if last is None:
+        last = independent_modes(model.hamiltonian.chain, model.guess)
+    else:
+        settings = replace(settings, perturbation=_EFFORT.perturbation_of_several)
+    start = with_roots(last, count, 0, model.guess)
+    stiffness = max(stiffness_of(model.hamiltonian), _EFFORT.stiffness_of_a_small_gap)
+    return sweep_to(model.hamiltonian, start, settings, tolerance, tolerance, stiffness)
 
-    A decomposition that failed in silence leaves a state that disagrees with its own sweeps. Its energy is NaN.
+
+def start_from_sample(hamiltonian: mps.MPO, occupations: Array, settings: mps.Settings) -> mps.MPS:
+    """Solve a sample of a large batch, and give every member the state of the nearest one.
+
+    Compression makes this work across L, N and DFA, since like couplings give like active Hamiltonians.
     """
-    xp, (one_body, repulsion) = namespace(hamiltonian.values), hamiltonian.terms
-    energy, density_matrix, double = _expectations(found.state, hamiltonian, band, M)
-    scale = abs(one_body).sum(axis=(1, 2)) + abs(repulsion).sum(axis=1)
-    mismatch = abs(energy - xp.asarray(found.energy)) / (scale + 1)
-    mismatch += abs(diagonal(density_matrix).sum(axis=1) - sum(found.state.chain.particles))
-    sound = mismatch <= xp.asarray(1e-9 + 4 * found.discarded_weight)
-    return xp.where(sound, energy, np.nan), density_matrix, double
+    xp, batch = namespace(occupations), len(hamiltonian)
+    count = min(round(batch**0.5), _EFFORT.largest_sample)
+    sample = ((np.arange(count) + 0.5) * batch / count).astype(int)
+    index = xp.asarray(sample)
+    guess = independent_modes(hamiltonian.chain, occupations[index])
+    tolerance = np.full(count, _EFFORT.sample_tolerance)
+    solved = sweep_to(hamiltonian.take(sample), guess, settings, tolerance, tolerance)
+
+    one_body, repulsion = hamiltonian.terms.one_body, hamiltonian.terms.repulsion
+    matrices = one_body.reshape(-1, *one_body.shape[-2:])
+    levels = diagonal(matrices)
+    traceless = with_diagonal(matrices, xp.zeros_like(levels) - levels.mean(axis=1)[:, None])
+    features = xp.concatenate([traceless.reshape(batch, -1), repulsion[:, :1] / 2], axis=1)
+    distances = dot(features[index], features[index]) - 2 * features @ transposed(features[index])
+    is_sound = xp.isfinite(distances + xp.asarray(solved.energy))
+    nearest = xp.where(is_sound, distances, np.inf).argmin(axis=1)
+    return solved.state.take(to_host(nearest))
 
 
-def _expectations(state: mps.MPS, hamiltonian: mps.MPO, band: int, M: int) -> tuple[Array, Array, Array]:
-    one_body, repulsion = hamiltonian.terms
-    by_spin, double = banded_densities(state, band, range(M))
-    density_matrix = by_spin.sum(axis=1)
-    return (one_body * density_matrix).sum(axis=(1, 2)) + dot(repulsion, double), density_matrix, double
+# TEMPORARY: old names, until their importers have switched.
+FAILURE = Obstacle.FAILURE.message(0)
+bond_limit_message = Obstacle.BOND_LIMIT.message
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("ImpuritySolver", "Solution"):
+        raise AttributeError(name)
+    import importlib
+
+    return getattr(importlib.import_module("soet_gpu.impurity.embedding"), name)

@@ -1,42 +1,23 @@
 """E(S) - E(∅) for batches of clusters, by DMRG on their compressed baths, to a given error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-import mps
-from mps.devices.backend import Array, diagonal, to_host
-from mps.sweeps.dmrg import stiffness_of, sweep_to
-from mps.tensors.guess import independent_modes
-from mps.tensors.hamiltonian import assembled
-from mps.tensors.state import extend
+from mps.devices.backend import Array, to_host
 
-from ...impurity.compression import Spectrum, active_chain, active_orbitals, filled_extras
+from ...impurity.compression import Spectrum
+from ...impurity.hardness import Hardness, has_too_small_a_bath
+from ...impurity.members import put
+from ...impurity.precision import Precision, Wanted, precisions
+from ...impurity.solver import ActiveSpaceSolver, Problems
 from .mean_field import MeanField
+from .orbitals import with_potential
 
-
-@dataclass(frozen=True)
-class _Schedule:
-    """Each stage has more orbitals and wider bonds than the last. Errors are those of a cluster's energy."""
-
-    first_error_per_allowed: float = 5.0
-    """The first stage may miss, since it serves only to judge the second."""
-    roughest_error: float = 3e-3
-    ratio: float = 10.0
-    most_stages: int = 6
-    share_of_change: float = 0.4
-    """Of the change between stages, a ninth typically remains. This leaves room for a stage that gained little."""
-    amplitude_per_root_error: float = 0.3
-    error_per_weight: float = 100.0
-    change_per_root_error: float = 1.0
-    perturbation_per_cutoff: float = 3e4
-    most_sweeps: int = 12
-
-
-_SCHEDULE = _Schedule()
+_SHARE_OF_CHANGE = 0.4
+"""Of the change between precisions, a tenth typically remains. This leaves room for one that gained little."""
 
 
 class Problem(NamedTuple):
@@ -59,76 +40,71 @@ class Energies(NamedTuple):
 
 
 def cluster_energies(problems: Sequence[Problem], max_bond: int, xp: ModuleType) -> Energies:
-    """The problems share the sizes of the lattice and of the cluster, and whether the spins differ."""
+    """The problems share the sizes of the lattice and of the cluster, and whether the spins differ.
+
+    Where the bath is too small to compress, they share the numbers of electrons too.
+    """
     allowed = np.array([problem.allowed_error for problem in problems])
     found = Energies(*np.full((len(Energies._fields), len(problems)), np.inf))
-    error = min(_SCHEDULE.first_error_per_allowed * allowed.min(), _SCHEDULE.roughest_error)
-    members, solver = np.arange(len(problems)), _Solver(problems, max_bond, xp)
-    for _ in range(_SCHEDULE.most_stages):
-        stage = solver.solve(error)
-        change = abs(stage.energy - found.energy[members])
-        stage = stage._replace(error=stage.error + _SCHEDULE.share_of_change * change)
-        for whole, part in zip(found, stage, strict=True):
-            whole[members] = part
-        goes_on = (stage.error > allowed[members]) & ((stage.bond_dimension < max_bond) | np.isinf(change))
-        if not goes_on.any():
+    members, M = np.arange(len(problems)), len(problems[0].sites)
+    solver = ActiveSpaceSolver(len(problems), M)
+    for precision in precisions(allowed.min(), M, max_bond, Wanted.ENERGY):
+        latest = _solved(solver, members, [problems[member] for member in members.tolist()], precision, xp)
+        change = abs(latest.energy - found.energy[members])
+        latest = latest._replace(error=latest.error + _SHARE_OF_CHANGE * change)
+        put(found, members, latest)
+        can_improve = (latest.bond_dimension < max_bond) | np.isinf(change)
+        members = members[(latest.error > allowed[members]) & can_improve]
+        if not len(members):
             break
-        members, error = members[goes_on], error / _SCHEDULE.ratio
-        solver.keep(np.flatnonzero(goes_on))
     return found
 
 
-class _Solver:
-    """Solves a batch again and again, each time from its last states."""
-
-    def __init__(self, problems: Sequence[Problem], max_bond: int, xp: ModuleType) -> None:
-        self._problems, self._max_bond, self._xp = problems, max_bond, xp
-        self._extras: tuple[bool, ...] = ()
-        self._state: mps.MPS | None = None
-
-    def keep(self, members: np.ndarray) -> None:
-        self._problems = [self._problems[member] for member in members]
-        self._state = self._state and self._state.take(members)
-
-    def solve(self, error: float) -> Energies:
-        xp, batch, M = self._xp, len(self._problems), len(self._problems[0].sites)
-        spectrum, U, shift = _one_body_problems(self._problems, xp)
-        # Without new orbitals, agreement with the last stage would prove nothing.
-        growth = 2 * min(M, 2) if self._state else 0
-        threshold = _SCHEDULE.amplitude_per_root_error * error**0.5
-        active = active_orbitals(spectrum, U, shift, threshold, self._extras, growth)
-        self._extras, chain = active.extras, active_chain(M, active.extras)
-
-        size = chain.orbitals
-        one_body = active.one_body.reshape(batch, -1, size, size)
-        repulsion = U.reshape(batch, -1)[:, :1] * (xp.arange(size) < M)
-        hamiltonian = assembled(chain, one_body if one_body.shape[1] == 2 else one_body[:, 0], repulsion)
-        cutoff = error / _SCHEDULE.error_per_weight
-        settings = mps.Settings(cutoff=cutoff, max_bond=self._max_bond, max_sweeps=_SCHEDULE.most_sweeps)
-        if self._state:
-            start = extend(self._state, chain, filled_extras(M, active.extras))
-            settings = replace(
-                settings, perturbation=min(_SCHEDULE.perturbation_per_cutoff * cutoff, settings.perturbation)
-            )
-        else:
-            start = independent_modes(chain, diagonal(active.reference_density_matrix).reshape(batch, -1, size))
-        change = np.full(batch, _SCHEDULE.change_per_root_error * error**0.5)
-        found = sweep_to(hamiltonian, start, settings, change, change, stiffness_of(hamiltonian))
-        self._state = found.state
-
-        reference_energy = 2 * to_host(active.reference_energy).reshape(batch, -1).mean(axis=1)
-        sizes = np.full(batch, found.state.bond_dimension), np.full(batch, size)
-        return Energies(found.energy - reference_energy, np.zeros(batch), found.discarded_weight, *sizes)
+def _solved(
+    solver: ActiveSpaceSolver, members: np.ndarray, problems: Sequence[Problem], precision: Precision, xp: ModuleType
+) -> Energies:
+    M, sites = len(problems[0].sites), len(problems[0].field.one_body)
+    U = np.array([problem.U for problem in problems])
+    filled = np.array([problem.field.orbitals.filled for problem in problems])
+    hardness = Hardness.of_closed_shells(U, M, carriers=np.minimum(filled, sites - filled).min(axis=1))
+    request = Problems(members, xp.asarray(U), hardness, precision, np.full(len(U), precision.error))
+    if has_too_small_a_bath(sites, M):
+        one_body = xp.asarray(np.array([_with_the_cluster_first(problem) for problem in problems]))
+        particles = int(filled[0, 0]), int(filled[0, -1])
+        solved = solver.solve_on_sites(request, one_body, particles, xp.full((len(U), sites), filled.mean() / sites))
+    else:
+        solved = solver.solve(request, *_one_body_problems(problems, xp))
+    active, _, _, found, quality = solved
+    if active:
+        reference_energy = 2 * to_host(active.reference_energy).reshape(len(U), -1).mean(axis=1)
+    else:
+        reference_energy = np.array([problem.field.orbitals.energy for problem in problems])
+    return Energies(
+        energy=found.energy - reference_energy,
+        error=np.where(quality.is_in_doubt, np.inf, 0),
+        discarded_weight=quality.discarded_weight,
+        bond_dimension=quality.bond_dimension,
+        active_orbitals=quality.active_orbitals,
+    )
 
 
-def _one_body_problems(problems: Sequence[Problem], xp: ModuleType) -> tuple[Spectrum, Array, Array]:
-    """The spectrum, U and the mean field on the cluster, with a member for each row of each problem's orbitals."""
+def _with_the_cluster_first(problem: Problem) -> np.ndarray:
+    """The one-body matrix of each spin, with the mean field on the bath alone."""
+    field = problem.field
+    is_bath = ~np.isin(np.arange(len(field.one_body)), problem.sites)
+    order = np.argsort(is_bath, kind="stable")
+    potential = np.broadcast_to(field.potential * is_bath, (2, len(order)))
+    return with_potential(field.one_body[np.ix_(order, order)], potential[:, order])
+
+
+def _one_body_problems(problems: Sequence[Problem], xp: ModuleType) -> tuple[Spectrum, Array]:
+    """The spectrum and the mean field on the cluster, with a member for each row of each problem's orbitals."""
     rows = []
-    for field, U, sites, _ in problems:
+    for field, _, sites, _ in problems:
         energies, vectors, filled = field.orbitals
         amplitudes, shift = vectors[:, sites].swapaxes(1, 2), field.potential[:, sites]
-        rows.append((energies, amplitudes, filled, field.orbitals.frontier, np.full(len(filled), U), shift))
-    energies, amplitudes, filled, frontier, U, shift = (
+        rows.append((energies, amplitudes, filled, field.orbitals.frontier, shift))
+    energies, amplitudes, filled, frontier, shift = (
         xp.asarray(np.concatenate(part)) for part in zip(*rows, strict=True)
     )
     gap = frontier[:, 1] - frontier[:, 0]
@@ -142,4 +118,4 @@ def _one_body_problems(problems: Sequence[Problem], xp: ModuleType) -> tuple[Spe
         keeps_the_frontier=gap < 0,
         sites=energies.shape[1],
     )
-    return spectrum, U, shift
+    return spectrum, shift

@@ -22,6 +22,8 @@ _PLATEAU_SLOPE, _NARROWEST_PLATEAU = 2.0, 1e-9
 
 
 class MeanField(NamedTuple):
+    one_body: np.ndarray
+    """T + v."""
     potential: np.ndarray
     """w, with rows as in `Orbitals`."""
     orbitals: Orbitals
@@ -46,7 +48,9 @@ def reference_of(point: Point) -> str:
 def mean_field(point: Point) -> MeanField:
     if point.U == 0:  # the sum is then exact, whichever orbitals of an open shell are filled
         potential = np.zeros((2, point.sites))
-        return MeanField(potential, Orbitals.of(point.one_body, potential, np.array(point.particles)), 0, 0.0, False)
+        return MeanField(
+            point.one_body, potential, Orbitals.of(point.one_body, potential, np.array(point.particles)), 0, 0.0, False
+        )
     return _hartree_fock(point) if reference_of(point) == "uhf" else _KohnSham(point).solve()
 
 
@@ -66,7 +70,7 @@ def _hartree_fock(point: Point) -> MeanField:
     found = fixed_point(trial, neel, _TOLERANCE, _MOST_HARTREE_FOCK_ITERATIONS, _HARTREE_FOCK_NEAR)
     potential = U * found.x.reshape(2, -1)[::-1]
     orbitals = Orbitals.of(one_body, potential, filled)
-    return MeanField(potential, orbitals, found.iterations, found.residual, orbitals.gap < 2 * DEGENERATE)
+    return MeanField(one_body, potential, orbitals, found.iterations, found.residual, orbitals.gap < 2 * DEGENERATE)
 
 
 class _KohnSham:
@@ -103,7 +107,15 @@ class _KohnSham:
     def _outcome(self, found: FixedPoint, levels_cross: bool) -> MeanField:
         orbitals, mott_sites = self._orbitals(found.x), int((abs(found.x) <= self._plateau).sum())
         is_open_shell = levels_cross or orbitals.gap < 2 * DEGENERATE
-        return MeanField(self._curve(found.x)[1], orbitals, found.iterations, found.residual, is_open_shell, mott_sites)
+        return MeanField(
+            self._one_body,
+            self._curve(found.x)[1],
+            orbitals,
+            found.iterations,
+            found.residual,
+            is_open_shell,
+            mott_sites,
+        )
 
     def _trial(self, temperature: float, x: np.ndarray) -> Trial:
         n = 2 * self._orbitals(x).occupations(temperature)[0]

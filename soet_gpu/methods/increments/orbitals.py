@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...impurity.orbitals import frontier
+from ...impurity.folding import frontier
 
 DEGENERATE = 1e-8
 """Levels this close are one shell. It is well above what self-consistency leaves in a potential."""

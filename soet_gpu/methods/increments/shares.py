@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.point import Point
-from ...impurity.solver import FAILURE, bond_limit_message
+from ...impurity.obstacles import Obstacle
 from .clusters import orders_up_to
 
 _SMALL_GAP = 0.05
@@ -58,7 +58,7 @@ def combined(point: Point, shares: Sequence[Share]) -> dict[str, Any]:
     if error > point.tol:
         is_capped = bond_dimension >= point.max_bond
         messages.insert(
-            0, bond_limit_message(point.max_bond) if is_capped else "some clusters did not settle; raise --tol"
+            0, Obstacle.BOND_LIMIT.message(point.max_bond) if is_capped else "some clusters did not settle; raise --tol"
         )
     return {
         "total_energy": float(totals[-1]),
@@ -81,7 +81,7 @@ def _why_no_sum(shares: Sequence[Share]) -> str:
     if refusals := [share.refusal for share in shares if share.refusal]:
         return refusals[0]
     if not all(np.isfinite(share.energies).all() for share in shares):
-        return FAILURE
+        return Obstacle.FAILURE.message(0)
     energies, counts = np.transpose([(share.reference.energy, share.reference.clusters) for share in shares])
     if np.ptp(energies) > _SAME_REFERENCE * (1 + abs(energies[0])) or np.ptp(counts):
         return "rounding led the workers to different mean fields; run this point on one worker"

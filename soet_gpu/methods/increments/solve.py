@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...data.point import Label, Point
+from ...impurity.hardness import has_too_small_a_bath
 from ..workspace import Workspace
 from .clusters import Cluster, distinct_clusters, orders_up_to
 from .costs import BATCH_BYTES, cluster_bytes, cluster_counts
@@ -107,8 +108,10 @@ def _solve(parts: Sequence[_Part], xp: ModuleType, memory: float) -> None:
     for part in parts:
         kind = part.field.potential.shape, part.point.tol, part.point.max_bond
         for place, cluster in enumerate(part.clusters):
-            alike[len(cluster.sites), kind].append((part, place))
-    for (size, _), members in alike.items():
+            size = len(cluster.sites)
+            particles = part.point.particles if has_too_small_a_bath(part.point.sites, size) else None
+            alike[size, kind, particles].append((part, place))
+    for (size, *_), members in alike.items():
         point = members[0][0].point
         largest = max(1, int(memory / cluster_bytes(point, size)))
         length = math.ceil(len(members) / math.ceil(len(members) / largest))

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 from helpers import one_body_matrix, reference_of
 from mps.devices.backend import to_host
-from soet_gpu.impurity.compression import compress
+from soet_gpu.impurity.compression import active_orbitals
+from soet_gpu.impurity.embedding import frozen_energy, site_occupations, spectrum_of
 from soet_gpu.impurity.folding import Folding, Geometry
 
 
@@ -56,13 +57,11 @@ def test_the_response_is_the_derivative_of_the_density(boundary, phase):
 def test_compression_gives_one_shape_and_keeps_the_reference():
     potential, pairs = np.cos(np.arange(24.0)), [1, 11, 23]
     reference = reference_of([("periodic", 0, potential, count) for count in pairs], 2)
-    space, matrix = (
-        compress(reference, np.full(3, 4.0), np.zeros((3, 2)), 1e-3),
-        one_body_matrix("periodic", 0, potential),
-    )
+    U, matrix = np.full(3, 4.0), one_body_matrix("periodic", 0, potential)
+    space = active_orbitals(spectrum_of(reference, U), U, np.zeros((3, 2)), 1e-3)
     assert space.one_body.shape[1] < 24
     assert_allclose(space.one_body[:, :2, :2], np.broadcast_to(matrix[:2, :2], (3, 2, 2)), atol=1e-12)
     active = 2 * np.linalg.eigvalsh(space.one_body)[:, : 2 + sum(space.extras)].sum(axis=1)
-    assert_allclose(active + space.frozen_energy, [2 * np.linalg.eigvalsh(matrix)[:n].sum() for n in pairs])
+    assert_allclose(active + frozen_energy(reference, space), [2 * np.linalg.eigvalsh(matrix)[:n].sum() for n in pairs])
     one_more = 2 * space.reference_density_matrix + np.diag(np.arange(space.one_body.shape[1]) == 1)
-    assert_allclose(space.occupations(one_more) - reference.density, np.eye(24)[[1] * 3], atol=1e-12)
+    assert_allclose(site_occupations(reference, space, one_more) - reference.density, np.eye(24)[[1] * 3], atol=1e-12)
