@@ -1,17 +1,23 @@
-"""Choosing the next potential: quasi-Newton steps that must go downhill."""
+"""Choosing the next potential: quasi-Newton steps that must go downhill.
 
-from typing import NamedTuple
+An `Objective` says what is to be lowered. The `Descent` judges each solution by it, keeps a model of how the density
+answers the potential, and takes as much of the objective's Newton step as it trusts.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from mps.devices.backend import Array, namespace
+from mps.devices.backend import Array, apply, dot, namespace, solve, to_host, transposed
+from mps.kernels import fused
 
+from ...impurity.embedding import Solution
+from ...impurity.long_lattice import is_long
+from ...impurity.members import put
 from ...impurity.reference import Reference
-from ...impurity.solver import Solution
-from .matrices import Response
-from .response import FreeResponse, interacting_response, matching_shift, with_secants
+from .response import Dense, Implicit, Response, times_one
 from .systems import Systems
-from .targets import Step, Target
 
 _SECANTS = 6
 _LONGEST_DENSITY_STEP = 0.2
@@ -19,6 +25,48 @@ _SHRINK, _GROW = 0.3, 2.5
 _FIRST_REACH = 4.0
 _SHORTEST_SHARE, _SHORTEST_STEP = 1e-3, 1e-4
 """If a step below both of these fails, the base itself is at fault, and the search goes on from here."""
+_DIFFERENCE_STEP = 1e-5
+_STALE_SHARE = 0.1
+"""How far the gap, or the particles or holes on a site, may drift from those for which a response was built."""
+_NEGLIGIBLE_DENSITY = 1e-5
+_LEAST_PLAUSIBLE_RATIO = 0.01
+"""Between the response that a step shows and the one that was expected. Beyond it, the step was noise."""
+_LEAST_IMPURITY_RESPONSE = 1e-3
+"""Keeps the shift finite on an impurity that is empty or full."""
+_SHIFT_ACROSS_A_CLOSED_GAP = 0.005
+
+Values: TypeAlias = dict[str, Array]
+"""Results by name."""
+
+
+class Step(NamedTuple):
+    """Changes that lead from one solution to the estimated answer."""
+
+    potential: Array
+    density: Array
+    pinned: Array
+
+
+class Objective(Protocol):
+    @property
+    def energy_name(self) -> str:
+        """The result that the history follows."""
+
+    @property
+    def error_weights(self) -> Mapping[str, float]:
+        """How the error of each result counts towards `tol`, where that is not 1."""
+
+    def start(self, systems: Systems) -> Array:
+        """The first potential: the best one for a uniform density."""
+
+    def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
+        """What the iteration must lower, and the part of it that is only due to missing the pins."""
+
+    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array) -> Step:
+        """The step from `w` and `n`, given the folded `response`."""
+
+    def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
+        """The results, extrapolated along `step`."""
 
 
 class Noise(NamedTuple):
@@ -42,15 +90,15 @@ class Descent(NamedTuple):
     reach: Array
     potential_secants: Array
     density_secants: Array
-    free: FreeResponse
+    free: "FreeResponse"
     length: Array
     """The share of the last step that was taken."""
     setback: Array
     """If the last solution was uphill, how far its density lay from the base's for a unit of potential. Else 0."""
 
     @classmethod
-    def start(cls, systems: Systems, target: Target) -> "Descent":
-        w, n = target.start(systems), systems.uniform_density
+    def start(cls, systems: Systems, objective: Objective) -> "Descent":
+        w, n = objective.start(systems), systems.uniform_density
         xp, M, (batch, width) = namespace(w), systems.M, w.shape
         folded_width = systems.folding.sites.shape[1]
         if width > M:  # level the impurities with the bath
@@ -79,14 +127,15 @@ class Descent(NamedTuple):
         self.base_merit[:] = np.inf
 
     def advance(
-        self, systems: Systems, target: Target, reference: Reference, solution: Solution, noise: Noise
+        self, systems: Systems, objective: Objective, reference: Reference, solution: Solution, noise: Noise
     ) -> tuple["Descent", Step]:
         """Judge the `solution` at the current potential. Returns the next state and the step from this solution."""
         n = solution.occupations
-        judged, _ = self.learn(systems, n - self.base_density, noise).judge(systems, target, solution, noise)
+        taught = self.learn(systems, n - self.base_density, noise)
+        judged, _ = taught.judge(systems, objective, solution, noise)
         free, kept = self.free.of(reference)
         response = judged.response(systems, free, judged.base_density)
-        step = target.step(systems, response, judged.base_potential, judged.base_density, self.pinned)
+        step = objective.step(systems, response, judged.base_potential, judged.base_density, self.pinned)
         return judged._replace(free=kept).follow(systems, reference, free, step, n)
 
     def learn(self, systems: Systems, answer: Array, noise: Noise) -> "Descent":
@@ -97,17 +146,20 @@ class Descent(NamedTuple):
         is_informative = (xp.isfinite(self.base_merit) & (signal > noise.density))[:, None, None]
 
         def with_newest(secants: Array, newest: Array) -> Array:
-            return xp.where(is_informative, xp.concatenate([secants[:, 1:], fold(newest)[:, None]], axis=1), secants)
+            shifted = xp.concatenate([secants[:, 1:], fold(newest)[:, None]], axis=1)
+            return xp.where(is_informative, shifted, secants)
 
         return self._replace(
             potential_secants=with_newest(self.potential_secants, self.potential - self.base_potential),
             density_secants=with_newest(self.density_secants, answer),
         )
 
-    def judge(self, systems: Systems, target: Target, solution: Solution, noise: Noise) -> tuple["Descent", Array]:
+    def judge(
+        self, systems: Systems, objective: Objective, solution: Solution, noise: Noise
+    ) -> tuple["Descent", Array]:
         """Make the `solution` the new base if it lies downhill. Also returns for which members it was accepted."""
         xp, w, n = namespace(self.potential), self.potential, solution.occupations
-        merit, relief = target.merit(systems, w, solution, self.pinned)
+        merit, relief = objective.merit(systems, w, solution, self.pinned)
         is_downhill = merit - xp.maximum(relief - self.base_relief, 0) <= self.base_merit + noise.energy
         distance = abs(systems.centred(w - self.base_potential)).max(axis=1)
         accepted = is_downhill | ((self.length < _SHORTEST_SHARE) & (distance < _SHORTEST_STEP))
@@ -123,8 +175,8 @@ class Descent(NamedTuple):
 
     def response(self, systems: Systems, free: Response, n: Array) -> Response:
         """The best model of the interacting response at the density `n`."""
-        screened = interacting_response(systems, free, n)
-        return with_secants(screened, self.potential_secants, self.density_secants).regularised()
+        screened = _interacting_response(systems, free, n)
+        return _with_secants(screened, self.potential_secants, self.density_secants).regularised()
 
     def follow(
         self, systems: Systems, reference: Reference, free: Response, step: Step, n: Array
@@ -139,7 +191,7 @@ class Descent(NamedTuple):
         potential, expected = self.base_potential + length * step.potential, self.base_density + length * step.density
         following = self._replace(
             potential=potential,
-            shift=matching_shift(systems, reference, free, self.shift, potential - w, expected),
+            shift=_next_shift(systems, reference, free, self.shift, potential - w, expected),
             pinned=step.pinned & (self.pinned | (length == 1)),
             expected_density=expected,
             length=length[:, 0],
@@ -154,5 +206,107 @@ class Descent(NamedTuple):
         if systems.is_particle_hole_symmetric:
             return self, step
         free, kept = self.free.of(reference)
-        shift = matching_shift(systems, reference, free, self.shift, still, solution.occupations)
+        shift = _next_shift(systems, reference, free, self.shift, still, solution.occupations)
         return self._replace(shift=shift, free=kept), step
+
+
+class FreeResponse(NamedTuple):
+    """The response of a reference, and the density and gap of that reference. A long lattice keeps none."""
+
+    matrix: Array
+    density: Array
+    gap: Array
+
+    @classmethod
+    def unknown(cls, systems: Systems) -> "FreeResponse":
+        xp, (batch, size) = namespace(systems.U), systems.folding.weight.shape
+        if is_long(systems.folding):
+            size = 0
+        return cls(xp.zeros((batch, size, size)), xp.zeros_like(systems.external), xp.full(batch, -1.0))
+
+    def of(self, reference: Reference) -> tuple[Response, "FreeResponse"]:
+        """The response of `reference`, and what to keep for the next."""
+        if resolvent := reference.resolvent:
+            if reference.broadening is not None:
+                resolvent = resolvent.broadened(reference.broadening)
+            return Implicit.of(resolvent.response(reference.folding.pick(reference.folding.share))), self
+        kept = self._refreshed(reference)
+        return Dense(kept.matrix), kept
+
+    def _refreshed(self, reference: Reference) -> "FreeResponse":
+        """Rebuilt in place for the members whose `reference` has moved too far. Secants correct the others."""
+        drifted = _has_drifted(self.density, reference.density, self.gap[:, None], reference.gap[:, None])
+        stale = np.flatnonzero(to_host(drifted.any(axis=1)))
+        if len(stale) == len(self.gap):
+            return FreeResponse(reference.response(), reference.density, reference.gap)
+        if len(stale):
+            index = namespace(self.gap).asarray(stale)
+            rebuilt = reference.take(index).response()
+            put(self, index, FreeResponse(rebuilt, reference.density[index], reference.gap[index]))
+        return self
+
+
+@fused
+def _has_drifted(old: Array, new: Array, old_gap: Array, gap: Array) -> Array:
+    allowed = _STALE_SHARE * namespace(old).minimum(old, 2 - old) + _NEGLIGIBLE_DENSITY
+    return (abs(new - old) > allowed) | (abs(gap - old_gap) > _STALE_SHARE * old_gap)
+
+
+def _interacting_response(systems: Systems, free: Response, n: Array) -> Response:
+    """Screen the `free` response with the dimer's kernel on the impurities."""
+    xp, M = namespace(n), systems.M
+    if not M:
+        return free
+    centre = xp.clip(n[:, :M], _DIFFERENCE_STEP, 2 - _DIFFERENCE_STEP)
+    shifts = systems.model_shift(xp.concatenate([centre - _DIFFERENCE_STEP, centre + _DIFFERENCE_STEP], axis=1))
+    kernel = xp.maximum((shifts[:, M:] - shifts[:, :M]) / (2 * _DIFFERENCE_STEP), 0)[:, :, None]
+    rows, block = _on_impurities(systems, free)
+    return free.plus(-rows, solve(xp.eye(M) + kernel * block, kernel * rows))
+
+
+def _on_impurities(systems: Systems, response: Response) -> tuple[Array, Array]:
+    """The rows of a folded `response` for the impurity sites, and their columns for those sites."""
+    impurities = systems.folding.impurities[:, 0]
+    rows = response.times(transposed(impurities))
+    return rows, rows @ impurities
+
+
+def _with_secants(response: Response, potential_steps: Array, density_steps: Array) -> Response:
+    """BFGS updates by the observed steps, oldest first. Steps that are zero or implausible are skipped."""
+    for index in np.flatnonzero(to_host(potential_steps.any(axis=(0, 2)))).tolist():
+        cause, effect = potential_steps[:, index], density_steps[:, index]
+        modelled = times_one(response, cause)
+        seen, expected = _secant_weights(-dot(cause, effect), dot(cause, modelled))
+        response = response.plus_dyads(seen, effect, expected, modelled)
+    return response
+
+
+@fused
+def _secant_weights(seen: Array, expected: Array) -> tuple[Array, Array]:
+    xp = namespace(seen)
+    usable = (seen > _LEAST_PLAUSIBLE_RATIO * expected) & (expected > _LEAST_PLAUSIBLE_RATIO * seen)
+    return xp.where(usable, 1 / seen, 0), xp.where(usable, -1 / expected, 0)
+
+
+def _next_shift(systems: Systems, reference: Reference, free: Response, shift: Array, step: Array, n: Array) -> Array:
+    """The shift that gives the reference the impurity occupations `n` once the potential has moved by `step`."""
+    xp, M = namespace(n), systems.M
+    if not M:
+        return shift
+    rows, block = _on_impurities(systems, free)
+    from_the_bath = apply(rows, systems.folding.fold(step)) - apply(block, step[:, :M])
+    excess = reference.density[:, :M] - n[:, :M] - from_the_bath
+    level_change = solve(block + _LEAST_IMPURITY_RESPONSE * xp.eye(M), excess[:, :, None])[:, :, 0]
+    height = reference.potential[:, :M] - reference.fermi_level[:, None]
+    return _limited_shift(
+        shift - step[:, :M], level_change, height, reference.closing_shift[:, None], systems.U[:, None]
+    )
+
+
+@fused
+def _limited_shift(shift: Array, change: Array, height: Array, closing_shift: Array, U: Array) -> Array:
+    """The response is linear only over a bandwidth, or a level's `height` above the Fermi level, and within the gap."""
+    xp = namespace(shift)
+    limit = xp.minimum(1 + abs(height) / 2, closing_shift / 2 + _SHIFT_ACROSS_A_CLOSED_GAP)
+    change = xp.minimum(xp.maximum(change, -limit), limit)
+    return xp.minimum(xp.maximum(shift + change, 0), U)

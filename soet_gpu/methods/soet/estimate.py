@@ -11,15 +11,13 @@ import numpy as np
 
 from mps.devices.backend import Array, namespace
 
-from ...impurity.solver import Quality, Solution
-from .descent import Noise
-from .schedule import Stage
+from ...impurity.embedding import Solution
+from ...impurity.precision import Precision
+from ...impurity.solver import Quality
+from .descent import Noise, Objective, Step, Values
 from .systems import Systems
-from .targets import Step, Target, Values
 
 ROUNDING = 1e-12
-_WEIGHTS = {"occupations": 0.1, "total_energy": 0.1, "potential": 0.01, "embedding_potential": 0.0}
-"""How the error of each result counts towards `tol`, where that is not 1."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +37,8 @@ class _ErrorModel:
     unresponsive_density: float = 0.05
     longest_blind_step: float = 1e-3
     """The potential on a site this empty or full changes no result, until a level crosses. So it must be tried."""
+    error_per_constant: float = 0.01
+    """Nor does a constant in the potential move any density."""
     density_noise_per_error: float = 3.0
     energy_noise_per_weight: float = 100.0
     energy_noise_per_square: float = 10.0
@@ -49,7 +49,7 @@ class _ErrorModel:
 _MODEL = _ErrorModel()
 
 
-class Standing(NamedTuple):
+class LastSolve(NamedTuple):
     """Where each member stood after its last solve, on the host."""
 
     remaining: np.ndarray
@@ -60,18 +60,18 @@ class Standing(NamedTuple):
     quality: Quality
 
 
-def error_estimate(standing: Standing, stage: Stage, change: np.ndarray, M: int) -> np.ndarray:
+def error_estimate(last: LastSolve, precision: Precision, change: np.ndarray, M: int) -> np.ndarray:
     """`change` is the distance from the results of the stage below."""
-    neglected = _MODEL.error_per_amplitude * standing.quality.neglected_amplitude * stage.precision.is_first_order
-    solver = _MODEL.share_of_change * change + stage.error + neglected if M else ROUNDING
-    known = solver + standing.remaining + bond_limit_error(standing.quality, stage)
-    return np.where(standing.quality.is_in_doubt, np.inf, known)
+    neglected = _MODEL.error_per_amplitude * last.quality.neglected_amplitude * precision.is_first_order
+    solver = _MODEL.share_of_change * change + precision.error + neglected if M else ROUNDING
+    known = solver + last.remaining + bond_limit_error(last.quality, precision)
+    return np.where(last.quality.is_in_doubt, np.inf, known)
 
 
-def bond_limit_error(quality: Quality, stage: Stage) -> np.ndarray:
-    weight, precision = quality.discarded_weight, stage.precision
+def bond_limit_error(quality: Quality, precision: Precision) -> np.ndarray:
+    weight = quality.discarded_weight
     is_capped = (quality.bond_dimension >= precision.max_bond) & (weight > 2 * precision.cutoff)
-    first_order = _MODEL.error_per_capped_amplitude * np.sqrt(weight * is_capped) * stage.precision.is_first_order
+    first_order = _MODEL.error_per_capped_amplitude * np.sqrt(weight * is_capped) * precision.is_first_order
     return np.maximum(_MODEL.error_per_capped_weight * weight * is_capped, first_order)
 
 
@@ -84,32 +84,35 @@ def left_by_sweeps(quality: Quality, U: np.ndarray) -> np.ndarray:
     return sensitivity(U) * quality.sweep_error
 
 
-def size_of(step: Step, systems: Systems, target: Target, w: Array, solution: Solution, moved: Values) -> Array:
+def size_of(step: Step, systems: Systems, objective: Objective, w: Array, solution: Solution, moved: Values) -> Array:
     """How much taking `step` changes the results, to `moved`. On flat ground that far exceeds the residual."""
     xp, density = namespace(w), abs(step.density)
-    unmoved = target.report(systems, w, solution, Step(0 * w, 0 * w, xp.zeros_like(step.pinned)))
+    unmoved = objective.report(systems, w, solution, Step(0 * w, 0 * w, xp.zeros_like(step.pinned)))
     unmoved.pop("total_energy", None)  # which includes the near misses of the pins
     double = _MODEL.double_per_own_density * density[:, : systems.M].sum(axis=1)
     double += _MODEL.double_per_other_density * density.max(axis=1)
     n = solution.occupations
     centred = systems.centred(step.potential)
     blind = (abs(centred) * (xp.minimum(n, 2 - n) < _MODEL.unresponsive_density)).max(axis=1)
-    constant = _WEIGHTS["potential"] * abs(step.potential[:, 0] - centred[:, 0])  # which moves no density either
+    constant = _MODEL.error_per_constant * abs(step.potential[:, 0] - centred[:, 0])
     constant *= (systems.is_site & ~step.pinned).any(axis=1)  # in a Mott gap, any constant is self-consistent
     blind = xp.maximum(blind - _MODEL.longest_blind_step, 0)
-    return distance(unmoved, moved) + xp.maximum(systems.U, 1) * double + xp.maximum(blind, constant)
+    return distance(objective, unmoved, moved) + xp.maximum(systems.U, 1) * double + xp.maximum(blind, constant)
 
 
-def distance(first: Values, second: Values) -> Array:
+def distance(objective: Objective, first: Values, second: Values) -> Array:
     """The largest weighted difference between two sets of results, per member."""
-    gaps = [_WEIGHTS.get(name, 1) * abs(value - second[name]).reshape(len(value), -1) for name, value in first.items()]
+    gaps = []
+    for name, value in first.items():
+        gap = abs(value - second[name]).reshape(len(value), -1)
+        gaps.append(objective.error_weights.get(name, 1) * gap)
     return namespace(gaps[0]).concatenate(gaps, axis=1).max(axis=1)
 
 
-def noise(last: Quality, solution: Solution, stage: Stage, sweep_error: np.ndarray) -> Noise:
+def noise(last: Quality, solution: Solution, precision: Precision, sweep_error: np.ndarray) -> Noise:
     """What the solver's own error adds to the difference between this solution and the `last`."""
-    xp, precision, quality = namespace(solution.energy), stage.precision, solution.quality
-    density = _MODEL.density_noise_per_error * (stage.error + (last.sweep_error + quality.sweep_error) / 2)
+    xp, quality = namespace(solution.energy), solution.quality
+    density = _MODEL.density_noise_per_error * (precision.error + (last.sweep_error + quality.sweep_error) / 2)
     energy = _MODEL.energy_noise_per_weight * (precision.cutoff + quality.discarded_weight)
     energy += _MODEL.energy_noise_per_square * (
         precision.threshold**2 + (_MODEL.density_noise_per_error * sweep_error) ** 2

@@ -1,25 +1,33 @@
-"""The mixture of the lowest levels that a Newton step calls for.
+"""Self-consistency where levels cross: each solve gives several levels, and each Newton step mixes them.
 
 Each mixture γ has a density, and so a Newton step in the potential. That step moves the levels. The right γ holds only
 states that are lowest once they have moved, just as the right potential on a pinned site is what keeps it at n = 1.
 Together these conditions minimise a model energy whose gradient in γ is the matrix of the moved levels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mps.devices.backend import Array, namespace, to_host, transposed
 
-from ...impurity.levels import Levels
-from ...impurity.members import where
-from .density_matrix import best_mixture
-from .kink import potential_per_density
-from .matrices import Response
+from ...impurity.embedding import Solution
+from ...impurity.levels import Levels, weights_of
+from ...impurity.members import put, take, where
+from ...impurity.solver import Quality
+from . import estimate
+from .barrier_method import best_mixture
+from .descent import Descent, Step
+from .refinement import Advance, PlannedSolve, Refinement
+from .response import Response
+from .self_consistency import SelfConsistency, potential_per_density
 from .systems import Systems
-from .targets import SelfConsistency, Step
 
+_BROADENING_PER_SPACING = 0.25
+"""The mixture takes over what the levels at the Fermi level add to the response, which would else diverge."""
+_ACCURACY_PER_ERROR = 0.05
+"""Of the mixture's density, beside the error of the stage."""
 _MOST_ROUNDS, _MOST_LENGTHS = 12, 8
 _SLOPE_LEFT = 0.3
 """A line search ends when no more than this share of the slope is left."""
@@ -27,7 +35,68 @@ _MATCHING_STIFFNESS = 1.0
 """Energy per density squared. It chooses among levels that are nearly degenerate, and leaves the others alone."""
 
 
-class Trial(NamedTuple):
+class _Base(NamedTuple):
+    """The levels and their mixture at the base of the `Descent`."""
+
+    levels: Levels
+    mixture: Array
+
+
+class MixedRefinement(Refinement):
+    """Mixes the `count` lowest levels."""
+
+    def __init__(self, systems: Systems, count: int) -> None:
+        super().__init__(systems, SelfConsistency(), iterates=True)
+        self._count = count
+        self._base: _Base | None = None
+        self._small_gap = 0 * self._small_gap
+
+    def _advance(self, planned: PlannedSolve, systems: Systems, descent: Descent) -> Advance:
+        xp, objective = namespace(systems.U), SelfConsistency()
+        members, index, precision, sweep_error, last = planned
+        w, accuracy = descent.potential, _ACCURACY_PER_ERROR * precision.error
+        broadening = _BROADENING_PER_SPACING * systems.parameters.level_spacing
+        reference = replace(systems.reference(w, descent.shift), broadening=xp.asarray(broadening))
+        levels, quality = self._solver.lowest_levels(
+            members, reference, descent.shift, precision, sweep_error, self._count
+        )
+        mixture = _closest_mixture(systems, levels, 0 * w, descent.expected_density)
+        if self._base is None:
+            self._base = _Base(Levels(*(x.copy() for x in levels)), mixture.copy())
+        base = take(self._base, index)
+
+        # The secant must not count what a change of the mixture does, so both ends are mixed by the same rule.
+        at_base = _closest_mixture(systems, base.levels, w - descent.base_potential, descent.base_density)
+        n = levels.mean(levels.occupations, mixture)
+        noise = estimate.noise(last, _solution(levels, mixture, quality), precision, sweep_error)
+        descent = descent.learn(systems, n - levels.mean(base.levels.occupations, at_base), noise)
+        free, kept = descent.free.of(reference)
+        response = descent.response(systems, free, n)
+
+        trial, left = MixtureModel(systems, objective, response, w, levels).minimise(mixture, descent.pinned, accuracy)
+        solution = _solution(levels, trial.mixture, quality)
+        descent, is_accepted = descent.judge(systems, objective, solution, noise)
+        base = where(is_accepted, _Base(levels, trial.mixture), base)
+        if not to_host(is_accepted.all()):  # the base is mixed anew, since the response has changed
+            model = MixtureModel(systems, objective, response, descent.base_potential, base.levels)
+            trial, left = model.minimise(base.mixture, descent.pinned, accuracy)
+            base, at_base = base._replace(mixture=trial.mixture), _solution(base.levels, trial.mixture, quality)
+            merit, _ = objective.merit(systems, descent.base_potential, at_base, descent.pinned)
+            descent = descent._replace(base_density=trial.density, base_merit=merit)
+        put(self._base, index, base)
+
+        descent, step = descent._replace(free=kept).follow(systems, reference, free, trial.step, solution.occupations)
+        fillings = np.linalg.eigvalsh(np.nan_to_num(to_host(base.mixture)))
+        return Advance(descent, reference, solution, step, weights_of(fillings), left)
+
+
+def _solution(levels: Levels, mixture: Array, quality: Quality) -> Solution:
+    energy = (levels.energy * mixture).sum(axis=(1, 2))
+    occupations, double = (levels.mean(x, mixture) for x in (levels.occupations, levels.double_occupation))
+    return Solution(energy, occupations, double, quality)
+
+
+class MixtureTrial(NamedTuple):
     """A mixture, its density, and the Newton step from there."""
 
     mixture: Array
@@ -35,7 +104,7 @@ class Trial(NamedTuple):
     step: Step
 
 
-def matching(systems: Systems, levels: Levels, change: Array, density: Array) -> Array:
+def _closest_mixture(systems: Systems, levels: Levels, change: Array, density: Array) -> Array:
     """The mixture of the lowest `levels`, after a `change` of the potential, that comes closest to `density`."""
     rows = _rows(levels, systems)
     wanted = systems.folding.fold(density)[:, :, None]
@@ -48,17 +117,17 @@ class MixtureModel:
     """The model energy of the mixtures of `levels`, which were found in the `potential`."""
 
     systems: Systems
-    target: SelfConsistency
+    objective: SelfConsistency
     response: Response
     potential: Array
     levels: Levels
 
-    def minimise(self, start: Array, pinned: Array, accuracy: float) -> tuple[Trial, Array]:
+    def minimise(self, start: Array, pinned: Array, accuracy: float) -> tuple[MixtureTrial, Array]:
         """The best mixture, and how far its density would still move in one more round."""
         trial, rows = self._trial(start, pinned), _rows(self.levels, self.systems)
         for _ in range(_MOST_ROUNDS):
             folding = self.systems.folding
-            model = self.target.local_model(self.systems, trial.density)
+            model = self.objective.local_model(self.systems, trial.density)
             answers = potential_per_density(self.response, model, folding.pick(trial.step.pinned) > 0, rows)
             stiffness = rows @ transposed(answers)
             gradient = self.levels.in_potential(trial.step.potential)
@@ -69,15 +138,15 @@ class MixtureModel:
                 break
         return trial, left
 
-    def _trial(self, mixture: Array, pinned: Array) -> Trial:
+    def _trial(self, mixture: Array, pinned: Array) -> MixtureTrial:
         n = self.levels.mean(self.levels.occupations, mixture)
-        return Trial(mixture, n, self.target.step(self.systems, self.response, self.potential, n, pinned))
+        return MixtureTrial(mixture, n, self.objective.step(self.systems, self.response, self.potential, n, pinned))
 
-    def _line_search(self, start: Trial, goal: Array, is_close: Array) -> Trial:
+    def _line_search(self, start: MixtureTrial, goal: Array, is_close: Array) -> MixtureTrial:
         """Towards the `goal`, as far as the energy falls."""
         xp, direction = namespace(goal), goal - start.mixture
 
-        def slope(trial: Trial) -> Array:
+        def slope(trial: MixtureTrial) -> Array:
             return (self.levels.in_potential(trial.step.potential) * direction).sum(axis=(1, 2))
 
         before, after = start, self._trial(goal, start.step.pinned)
@@ -95,7 +164,7 @@ class MixtureModel:
         return found
 
 
-def _next_share(before: Trial, after: Trial, by_slopes: Array) -> Array:
+def _next_share(before: MixtureTrial, after: MixtureTrial, by_slopes: Array) -> Array:
     """Of the way between two trials. The slope all but jumps where a site passes n = 1, so such a place goes first."""
     xp = namespace(by_slopes)
     first, last = (trial.density + trial.step.density - 1 for trial in (before, after))

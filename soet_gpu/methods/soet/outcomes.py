@@ -10,9 +10,9 @@ from ...data.point import Point
 from ...data.table import Vectors
 from ...impurity.levels import weights_of
 from ...impurity.members import put, take
+from ...impurity.obstacles import Obstacle
 from ...impurity.reference import DEGENERATE, Reference
 from ...impurity.solver import Quality
-from .stopping import Obstacle, messages
 
 
 class History(NamedTuple):
@@ -41,20 +41,22 @@ class Outcomes(NamedTuple):
     def diagnostics(self, places: np.ndarray, shared: Point) -> dict[str, Any]:
         """The fields that every result has, for the members at `places`."""
         counts = np.bincount(self.history.members)
-        lengths, starts = counts[places], (counts.cumsum() - counts)[places]
         by_member = np.argsort(self.history.members, kind="stable")
-        entries = by_member[np.repeat(starts - lengths.cumsum() + lengths, lengths) + np.arange(lengths.sum())]
+        energies = Vectors.packed([self.history.energy[by_member]], counts)
+        errors = Vectors.packed([self.history.remaining[by_member]], counts)
         obstacles = self.obstacles[places]
+        messages = np.array([obstacle.message(shared.max_bond) for obstacle in Obstacle], dtype=object)
         return {
             "converged": obstacles == Obstacle.NONE,
-            "message": messages(obstacles, shared.max_bond),
+            "has_failed": obstacles == Obstacle.FAILURE,
+            "message": messages[obstacles],
             "error_estimate": self.error_estimate[places],
-            "iterations": lengths,
+            "iterations": counts[places],
             "bond_dimension": self.quality.bond_dimension[places],
             "discarded_weight": self.quality.discarded_weight[places],
             "active_orbitals": self.quality.active_orbitals[places],
-            "energy_history": Vectors.packed([self.history.energy[entries]], lengths),
-            "error_history": Vectors.packed([self.history.remaining[entries]], lengths),
+            "energy_history": energies[places],
+            "error_history": errors[places],
         }
 
     def retried(self, members: np.ndarray, retry: "Outcomes") -> "Outcomes":
@@ -70,7 +72,8 @@ class Outcomes(NamedTuple):
             self.values[name][rows] = value[is_better]
         self.error_estimate[rows], self.obstacles[rows] = retry.error_estimate[is_better], retry.obstacles[is_better]
         put(self.quality, rows, take(retry.quality, is_better))
-        later = take(retry.history._replace(members=members[retry.history.members]), is_better[retry.history.members])
+        later = take(retry.history, is_better[retry.history.members])
+        later = later._replace(members=members[later.members])
         return self._replace(weights=weights, history=History.joined([self.history, later]))
 
 

@@ -1,130 +1,293 @@
-"""A model of how the interacting density answers a change of potential: χ = -∂n/∂w, in folded coordinates."""
+"""The density response χ = -∂n/∂w as a matrix, and the algebra that a Newton step asks of it.
 
-from typing import NamedTuple
+A short lattice has a `Dense` one. That of a long lattice is `Implicit`: it is never formed, and a step costs a few
+dozen products with vectors. All are in folded coordinates, and vectors are rows: (batch, any, size).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol, Self
 
 import numpy as np
 
-from mps.devices.backend import Array, apply, dot, namespace, solve, to_host, transposed
+from mps.devices.backend import Array, cholesky, diagonal, dot, namespace, solve, to_host, transposed
+from mps.devices.interrupt import checkpoint
 from mps.kernels import fused
+from mps.kernels.linalg import lowest_eigenvalue, tridiagonal
 
-from ...impurity.long_lattice import is_long
-from ...impurity.members import put
-from ...impurity.reference import Reference
-from .implicit import Implicit
-from .matrices import Dense, Response, times_one
-from .systems import Systems
+from ...impurity.reference import with_diagonal
+from ...impurity.resolvent import Semiseparable
 
-_DIFFERENCE_STEP = 1e-5
-_STALE_SHARE = 0.1
-"""How far the gap, or the particles or holes on a site, may drift from those for which a response was built."""
-_NEGLIGIBLE_DENSITY = 1e-5
-_LEAST_PLAUSIBLE_RATIO = 0.01
-"""Between the response that a step shows and the one that was expected. Beyond it, the step was noise."""
-_LEAST_IMPURITY_RESPONSE = 1e-3
-"""Keeps the shift finite on an impurity that is empty or full."""
-_SHIFT_ACROSS_A_CLOSED_GAP = 0.005
+_RELATIVE_FLOOR = 1e-10
+_GMRES_ACCURACY, _USELESS_RESIDUAL = 1e-6, 0.1
+_MOST_GMRES_STEPS = 120
+_PROGRESS = 0.9
+_STEPS_BETWEEN_CHECKS, _MOST_LANCZOS_STEPS = 4, 60
+_SETTLED_EIGENVALUE = 1e-4
+_EXHAUSTED = 1e-20
+"""A squared norm, below which a new direction is rounding."""
+
+_Product = Callable[[Array], Array]
 
 
-class FreeResponse(NamedTuple):
-    """The response of a reference, and the density and gap of that reference. A long lattice keeps none."""
+class Screened(Protocol):
+    """S = (damping · χ⁻¹ + curvature)⁻¹."""
 
-    matrix: Array
-    density: Array
-    gap: Array
+    @property
+    def accuracy(self) -> float:
+        """Of a product, relative to its size, beyond rounding."""
+
+    @property
+    def rows_at_once(self) -> int:
+        """How many vectors cost little more to multiply than one."""
+
+    @property
+    def diagonal(self) -> Array:
+        """At least roughly."""
+
+    def times(self, rows: Array) -> Array: ...
+
+    def solve_within(self, is_free: Array, right: Array) -> Array:
+        """The x that vanishes unless free, and for which S x is `right` where free.
+
+        It only sets the direction of a line search, and may be rough where sites are empty or full.
+        """
+
+
+class Response(Protocol):
+    def times(self, rows: Array) -> Array: ...
+
+    def plus(self, left: Array, right: Array) -> Self:
+        """χ + leftᵀ right."""
+
+    def plus_dyads(self, a: Array, x: Array, b: Array, y: Array) -> Self:
+        """χ + a x xᵀ + b y yᵀ."""
+
+    def regularised(self) -> Self:
+        """Made positive definite: χ vanishes for a constant potential and on empty sites."""
+
+    def solve(self, right: Array) -> Array: ...
+
+    def softest(self, curvature: Array) -> Array:
+        """The lowest eigenvalue of χ · curvature. Where that is not negative, any such number."""
+
+    def screened(self, curvature: Array, damping: Array) -> Screened: ...
+
+
+def times_one(matrix: Response | Screened, vector: Array) -> Array:
+    return matrix.times(vector[:, None])[:, 0]
+
+
+@dataclass(frozen=True)
+class Dense:
+    entries: Array
+
+    accuracy, rows_at_once = 0.0, 64
+
+    @property
+    def diagonal(self) -> Array:
+        return diagonal(self.entries)
+
+    def times(self, rows: Array) -> Array:
+        return rows @ self.entries
+
+    def plus(self, left: Array, right: Array) -> "Dense":
+        return Dense(self.entries + transposed(left) @ right)
+
+    def plus_dyads(self, a: Array, x: Array, b: Array, y: Array) -> "Dense":
+        weights, columns = (a[:, None, None], b[:, None, None]), (x[:, :, None], y[:, :, None])
+        return Dense(_with_two_dyads(self.entries, *weights, *columns, x[:, None], y[:, None]))
+
+    def regularised(self) -> "Dense":
+        xp, entries = namespace(self.entries), self.entries
+        is_sound = xp.isfinite(entries).all(axis=(1, 2))
+        entries = xp.where(is_sound[:, None, None], entries + transposed(entries), 0) / 2
+        floor = _RELATIVE_FLOOR * (1 + diagonal(entries).max(axis=1))
+        return Dense(with_diagonal(entries, floor[:, None] * xp.ones(entries.shape[1])))
+
+    def solve(self, right: Array) -> Array:
+        return solve(self.entries, right[:, :, None])[:, :, 0]
+
+    def softest(self, curvature: Array) -> Array:
+        root = cholesky(self.entries)
+        return lowest_eigenvalue(transposed(root) @ (curvature[:, :, None] * root))
+
+    def screened(self, curvature: Array, damping: Array) -> "Dense":
+        damped = self.entries / damping[:, None, None]
+        identity = namespace(damped).eye(damped.shape[1])
+        return Dense(solve(identity + damped * curvature[:, None], damped))
+
+    def solve_within(self, is_free: Array, right: Array) -> Array:
+        xp = namespace(right)
+        restricted = xp.where(is_free[:, :, None] & is_free[:, None], self.entries, xp.eye(right.shape[1]))
+        return Dense(restricted).solve(right * is_free)
+
+
+@fused
+def _with_two_dyads(matrix: Array, a: Array, b: Array, x_column: Array, y_column: Array, x: Array, y: Array) -> Array:
+    return matrix + a * (x_column * x) + b * (y_column * y)
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """free + leftᵀ right + floor."""
+
+    free: Semiseparable
+    left: Array
+    right: Array
+    floor: Array | float = 0.0
 
     @classmethod
-    def unknown(cls, systems: Systems) -> "FreeResponse":
-        xp, (batch, size) = namespace(systems.U), systems.folding.weight.shape
-        size *= not is_long(systems.folding)
-        return cls(xp.zeros((batch, size, size)), xp.zeros_like(systems.external), xp.full(batch, -1.0))
+    def of(cls, free: Semiseparable) -> Self:
+        no_rows = free.diagonal[:, None][:, :0]
+        return cls(free, no_rows, no_rows)
 
-    def of(self, reference: Reference) -> tuple[Response, "FreeResponse"]:
-        """The response of `reference`, and what to keep for the next."""
-        if resolvent := reference.resolvent:
-            if reference.broadening is not None:
-                resolvent = resolvent.broadened(reference.broadening)
-            return Implicit.of(resolvent.response(reference.folding.pick(reference.folding.share))), self
-        kept = self._refreshed(reference)
-        return Dense(kept.matrix), kept
+    @cached_property
+    def diagonal(self) -> Array:
+        """As a row."""
+        return abs(self.free.diagonal + (self.left * self.right).sum(axis=1))[:, None] + self.floor
 
-    def _refreshed(self, reference: Reference) -> "FreeResponse":
-        """Rebuilt in place for the members whose `reference` has moved too far. Secants correct the others."""
-        drifted = _has_drifted(self.density, reference.density, self.gap[:, None], reference.gap[:, None])
-        stale = np.flatnonzero(to_host(drifted.any(axis=1)))
-        if len(stale) == len(self.gap):
-            return FreeResponse(reference.response(), reference.density, reference.gap)
-        if len(stale):
-            index = namespace(self.gap).asarray(stale)
-            put(
-                self,
-                index,
-                FreeResponse(reference.take(index).response(), reference.density[index], reference.gap[index]),
-            )
-        return self
+    def times(self, rows: Array) -> Array:
+        return self.free.times(rows) + rows @ transposed(self.left) @ self.right + self.floor * rows
 
+    def plus(self, left: Array, right: Array) -> Self:
+        xp = namespace(left)
+        return replace(self, left=xp.concatenate([self.left, left], 1), right=xp.concatenate([self.right, right], 1))
 
-@fused
-def _has_drifted(old: Array, new: Array, old_gap: Array, gap: Array) -> Array:
-    allowed = _STALE_SHARE * namespace(old).minimum(old, 2 - old) + _NEGLIGIBLE_DENSITY
-    return (abs(new - old) > allowed) | (abs(gap - old_gap) > _STALE_SHARE * old_gap)
+    def plus_dyads(self, a: Array, x: Array, b: Array, y: Array) -> Self:
+        xp = namespace(x)
+        return self.plus(xp.stack([a[:, None] * x, b[:, None] * y], 1), xp.stack([x, y], 1))
 
+    def regularised(self) -> Self:
+        return replace(self, floor=_RELATIVE_FLOOR * (1 + self.diagonal.max(axis=2, keepdims=True)))
 
-def interacting_response(systems: Systems, free: Response, n: Array) -> Response:
-    """Screen the `free` response with the dimer's kernel on the impurities."""
-    xp, M = namespace(n), systems.M
-    if not M:
-        return free
-    centre = xp.clip(n[:, :M], _DIFFERENCE_STEP, 2 - _DIFFERENCE_STEP)
-    shifts = systems.model_shift(xp.concatenate([centre - _DIFFERENCE_STEP, centre + _DIFFERENCE_STEP], axis=1))
-    kernel = xp.maximum((shifts[:, M:] - shifts[:, :M]) / (2 * _DIFFERENCE_STEP), 0)[:, :, None]
-    rows, block = _on_impurities(systems, free)
-    return free.plus(-rows, solve(xp.eye(M) + kernel * block, kernel * rows))
+    @cached_property
+    def blocks(self) -> Array:
+        """Along the diagonal, without the floor."""
+        return self.free.blocks + transposed(self.free.by_piece(self.left)) @ self.free.by_piece(self.right)
+
+    def solve(self, right: Array) -> Array:
+        return _WeightedSum(self, 0.0, 1.0).solve(right[:, None])[:, 0]
+
+    def softest(self, curvature: Array) -> Array:
+        xp = namespace(curvature)
+        uneven = 2 + xp.cos(xp.arange(curvature.shape[1]) ** 2.0)  # no mode is orthogonal to it by symmetry
+        return _lowest_of_product(self.times, curvature, uneven * (curvature < 0))
+
+    def screened(self, curvature: Array, damping: Array) -> "ImplicitScreened":
+        return ImplicitScreened(self, curvature[:, None], damping[:, None, None])
 
 
-def _on_impurities(systems: Systems, response: Response) -> tuple[Array, Array]:
-    """The rows of a folded `response` for the impurity sites, and their columns for those sites."""
-    impurities = systems.folding.impurities[:, 0]
-    rows = response.times(transposed(impurities))
-    return rows, rows @ impurities
+class _WeightedSum:
+    """The map z → plain · z + weight · χ z, for factors that vary by coordinate. Its diagonal blocks precondition."""
+
+    def __init__(self, response: Implicit, plain: Array | float, weight: Array | float) -> None:
+        self._response, self._size = response, abs(plain) + abs(weight) * response.diagonal
+        self._plain, self._weight = plain / self._size, weight / self._size
+        xp, by_piece = namespace(self._size), response.free.by_piece
+        batch, pieces, width, _ = response.blocks.shape
+        on_diagonal = by_piece(self._plain + self._weight * response.floor) + (by_piece(self._size) == 0)
+        blocks = (response.blocks * by_piece(self._weight) + on_diagonal * xp.eye(width)).reshape(-1, width, width)
+        self._inverses = solve(blocks, xp.eye(width) + 0 * blocks).reshape(batch, pieces, width, width)
+
+    def solve(self, rows: Array) -> Array:
+        """A row that stays far from its solution is NaN, since a step that is too short would pass for convergence."""
+        found, residual = self.attempt(rows)
+        return namespace(rows).where(residual <= _USELESS_RESIDUAL, found, np.nan)
+
+    def attempt(self, rows: Array) -> tuple[Array, Array]:
+        return _solve_by_residuals(self._times, self._roughly_solved, rows / self._size)
+
+    def _times(self, z: Array) -> Array:
+        return self._plain * z + self._weight * self._response.times(z)
+
+    def _roughly_solved(self, rows: Array) -> Array:
+        return self._response.free.joined(self._response.free.by_piece(rows) @ self._inverses)
 
 
-def with_secants(response: Response, potential_steps: Array, density_steps: Array) -> Response:
-    """BFGS updates by the observed steps, oldest first. Steps that are zero or implausible are skipped."""
-    for index in np.flatnonzero(to_host(potential_steps.any(axis=(0, 2)))).tolist():
-        cause, effect = potential_steps[:, index], density_steps[:, index]
-        modelled = times_one(response, cause)
-        seen, expected = _secant_weights(-dot(cause, effect), dot(cause, modelled))
-        response = response.plus_dyads(seen, effect, expected, modelled)
-    return response
+@dataclass(frozen=True)
+class ImplicitScreened:
+    """S x = χ z, for the z with damping · z + curvature · χ z = x."""
+
+    response: Implicit
+    curvature: Array
+    damping: Array
+
+    accuracy, rows_at_once = _GMRES_ACCURACY, 4
+
+    @property
+    def diagonal(self) -> Array:
+        return (1 / (self.damping / self.response.diagonal + abs(self.curvature)))[:, 0]
+
+    @cached_property
+    def _sum(self) -> _WeightedSum:
+        return _WeightedSum(self.response, self.damping, self.curvature)
+
+    def times(self, rows: Array) -> Array:
+        return self.response.times(self._sum.solve(rows))
+
+    def solve_within(self, is_free: Array, right: Array) -> Array:
+        """One system in z holds both conditions, so no iteration is nested in another."""
+        is_free, xp = is_free[:, None], namespace(right)
+        weight = xp.where(is_free, 1.0, self.curvature)
+        z, _ = _WeightedSum(self.response, self.damping * ~is_free, weight).attempt(right[:, None] * is_free)
+        return ((self.damping * z + self.curvature * right[:, None]) * is_free)[:, 0]
 
 
-@fused
-def _secant_weights(seen: Array, expected: Array) -> tuple[Array, Array]:
-    xp = namespace(seen)
-    usable = (seen > _LEAST_PLAUSIBLE_RATIO * expected) & (expected > _LEAST_PLAUSIBLE_RATIO * seen)
-    return xp.where(usable, 1 / seen, 0), xp.where(usable, -1 / expected, 0)
+def _solve_by_residuals(times: _Product, precondition: _Product, right: Array) -> tuple[Array, Array]:
+    """The x with `times(x)` = `right`, for each row, and the share of `right` that it leaves.
+
+    This is the adaptive simpler GMRES of Jiránek and Rozložník. Its next direction is the residual, or the last
+    image if the residual has hardly moved.
+    """
+    xp, (batch, count, size) = namespace(right), right.shape
+    directions, images = xp.empty((2, batch, count, _MOST_GMRES_STEPS, size))
+    found, residual, direction = 0 * right, right, right
+    left = at_first = _norm(right)
+    for step in range(_MOST_GMRES_STEPS):
+        checkpoint()
+        is_open = left > _GMRES_ACCURACY * at_first
+        if not to_host(is_open.any()):
+            break
+        direction = precondition(direction)
+        image = times(direction)
+        overlaps = transposed(images[:, :, :step] @ image[..., None])
+        image = image - (overlaps @ images[:, :, :step])[:, :, 0]
+        direction = direction - (overlaps @ directions[:, :, :step])[:, :, 0]
+        scale = is_open / (_norm(image) + 1e-100)
+        image, direction = image * scale, direction * scale
+        images[:, :, step], directions[:, :, step] = image, direction
+        length = dot(image, residual)[..., None]
+        found, residual = found + length * direction, residual - length * image
+        before, left = left, _norm(residual)
+        direction = xp.where(left < _PROGRESS * before, residual, image)
+    return found, left / (at_first + 1e-100)
 
 
-def matching_shift(
-    systems: Systems, reference: Reference, free: Response, shift: Array, step: Array, n: Array
-) -> Array:
-    """The shift that gives the reference the impurity occupations `n` once the potential has moved by `step`."""
-    xp, M = namespace(n), systems.M
-    if not M:
-        return shift
-    rows, block = _on_impurities(systems, free)
-    from_the_bath = apply(rows, systems.folding.fold(step)) - apply(block, step[:, :M])
-    excess = reference.density[:, :M] - n[:, :M] - from_the_bath
-    level_change = solve(block + _LEAST_IMPURITY_RESPONSE * xp.eye(M), excess[:, :, None])[:, :, 0]
-    height = reference.potential[:, :M] - reference.fermi_level[:, None]
-    return _limited_shift(
-        shift - step[:, :M], level_change, height, reference.closing_shift[:, None], systems.U[:, None]
-    )
+def _lowest_of_product(times: _Product, diagonal: Array, start: Array) -> Array:
+    """The lowest eigenvalue of `diagonal` times a positive matrix, by Lanczos steps in the metric of that matrix."""
+    xp, vector, diagonal = namespace(start), start[:, None], diagonal[:, None]
+    vectors, images = xp.empty((2, len(start), _MOST_LANCZOS_STEPS, start.shape[1]))
+    levels, couplings = xp.empty((2, len(start), _MOST_LANCZOS_STEPS))
+    lowest = xp.full(len(start), np.inf)
+    for count in range(1, _MOST_LANCZOS_STEPS + 1):
+        checkpoint()
+        image, last = times(vector), slice(count - 1, count)
+        square = dot(vector, image)
+        couplings[:, last] = norm = xp.sqrt(xp.where(square > _EXHAUSTED, square, 0))
+        scale = ((norm > 0) / (norm + 1e-100))[..., None]
+        vectors[:, last], images[:, last] = vector * scale, image * scale
+        vector = diagonal * images[:, last]
+        levels[:, last] = dot(vector, images[:, last])
+        for _ in range(2):
+            vector = vector - vector @ transposed(images[:, :count]) @ vectors[:, :count]
+        if count % _STEPS_BETWEEN_CHECKS == 0:
+            before, lowest = lowest, lowest_eigenvalue(tridiagonal(levels[:, :count], couplings[:, 1:count]))
+            if not to_host((before - lowest > _SETTLED_EIGENVALUE).any()):
+                break
+    return lowest
 
 
-@fused
-def _limited_shift(shift: Array, change: Array, height: Array, closing_shift: Array, U: Array) -> Array:
-    """The response is linear only over a bandwidth, or a level's `height` above the Fermi level, and within the gap."""
-    xp = namespace(shift)
-    limit = xp.minimum(1 + abs(height) / 2, closing_shift / 2 + _SHIFT_ACROSS_A_CLOSED_GAP)
-    return xp.minimum(xp.maximum(shift + xp.minimum(xp.maximum(change, -limit), limit), 0), U)
+def _norm(rows: Array) -> Array:
+    return namespace(rows).sqrt(dot(rows, rows))[..., None]

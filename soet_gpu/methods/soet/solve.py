@@ -1,73 +1,79 @@
 """SOET for a batch of points. It gives a column for each field of the result, at t = 1."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from mps.devices.backend import to_host
+from mps.devices.backend import Array, namespace, to_host
 
 from ...data.point import Point
 from ...data.points import Points
 from ...data.table import Vectors
 from ...functionals import lieb_bethe
-from . import minima
-from .batch import Inputs, first_impurities, turned
-from .mixed_refinement import MixedRefinement
-from .outcomes import Outcomes
+from ...functionals.balda import kinetic_energy
+from ...impurity.obstacles import Obstacle
+from ...impurity.solver import Quality
+from . import caveats
+from .estimate import ROUNDING
+from .mixture import MixedRefinement
+from .outcomes import History, Outcomes, free_weights
 from .refinement import Refinement
-from .stopping import Obstacle
-from .systems import Systems, bath_functional
-from .targets import SelfConsistency, UniformDensity
-from .without_impurities import solve_without_impurities
+from .self_consistency import SelfConsistency, UniformDensity
+from .systems import Parameters, Systems, bath_functional, first_impurities, turned
 
 _LEVELS_TO_MIX = 4, 10
 """Two electrons in two orbitals have four states. More are tried only if those do not suffice."""
 _CALLING_FOR_A_MIXTURE = Obstacle.OPEN_SHELL, Obstacle.CROSSING, Obstacle.ITERATION_LIMIT
 _LEAST_ERROR_WORTH_A_MIXTURE = 1e-6
 """A single state that comes closer than this is held up by rounding, and not by another level."""
+_LEAST_KINK = 1e-7
+_LARGEST_RESPONSE = 1.0
+"""Of an impurity's occupation to its own potential."""
 
 
 def needs_iteration(point: Point) -> bool:
     if point.is_particle_hole_symmetric or point.N in (0, 2 * point.L):
         return False
-    return point.command == "lieb" or (point.density != "uniform" and point.M < point.L)
+    return point.density != "uniform" and point.M < point.L
 
 
 def solve_soet(points: Points, xp: ModuleType) -> dict[str, Any]:
     """The points must be such as `campaign.planner` would put in one batch."""
-    inputs, shared = Inputs.of(points), points.first
+    parameters, shared = Parameters.of(points), points.first
     # At half filling the exact potential is known, and the paper's DFAs differ only by constants.
     shares_ibalda = shared.is_particle_hole_symmetric and shared.M > 0 and not shared.definition.digest
-    solved = replace(inputs, dfa=np.full(len(inputs), "ibalda")) if shares_ibalda else inputs
+    solved = replace(parameters, dfa=np.full(len(parameters), "ibalda")) if shares_ibalda else parameters
     solves, places = solved.distinct_lattices(solved.U, solved.dfa)
     outcomes = _solve(solves, xp)
 
     fields = outcomes.diagnostics(places, shared) | {name: value[places] for name, value in outcomes.values.items()}
     if shares_ibalda:
-        fields |= _with_own_dfa(fields, inputs, xp)
+        fields |= _with_own_dfa(fields, parameters, xp)
     if needs_iteration(shared):
-        warnings = minima.warnings(solves, outcomes.values["occupations"], xp)[places]
+        warnings = caveats.of_several_minima(solves, outcomes.values["occupations"], xp)[places]
         fields["message"] = np.where(fields["converged"], warnings, fields["message"])
     if shared.dfa == lieb_bethe.NAME and shared.density != "uniform":
-        is_unreliable = lieb_bethe.is_unreliable(inputs.U, inputs.filling, fields["occupations"], inputs.is_uniform)
+        is_unreliable = lieb_bethe.is_unreliable(
+            parameters.U, parameters.filling, fields["occupations"], parameters.is_uniform
+        )
         fields["message"][is_unreliable & fields["converged"]] = lieb_bethe.WARNING
     for name in ("occupations", "embedding_potential"):
-        fields[name] = Vectors.of(turned(fields[name], inputs.L, -first_impurities(points)), inputs.L)
+        fields[name] = Vectors.of(turned(fields[name], parameters.L, -first_impurities(points)), parameters.L)
     fields["impurity_double_occupation"] = Vectors.of(
-        fields["impurity_double_occupation"], np.full(len(inputs), shared.M)
+        fields["impurity_double_occupation"], np.full(len(parameters), shared.M)
     )
     fields["weights"] = Vectors.of(outcomes.weights[places], np.count_nonzero(outcomes.weights, axis=1)[places])
     return fields
 
 
-def _solve(inputs: Inputs, xp: ModuleType) -> Outcomes:
-    shared, iterates = inputs.shared, needs_iteration(inputs.shared)
+def _solve(parameters: Parameters, xp: ModuleType) -> Outcomes:
+    shared, iterates = parameters.shared, needs_iteration(parameters.shared)
     if shared.M == 0 and not iterates:
-        return solve_without_impurities(inputs, xp)
+        return _without_impurities(parameters, xp)
     is_uniform = shared.density == "uniform" or shared.is_particle_hole_symmetric
-    systems = Systems.of(inputs, xp)
+    systems = Systems.of(parameters, xp)
     outcomes = Refinement(systems, UniformDensity() if is_uniform else SelfConsistency(), iterates).run()
     if not iterates:
         return outcomes
@@ -76,17 +82,80 @@ def _solve(inputs: Inputs, xp: ModuleType) -> Outcomes:
         members = np.flatnonzero(is_stuck & (outcomes.error_estimate > _LEAST_ERROR_WORTH_A_MIXTURE))
         if len(members):
             outcomes = outcomes.retried(members, MixedRefinement(systems.take(members), count).run())
-    return minima.with_lower_side(systems, outcomes)
+    return _with_lower_side(systems, outcomes)
 
 
-def _with_own_dfa(fields: dict[str, Any], inputs: Inputs, xp: ModuleType) -> dict[str, Any]:
+def _with_own_dfa(fields: dict[str, Any], parameters: Parameters, xp: ModuleType) -> dict[str, Any]:
     """From iBALDA's results at half filling, for which g = 0 on the impurity."""
-    g = bath_functional(inputs, xp.asarray(inputs.U))(xp.ones((len(inputs), 1)))
+    g = bath_functional(parameters, xp.asarray(parameters.U))(xp.ones((len(parameters), 1)))
     energy, d_dU = to_host(xp.stack([g.energy[:, 0], g.d_dU[:, 0]]))
     history = fields["energy_history"]
     return {
         "double_occupation": fields["double_occupation"] + d_dU,
-        "energy_per_site": fields["energy_per_site"] + inputs.U * d_dU,
+        "energy_per_site": fields["energy_per_site"] + parameters.U * d_dU,
         "total_energy": fields["total_energy"] + energy,
-        "energy_history": Vectors.packed([history.values + energy.repeat(history.lengths)], history.lengths),
+        "energy_history": Vectors.packed([history.flat() + energy.repeat(history.lengths)], history.lengths),
     }
+
+
+@dataclass(frozen=True)
+class _FromPotential(SelfConsistency):
+    potential: Array
+
+    def start(self, systems: Systems) -> Array:
+        return self.potential
+
+
+def _with_lower_side(systems: Systems, outcomes: Outcomes) -> Outcomes:
+    """A concave kink on the impurity, as in SIAM-BALDA at small U, may leave a minimum on each side of n = 1."""
+    if systems.M != 1:
+        return outcomes
+    jump, excess = 2 * to_host(systems.kink.jump[:, 0]), outcomes.values["occupations"][:, 0] - 1
+    is_near = abs(excess) < -jump * _LARGEST_RESPONSE
+    members = np.flatnonzero((jump < -_LEAST_KINK) & is_near & (outcomes.obstacles == Obstacle.NONE))
+    if not len(members):
+        return outcomes
+    w = (outcomes.values["embedding_potential"] - systems.parameters.external)[members]
+    w[:, 0] -= (jump * np.sign(excess))[members]
+    other = Refinement(systems.take(members), _FromPotential(namespace(systems.U).asarray(w)), iterates=True).run()
+    gain = outcomes.values["total_energy"][members] - other.values["total_energy"]
+    has_crossed = (other.values["occupations"][:, 0] - 1) * excess[members] <= 0
+    return outcomes.replaced(members, other, (other.obstacles == Obstacle.NONE) & has_crossed & (gain > 0))
+
+
+def _without_impurities(parameters: Parameters, xp: ModuleType) -> Outcomes:
+    """M = 0 in the potential of a uniform density. That is a constant, so the orbitals do not depend on U."""
+    lattices, places = parameters.distinct_lattices()
+    free = Systems.of(lattices, xp)
+    reference = free.reference(0 * free.external, free.external[:, :0])
+    one_body_energy = to_host(reference.energy_of(reference.filling))[places]
+
+    functional, filling = bath_functional(parameters, xp.asarray(parameters.U)), xp.asarray(parameters.filling[:, None])
+    g = functional(filling)
+    columns = [g.energy, g.d_dn, g.d_dU, kinetic_energy(filling)]
+    energy, potential, double, kinetic = to_host(xp.stack(columns))[:, :, 0]
+    is_homogeneous = lattices.is_uniform & ((lattices.boundary != "open") | (lattices.N == lattices.L))
+    occupations = np.where(is_homogeneous[:, None], lattices.filling[:, None], to_host(reference.density))[places]
+    if is_homogeneous.all():
+        bath_energy = parameters.L * energy
+    else:
+        bath_energy = to_host(functional(xp.asarray(occupations * parameters.is_site)).energy.sum(axis=1))
+
+    total, batch = one_body_energy + bath_energy, len(parameters)
+    values = {
+        "energy_per_site": kinetic + energy,
+        "double_occupation": double,
+        "total_energy": total,
+        "occupations": occupations,
+        "impurity_double_occupation": np.zeros((batch, 0)),
+        "embedding_potential": parameters.external + potential[:, None],
+    }
+    error = ROUNDING + 0 * total
+    obstacles = np.select(
+        [~np.isfinite(total), error > parameters.shared.tol],
+        [Obstacle.FAILURE, Obstacle.FINEST_PRECISION],
+        Obstacle.NONE,
+    )
+    weights = free_weights(reference, to_host(reference.gap), np.ones(len(lattices), dtype=bool))[places]
+    history = History(np.arange(batch), total, 0 * total)
+    return Outcomes(values, weights, error, obstacles, Quality.exact(batch), history)

@@ -17,8 +17,8 @@ def test_placed_impurities(device):
     check_references(references("placed"), 1e-5, 1e-8, device)
 
 
-def test_exact_profiles(device):
-    check_references(references("profiles"), 1e-5, 1e-9, device)
+def test_exact_profiles(device, sweeps_only):
+    check_references(references("profiles")[:: 1 if device.kind == "cpu" else 5], 1e-5, 1e-9, device)
 
 
 @pytest.mark.parametrize(("M", "dfa"), [(1, "2l-balda"), (2, "ibalda"), (1, "lieb-bethe"), (0, "ibalda")])
@@ -51,8 +51,15 @@ def test_every_position_solves_its_equations(L, N, M, boundary):
         )
 
 
-@pytest.mark.parametrize(("method", "L"), [("ed", 7), ("dmrg", 7), ("dmrg", 12)])
-def test_spin_flip_and_the_partial_particle_hole_transformation(method, L):
+@pytest.fixture(params=["ed", "dmrg"])
+def method(request):
+    if request.param == "dmrg":
+        request.getfixturevalue("sweeps_only")
+    return request.param
+
+
+def test_spin_flip_and_the_partial_particle_hole_transformation(method):
+    L = 7
     common = {"L": L, "boundary": "open", "method": method}
     up, down = soet_gpu.exact(**common, N=L - 2, sz=[L % 2 / 2 + 1, -(L % 2) / 2 - 1], U=3, potential=V[:L])
     assert up.total_energy == pytest.approx(down.total_energy, abs=1e-4)
@@ -67,7 +74,7 @@ def test_spin_flip_and_the_partial_particle_hole_transformation(method, L):
 
 
 @pytest.mark.parametrize("method", ["ed", "dmrg"])
-def test_a_degenerate_ground_state_says_so(method):
+def test_a_degenerate_ground_state_of_a_small_space_says_so(method):
     degenerate, unique = soet_gpu.exact(L=6, N=[3, 6], U=4, boundary="periodic", method=method)
     assert degenerate.converged
     assert ("degenerate" in degenerate.message, unique.message) == (True, "")

@@ -7,7 +7,8 @@ import pytest
 
 import soet_gpu
 from helpers import error_of, references, script, solve_all
-from soet_gpu.methods.soet import minima, stopping
+from soet_gpu.impurity.obstacles import Obstacle
+from soet_gpu.methods.soet import caveats, refinement
 from soet_gpu.methods.soet import solve as soet
 
 
@@ -53,9 +54,9 @@ def test_the_lower_side_of_a_concave_kink_wins_whatever_the_rounding(U):
 @pytest.mark.parametrize(
     ("point", "message"),
     [
-        ({"L": 160, "N": 158, "U": 12}, minima.SEPARATION),
-        ({"L": 48, "N": 50, "U": 25, "dfa": "ibalda"}, minima.SEPARATION),
-        ({"L": 64, "N": 62, "U": 16, "M": 0}, minima.SADDLE),
+        ({"L": 160, "N": 158, "U": 12}, caveats.SEPARATION),
+        ({"L": 48, "N": 50, "U": 25, "dfa": "ibalda"}, caveats.SEPARATION),
+        ({"L": 64, "N": 62, "U": 16, "M": 0}, caveats.SADDLE),
         ({"L": 64, "N": 62, "U": 4, "M": 0}, ""),
         ({"L": 32, "N": 24, "U": 12, "boundary": "open", "shape": "trap", "strength": 8, "dfa": "ibalda"}, ""),
     ],
@@ -91,7 +92,10 @@ def test_the_free_constant_of_a_mott_insulator_does_not_hold_up_the_iteration(L,
 def test_a_single_state_that_is_all_but_self_consistent_is_not_mixed(monkeypatch):
     point = {"L": 12, "N": 8, "U": 4, "M": 0, "boundary": "open", "tol": 1e-10}
     exact = soet_gpu.solve(**point)
-    monkeypatch.setattr(stopping, "RULE", replace(stopping.RULE, most_steps_later=1))
+    monkeypatch.setattr(refinement, "RULE", replace(refinement.RULE, most_steps_later=1))
     monkeypatch.delattr(soet, "MixedRefinement")
     result = soet_gpu.solve(**point)
-    assert (result.message, result.total_energy) == (stopping.ITERATION_LIMIT, pytest.approx(exact.total_energy))
+    assert (result.message, result.total_energy) == (
+        Obstacle.ITERATION_LIMIT.message(0),
+        pytest.approx(exact.total_energy),
+    )

@@ -1,4 +1,4 @@
-"""Self-consistent SOET and Lieb maximisation against independent references."""
+"""Self-consistent SOET against independent references."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ import soet_gpu
 from helpers import assert_on_the_graph, check_references, exact_in_potential, references, solve_all
 from mps.devices.device import CPU
 from soet_gpu.functionals.balda import balda, kinetic_energy
-from soet_gpu.impurity import sweeping
+from soet_gpu.impurity import solver
 from soet_gpu.lattice.geometry import hopping
 from soet_gpu.methods.soet.refinement import Refinement
 
@@ -34,18 +34,6 @@ def test_the_estimate_covers_the_error_at_any_tolerance(tol):
     check_references([row for row in rows if row["input"]["L"] <= 32][::2], tol, 1e-8)
 
 
-def test_lieb_maximisation(device):
-    check_references(references("lieb"), 1e-5, 1e-7, device)
-
-
-def test_lieb_on_an_open_chain_makes_the_density_uniform():
-    result, free = solve_all("lieb", [{"U": [5, 0]}], L=6, N=4, M=2, boundary="open", t=2, tol=1e-7)
-    exact, exact_free = (exact_in_potential(r, r.potential) for r in (result, free))
-    assert_allclose(exact.occupations, 2 / 3, atol=1e-6)
-    assert result.impurity_correlation_energy == pytest.approx(exact.energy - exact_free.energy - 10 / 9, abs=2e-7)
-    assert free.impurity_correlation_energy == pytest.approx(0, abs=2e-7)
-
-
 def test_without_impurities_it_is_kohn_sham_balda(device):
     (result,) = solve_all("run", [{"L": 16, "N": 10, "U": 4, "M": 0}], device)
     n = np.array([[10 / 16]])
@@ -58,7 +46,7 @@ def test_without_impurities_it_is_kohn_sham_balda(device):
     ("L", "M", "boundary"),
     [(7, 5, "auto"), (8, 4, "auto"), (4, 3, "auto"), (16, 5, "auto"), (27, 9, "auto"), (24, 6, "open")],
 )
-def test_many_impurities_solve_the_equations(L, M, boundary):
+def test_many_impurities_solve_the_equations(L, M, boundary, sweeps_only):
     N = 4 if L < 16 else 2
     result = soet_gpu.solve(L=L, N=N, U=4, M=M, boundary=boundary, potential=np.sin(np.arange(L)) / 2)
     exact = exact_in_potential(result, result.embedding_potential)
@@ -76,7 +64,7 @@ def test_many_impurities_on_a_short_ring_fit_the_default_bond_limit():
     assert result.total_energy == pytest.approx(-9.0903525, abs=10 * result.error_estimate)
 
 
-def test_many_impurities_in_an_open_shell_keep_their_sites():
+def test_many_impurities_in_an_open_shell_keep_their_sites(sweeps_only):
     result = soet_gpu.solve(L=17, N=4, U=1, M=6, boundary="periodic", tol=1e-4)
     assert result.converged
     assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-3)
@@ -92,8 +80,8 @@ def test_the_dfas_share_one_solve_at_half_filling(monkeypatch):
 
 
 def test_a_large_batch_starts_from_sample_and_agrees_with_points_alone(monkeypatch, device):
-    calls, real = [], sweeping.start_from_sample
-    monkeypatch.setattr(sweeping, "start_from_sample", lambda *arguments: calls.append(1) or real(*arguments))
+    calls, real = [], solver.start_from_sample
+    monkeypatch.setattr(solver, "start_from_sample", lambda *arguments: calls.append(1) or real(*arguments))
     results = solve_all("run", [{"L": [8, 12], "N": [4, 6, 10], "U": "1:11"}], device, density="uniform")
     assert calls == [1]
     for result in results[::13]:
