@@ -25,6 +25,11 @@ def namespace(array: Array) -> ModuleType:
     return cupy if cupy is not None and isinstance(array, cupy.ndarray) else getattr(array, "tape", np)
 
 
+def is_amd(xp: ModuleType) -> bool:
+    """Whether `xp` is a CuPy that is built for ROCm."""
+    return xp is not np and xp.cuda.runtime.is_hip
+
+
 def to_host(array: Array) -> np.ndarray:
     """`array` in host memory. On a GPU this waits for the device."""
     return np.asarray(array) if namespace(array) is np else array.get()
@@ -50,7 +55,8 @@ def dot(left: Array, right: Array) -> Array:
 
 def library_eigh(matrices: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors as columns. A matrix that fails gives NaN and leaves the others alone."""
-    xp, (count, size, _) = namespace(matrices), matrices.shape
+    xp = namespace(matrices)
+    count, size, _ = matrices.shape
     if size == 1:
         return matrices[:, 0], xp.ones_like(matrices)
     if xp is np:
@@ -59,13 +65,17 @@ def library_eigh(matrices: Array) -> tuple[Array, Array]:
         except np.linalg.LinAlgError:
             values, vectors = map(np.stack, zip(*map(_careful_eigh, matrices), strict=True))
             return values, vectors
+    if is_amd(xp):  # where CuPy does not support eigh
+        values, vectors = library_eigh(to_host(matrices))
+        return xp.asarray(values), xp.asarray(vectors)
     if size > _LARGEST_JACOBI_MATRIX:
         values, vectors = map(xp.stack, zip(*map(xp.linalg.eigh, matrices), strict=True))
     else:
         chunks = (matrices[first : first + _LARGEST_JACOBI_STACK] for first in range(0, count, _LARGEST_JACOBI_STACK))
         values, vectors = map(xp.concatenate, zip(*map(xp.linalg.eigh, chunks), strict=True))
     probe = _probe(xp, size)
-    poison = _poison(matrices @ probe - vectors @ (values[:, :, None] * (transposed(vectors) @ probe)), matrices)
+    image = vectors @ (values[:, :, None] * (transposed(vectors) @ probe))
+    poison = _poison(matrices @ probe - image, matrices)
     return values + poison[:, 0], vectors + poison
 
 

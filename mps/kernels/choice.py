@@ -6,6 +6,7 @@ from types import ModuleType
 
 import numpy as np
 
+from ..devices.backend import is_amd
 from . import cpu
 from .arrays import ArrayPacking
 from .cuda import LANES, CudaPacking
@@ -51,7 +52,8 @@ def in_use(xp: ModuleType) -> tuple[str, str]:
     if not are_wanted():
         return "arrays", "MPS_KERNELS is off"
     if xp is not np:
-        return "cuda", "compiled by NVRTC on first use"
+        name, compiler = ("hip", "hipRTC") if is_amd(xp) else ("cuda", "NVRTC")
+        return name, f"compiled by {compiler} on first use"
     library, account = _best_library()
     if library is None:
         return "arrays", f"no compiled kernels, as {account}"

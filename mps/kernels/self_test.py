@@ -1,14 +1,17 @@
 """Every kernel of a device, held against its array version on the host."""
 
+from contextlib import suppress
+from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from ..devices.backend import Array, namespace, to_host
-from . import Product, Recorder, fused, recorded
+from ..devices.device import Device, KernelError
+from . import Packing, Product, Recorder, fused, recorded
 from .arrays import ArrayPacking
-from .choice import packing_with
+from .choice import are_compiled, packing_with
 
 
 class _Case(NamedTuple):
@@ -20,7 +23,34 @@ class _Case(NamedTuple):
 _CASES = _Case(37, 7, True), _Case(5, 13, True), _Case(2, 7, False), _Case(2, 41, False), _Case(1, 99, False)
 """They reach each way in which launches.py cuts a task, and BLAS on a CPU. No size fills a pack or a tile evenly."""
 _STEPS = 3
+_LARGEST_ERROR = 1e-10
+_WAY_OUT = "MPS_KERNELS=off does without the kernels, slowly"
 _KERNELS = ("products", "long sums", "copy", "normalise", "eigh", "davidson", "select")
+
+
+def require_sound_kernels(device: Device) -> None:
+    """Before a job gives work to a card. Each card is tested once in a process."""
+    if are_compiled(device.xp):
+        with suppress(MemoryError):  # a card that is full says nothing of the kernels
+            _checked_once(device)
+
+
+def check_kernels(device: Device) -> dict[str, float]:
+    """The `kernel_errors`. A `KernelError` gives the compiler's message, or names the kernels that are wrong."""
+    try:
+        errors = kernel_errors(device.xp)
+    except MemoryError:
+        raise
+    except Exception as error:  # the compilers and the drivers have their own error types
+        message = f"the kernels do not compile or run on the {device.description}:\n{str(error).strip()}"
+        raise KernelError(f"{message}\n{_WAY_OUT}") from error
+    wrong = ", ".join(name for name, error in errors.items() if not error < _LARGEST_ERROR)
+    if wrong:
+        raise KernelError(f"{wrong} disagree with the array path on the {device.description}; {_WAY_OUT}")
+    return errors
+
+
+_checked_once = cache(check_kernels)
 
 
 def kernel_errors(xp: ModuleType) -> dict[str, float]:
@@ -28,23 +58,22 @@ def kernel_errors(xp: ModuleType) -> dict[str, float]:
     x = np.linspace(0.1, 1, 300)
     errors = {"formula": abs(to_host(fused(_formula)(xp.asarray(x))) - _formula(x)).max()}
     for case in _CASES:
-        size = f"{case.rows} rows{' in lanes' * case.in_lanes}"
-        errors |= {f"{name} ({size})": error for name, error in zip(_KERNELS, _errors(xp, case), strict=True)}
+        size = f"{case.rows} rows in lanes" if case.in_lanes else f"{case.rows} rows"
+        found = _outputs(packing_with(xp, case.batch, case.in_lanes), case)
+        expected = _outputs(ArrayPacking(np, case.batch), case)
+        for name, ours, theirs in zip(_KERNELS, found, expected, strict=True):
+            errors[f"{name} ({size})"] = abs(ours - theirs).max()
     return errors
 
 
-def _errors(xp: ModuleType, case: _Case) -> list[float]:
-    random, (batch, rows, in_lanes) = np.random.default_rng(0), case
-    matrices, vectors = random.normal(size=(batch, rows, rows)) / rows**0.5, random.uniform(0.1, 1, (batch, rows))
+def _outputs(packing: Packing, case: _Case) -> list[np.ndarray]:
+    batch, rows, _ = case
+    random = np.random.default_rng(0)
+    matrices = random.normal(size=(batch, rows, rows)) / rows**0.5
+    vectors = random.uniform(0.1, 1, (batch, rows))
     inputs = matrices + matrices.swapaxes(1, 2), vectors, np.sort(vectors), np.full((batch, 1), 0.7)
-    found, expected = (
-        [
-            to_host(packing.unpack(out))
-            for out in packing.run(_all(), (), [rows], *(packing.pack(packing.xp.asarray(x)) for x in inputs))
-        ]
-        for packing in (packing_with(xp, batch, in_lanes), ArrayPacking(np, batch))
-    )
-    return [abs(ours - theirs).max() for ours, theirs in zip(found, expected, strict=True)]
+    buffers = [packing.pack(packing.xp.asarray(values)) for values in inputs]
+    return [to_host(packing.unpack(output)) for output in packing.run(_all(), (), [rows], *buffers)]
 
 
 def _formula(x: Array) -> Array:

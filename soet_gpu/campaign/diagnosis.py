@@ -8,7 +8,7 @@ import numpy as np
 
 from mps.devices.device import CPU, Device, DeviceError, gpu_count, open_gpu
 from mps.kernels import in_use
-from mps.kernels.self_test import kernel_errors
+from mps.kernels.self_test import check_kernels
 
 from ..data.results import Result
 from ..inputs.grid import expand
@@ -19,7 +19,6 @@ from ..store.provenance import hdf5, software
 from .compute import compute
 from .resources import check_kernel_switch
 
-_LARGEST_KERNEL_ERROR = 1e-10
 # MPI is loaded in a child, because a library that does not fit can abort the process.
 _MPI_PROBE = """
 import mpi4py
@@ -61,15 +60,9 @@ def diagnose() -> list[Finding]:
 def examine(device: Device) -> list[Finding]:
     item = f"{device.description} kernels"
     try:
-        errors = kernel_errors(device.xp)
-    except Exception as error:  # NVRTC and the driver have their own error types
-        return [Finding(item, "failed", f"{error}; MPS_KERNELS=off does without them")]
-    if wrong := [name for name, error in errors.items() if not error < _LARGEST_KERNEL_ERROR]:
-        return [
-            Finding(
-                item, "failed", f"{', '.join(wrong)} disagree with the array path; MPS_KERNELS=off does without them"
-            )
-        ]
+        errors = check_kernels(device)
+    except (DeviceError, MemoryError) as error:
+        return [Finding(item, "failed", str(error))]
     detail = f"{in_use(device.xp)[0]}: all {len(errors)} within {max(errors.values()):.0e} of the array path"
     return [Finding(item, "ok", detail), _self_test(device)]
 

@@ -20,9 +20,11 @@ def doctor(as_json: bool) -> int:
 
     findings = diagnose()
     rows = [finding._asdict() for finding in findings]
-    write_json(rows, sys.stdout) if as_json else click.echo(
-        table([line for row in rows for line in _folded(row, width() - _ROOM_FOR_THE_ITEM)])
-    )
+    if as_json:
+        write_json(rows, sys.stdout)
+    else:
+        room = width() - _ROOM_FOR_THE_ITEM
+        click.echo(table([line for row in rows for line in _folded(row, room)]))
     return NOT_CONVERGED if any(finding.state == "failed" for finding in findings) else CONVERGED
 
 

@@ -17,6 +17,7 @@ from soet_gpu.campaign import compute
 from soet_gpu.campaign.runner import Campaign, Options
 from soet_gpu.inputs.grid import expand
 from soet_gpu.parallel.ranks import Ranks
+from soet_gpu.store.provenance import computed_by
 
 POINTS = points_of("run", L=8, N=6, U="1:4", density="uniform")
 
@@ -244,6 +245,43 @@ def test_only_a_card_that_goes_unused_is_mentioned(soet, monkeypatch, tmp_path):
     (tmp_path / "nvidia0").touch()
     assert "GPU goes unused: CuPy is not installed" in soet("run -L 2 -U 1").err
     assert "CuPy" not in soet("run -L 2 -U 1 --device cpu").err
+
+
+def test_an_amd_card_is_noticed_and_its_messages_name_rocm(meter, monkeypatch, tmp_path):
+    monkeypatch.setattr(devices, "_DEVICE_FILES", tmp_path)
+    for switch in devices._AMD.switches:
+        monkeypatch.delenv(switch, raising=False)
+    (tmp_path / "kfd").touch()
+    assert devices.has_card()
+    for settings, cause in (
+        ({"is_hip": True}, "no ROCm device is visible; check ROCR_VISIBLE_DEVICES"),
+        ({"is_hip": True, "has_driver": False}, "the AMD driver is missing or too old .hipError"),
+        ({"has_driver": False}, "the card is AMD's, but CuPy is built for CUDA; install the rocm extra"),
+    ):
+        meter.reset(**settings)
+        with pytest.raises(devices.DeviceError, match=cause):
+            open_gpu()
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "cupy", None)
+        with pytest.raises(devices.DeviceError, match="not installed; install the rocm extra"):
+            open_gpu()
+    monkeypatch.setenv("HIP_VISIBLE_DEVICES", "")
+    assert not devices.has_card()
+    (tmp_path / "nvidia0").touch()
+    meter.reset(is_hip=True)
+    with pytest.raises(devices.DeviceError, match="the card is NVIDIA's, but CuPy is built for ROCm"):
+        open_gpu()
+
+
+@pytest.mark.parametrize(("switch", "kernels"), [("on", "hip"), ("off", "arrays")])
+def test_an_amd_card_solves_without_the_eigh_of_cupy(meter, monkeypatch, switch, kernels):
+    expected = solved(POINTS, devices.CPU)
+    monkeypatch.setenv("MPS_KERNELS", switch)
+    meter.is_hip = True
+    card = open_gpu()
+    assert computed_by(card)["kernels"] == kernels
+    for result, other in zip(solved(POINTS, card), expected, strict=True):
+        assert result.energy_per_site == pytest.approx(other.energy_per_site, abs=1e-5)
 
 
 def test_the_device_report(meter):

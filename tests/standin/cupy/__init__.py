@@ -2,6 +2,7 @@
 
 It has only what the project uses, and test_gpu.py checks that the real CuPy has all of it.
 It shows no device until STANDIN_GPUS or `_meter.meter.devices` says so. It says nothing about time.
+STANDIN_VENDOR=amd makes it a build for ROCm, and STANDIN_COMPILER_MESSAGE makes the compiler refuse our kernels.
 """
 
 import numpy as _np

@@ -17,6 +17,9 @@ class OutOfMemoryError(MemoryError):
 class Meter:
     devices: int = field(default_factory=lambda: int(os.environ.get("STANDIN_GPUS", 0)))
     has_driver: bool = True
+    is_hip: bool = field(default_factory=lambda: os.environ.get("STANDIN_VENDOR") == "amd")
+    compiler_message: str = field(default_factory=lambda: os.environ.get("STANDIN_COMPILER_MESSAGE", ""))
+    """A fault to put in: no kernel of ours compiles."""
     current: int = 0
     capacity: float = math.inf
     order: str = ""

@@ -39,8 +39,14 @@ class _Request(ctypes.Structure):
     )
 
 
+class CompileException(Exception):
+    pass
+
+
 class RawModule:
     def __init__(self, *, code, options=()):
+        if meter.compiler_message:
+            raise CompileException(meter.compiler_message)
         self._device, self._library = meter.current, _compiled(code, options)
 
     def get_function(self, name):

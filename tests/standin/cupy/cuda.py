@@ -3,10 +3,15 @@
 from ._meter import meter as _meter
 
 
-class runtime:
+class _Build(type):
+    is_hip = property(lambda _: _meter.is_hip)
+
+
+class runtime(metaclass=_Build):
     class CUDARuntimeError(RuntimeError):
         def __init__(self, status):
-            super().__init__({35: "cudaErrorInsufficientDriver", 100: "cudaErrorNoDevice"}.get(status, status))
+            name = {35: "InsufficientDriver", 100: "NoDevice"}.get(status, status)
+            super().__init__(f"{'hip' if _meter.is_hip else 'cuda'}Error{name}")
             self.status = status
 
     @staticmethod

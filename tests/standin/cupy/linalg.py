@@ -36,6 +36,8 @@ def _in_a_loop(name, stack):
 
 
 def eigh(a):
+    if _meter.is_hip:
+        raise NotImplementedError("CuPy does not support eigh on ROCm")
     if a.ndim > 2 and a.shape[-1] > _LARGEST_FAST_JACOBI:
         _meter.slow_jacobi_matrices += a.size // a.shape[-1] ** 2
     return _call("eigh", _np.linalg.eigh, lambda one: [one.shape[:1], one.shape], 9 * a.shape[-1], a)
