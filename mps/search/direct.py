@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..devices.backend import namespace, to_host
+from ..exact.decomposition import as_mps
+from ..exact.diagonalise import diagonalise, dimension
 from ..measurements.expectation import expectation
 from ..sweeps.dmrg import Ending, GroundState, Settings, stiffness_of, sweep_to
 from ..tensors.chain import Chain
 from ..tensors.mpo import MPO
 from ..tensors.roots import root
-from .decomposition import as_mps
 from .theorems import is_nodeless
-from .whole_space import diagonalise, dimension
 
 MOST_STATES = 65_000
 """Ten sites at any filling."""

@@ -36,8 +36,11 @@ class Terms:
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         """With `function` applied to each term that is present, such as `to_host`."""
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return type(self)(*(None if array is None else function(array) for array in arrays))
+        return type(self)(**{name: function(array) for name, array in self._present().items()})
+
+    def _present(self) -> dict[str, Array]:
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: array for name, array in arrays.items() if array is not None}
 
     def take(self, members: np.ndarray | list[int]) -> Self:
         return self.map(lambda term: term[members])
@@ -45,6 +48,12 @@ class Terms:
     @property
     def orbitals(self) -> int:
         return self.repulsion.shape[1]
+
+    @property
+    def is_finite(self) -> np.ndarray:
+        """For each member, on the host."""
+        largest = [to_host(abs(term).reshape(len(self), -1).max(axis=1)) for term in self._present().values()]
+        return np.isfinite(np.max(largest, axis=0))
 
     @property
     def is_spin_symmetric(self) -> bool:

@@ -8,24 +8,26 @@ import numpy as np
 
 import mps
 from mps.devices.backend import to_host
-from mps.measurements.correlations import Correlations, Measurement
+from mps.exact.fock import FockState
+from mps.measurements.correlations import Correlations, Measurement, von_neumann
 from mps.measurements.singlets import SingletMeasurement
 from mps.tensors.spin import expanded
 from mps.tensors.state import concatenate
 
 from ...data.point import Point
-from .fock import State
 from .model import symmetries
 
 Measured: TypeAlias = dict[str, np.ndarray]
 
 
-def of_exact_state(point: Point, state: State) -> Measured:
-    found = _wanted_correlations(point, state.correlations()) if _needs_correlations(point) else {}
+def of_exact_state(point: Point, state: FockState) -> Measured:
+    found = (
+        _wanted_correlations(point, Correlations.of(*state.number_correlations())) if _needs_correlations(point) else {}
+    )
     if "one-body" in point.measure:
         found["one_body_density"] = state.one_body_density()
     if "entropy" in point.measure:
-        found["entropies"] = np.array([state.entropy(x * point.width) for x in range(1, point.L)])
+        found["entropies"] = np.array([von_neumann(state.schmidt_weights(x * point.width)) for x in range(1, point.L)])
     return found
 
 

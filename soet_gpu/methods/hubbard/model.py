@@ -1,13 +1,27 @@
 """The one-body part of a point's Hamiltonian at t = 1, and its symmetries."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+
+from mps.tensors.terms import Terms
 
 from ...data.point import Point
 from ...lattice import order
 from ...lattice.geometry import Lattice
 from ...lattice.symmetry import Group, symmetry_group
+
+
+def terms(points: Sequence[Point]) -> Terms:
+    """Of points with equally many sites, on the host."""
+    repulsion = np.array([np.full(point.sites, point.U / point.t) for point in points])
+    return Terms(np.array([one_body(point) for point in points]), repulsion)
+
+
+def is_uniform(point: Point) -> bool:
+    """Whether all sites have the same potential, field and repulsion."""
+    return point.is_uniform and not (point.spin_field and point.spin_field.spread)
 
 
 def one_body(point: Point) -> np.ndarray:

@@ -7,15 +7,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mps.exact.diagonalise import spectrum
+from mps.exact.fock import FockState
+
 from ...data.point import Point
 from ...lattice.geometry import closed_shell_boundary
 from ..workspace import Workspace
 from . import measurements, model, profiles
 from .bethe import bethe, free_energy_per_site
 from .dmrg import dmrg
-from .exact import spectrum
-from .fock import Hamiltonian, State
-from .limits import gap_sectors
+from .limits import MOST_STATES_FOR_DAVIDSON, dimension, gap_sectors
 
 _LARGEST_SPREAD_PER_TOL = 0.25
 
@@ -54,8 +55,8 @@ def _by_bethe(point: Point) -> Fields:
 
 
 def _by_diagonalisation(point: Point) -> Fields:
-    hamiltonian = Hamiltonian(model.one_body(point), np.full(point.sites, point.U / point.t), point.particles)
-    found = spectrum(hamiltonian, point.states, point.tol)
+    is_lean = dimension(point) > MOST_STATES_FOR_DAVIDSON
+    found = spectrum(model.terms([point]), point.particles, point.states, point.tol, is_lean)
     raw, symmetric = _observed(point, found.state)
     error, varying = 2 * found.state_error, []
     if found.alternative:
@@ -72,7 +73,7 @@ def _by_diagonalisation(point: Point) -> Fields:
     )
 
 
-def _observed(point: Point, state: State) -> tuple[measurements.Measured, measurements.Measured]:
+def _observed(point: Point, state: FockState) -> tuple[measurements.Measured, measurements.Measured]:
     """The two profiles, under "occupations", and the measurements: as they are, and symmetrised."""
     on_sites, measured = state.profiles(), measurements.of_exact_state(point, state)
     symmetric = {"occupations": profiles.symmetrised(point, on_sites)} | measurements.symmetrised(point, measured)

@@ -1,0 +1,1 @@
+"""Exact diagonalisation on the host, of spaces in which every amplitude can be stored."""
