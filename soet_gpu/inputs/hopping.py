@@ -10,9 +10,9 @@ import numpy as np
 from ..errors import InputError
 from ..lattice.numbers import Numbers
 from .limits import LARGEST_FILE, LARGEST_L
+from .sheet import Line, column_name, is_site_index, numbers_in, split_into_cells, without_labels
 from .sources import Named, check_real, is_npy, named_files, read_npy
 from .text import decode, is_number, read_bytes, shown
-from .text_table import Line, column_name, is_site_index, numbers_in, split_into_cells, without_labels
 
 _MOST_LINES = 12 * LARGEST_L
 _ROUNDING = 1e-12

@@ -12,9 +12,9 @@ from ..lattice.numbers import Numbers
 from .limits import LARGEST_L
 from .potential_table import read_list
 from .rectangle_table import Rectangles, read_rectangle, rectangle_in
+from .sheet import is_site_index, split_into_cells
 from .sources import Named, check_real, is_npy, named_files, read_npy
 from .text import decode, number, plain, read_bytes, shown
-from .text_table import is_site_index, split_into_cells
 
 _MOST_LINES, _MOST_CELLS = 3 * LARGEST_L, 12 * LARGEST_L
 

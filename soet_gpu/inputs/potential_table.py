@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from .sheet import UNIT, Line, Table, column_name, is_heading, is_labelled, is_site_index, numbers_in
 from .text import is_number, number
-from .text_table import UNIT, Line, Table, column_name, is_heading, is_labelled, is_site_index, numbers_in
 
 _VALUE_NAMES = (
     re.compile(r"v(i|j|x|n|ext|external|trap)?|(ext|external|onsite|site|trap)?pot(ential)?s?"),

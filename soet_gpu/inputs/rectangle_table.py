@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from .sheet import Table, column_name, numbers_in, without_labels
 from .text import is_number
-from .text_table import Table, column_name, numbers_in, without_labels
 
 Rectangles = Collection[tuple[int, int]]
 """The L and the width of each lattice that the values may be meant for."""
