@@ -48,7 +48,8 @@ class Lattice(NamedTuple):
         A ring of two has one pair, even where an antiperiodic boundary makes its two hops cancel.
         """
         if self.matrix:
-            return np.argwhere(np.triu(self.matrix.values, 1))
+            pairs = np.argwhere(self.matrix.values)
+            return pairs[pairs[:, 0] < pairs[:, 1]]
         pairs = np.concatenate([np.column_stack(self._hops(step)[:2]) for step in _NEAREST_STEPS])
         return np.unique(np.sort(pairs, axis=1), axis=0)
 
