@@ -50,7 +50,8 @@ class Lattice(NamedTuple):
         if self.matrix:
             pairs = np.argwhere(self.matrix.values)
             return pairs[pairs[:, 0] < pairs[:, 1]]
-        pairs = np.concatenate([np.column_stack(self._hops(step)[:2]) for step in _NEAREST_STEPS])
+        hops = map(self._hops, _NEAREST_STEPS)
+        pairs = np.concatenate([np.column_stack([starts, ends]) for starts, ends, _ in hops])
         return np.unique(np.sort(pairs, axis=1), axis=0)
 
     def adjacency(self) -> np.ndarray:
@@ -77,8 +78,10 @@ class Lattice(NamedTuple):
         from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
 
         tree = minimum_spanning_tree(-abs(np.triu(self.matrix.values, 1)))
-        roots = np.unique(connected_components(tree, directed=False)[1], return_index=True)[1]
-        return (-1.0) ** dijkstra(abs(tree), directed=False, indices=roots, unweighted=True, min_only=True)
+        _, part_of = connected_components(tree, directed=False)
+        _, roots = np.unique(part_of, return_index=True)
+        depths = dijkstra(abs(tree), directed=False, indices=roots, unweighted=True, min_only=True)
+        return (-1.0) ** depths
 
     def why_not(self) -> str:
         """Why there is no such lattice, or nothing."""

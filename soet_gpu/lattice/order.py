@@ -25,7 +25,9 @@ def order_of_matrix(one_body: np.ndarray) -> np.ndarray:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     bonds = abs(one_body - np.diag(one_body.diagonal()))
-    candidates = np.arange(len(bonds)), reverse_cuthill_mckee(csr_array(bonds), True), _spectral_order(bonds)
+    given = np.arange(len(bonds))
+    banded = reverse_cuthill_mckee(csr_array(bonds), symmetric_mode=True)
+    candidates = given, banded, _spectral_order(bonds)
     return min(candidates, key=lambda order: _cost(bonds, order)).astype(int)
 
 
@@ -53,7 +55,8 @@ def _spectral_order(bonds: np.ndarray) -> np.ndarray:
     """Along the Fiedler vector, the smoothest function on the lattice that is not constant."""
     from scipy.linalg import eigh
 
-    _, vectors = eigh(np.diag(bonds.sum(axis=1)) - bonds, subset_by_index=(1, 1))
+    laplacian = np.diag(bonds.sum(axis=1)) - bonds
+    _, vectors = eigh(laplacian, subset_by_index=(1, 1))
     return np.argsort(vectors[:, 0].round(9), kind="stable")
 
 
