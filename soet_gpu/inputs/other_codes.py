@@ -6,23 +6,15 @@ Each is known by its content, whatever its name. Its reader returns None for a f
 import ast
 import re
 from collections import defaultdict
-from itertools import dropwhile
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from .bonds import ONLY_REAL, ROUNDING, Entries, Reading, check_size, from_bonds
+from .bonds import HOP_NAME, ONLY_REAL, REMARK_NAME, ROUNDING, Entries, Reading, check_size, from_bonds
 from .limits import LARGEST_L
 from .sheet import COMMENT, Line, Sheet, column_name, commonest
 from .text import is_number, number, shown
-
-HOP_NAME = re.compile(r"[th](ij)?|hop(ping)?s?|weights?|w|values?|amplitude|transfer|re(al)?(t|h|part)?|[th]re(al)?")
-REMARK_NAME = re.compile(
-    r"|(note|comment|remark|description|label|name|type|kind|tag)s?|colou?r|(bond|edge)(id|no|type|name)?|id|no|idx"
-    r"|index|distance|length|direction|d[xyz]|unnamed\d*"
-)
-"""What may stand beside a bond without being a term of the Hamiltonian."""
 
 _NAMELIST_START = re.compile(r"[\"']?[&$]FCI\b", re.IGNORECASE)
 _NAMELIST_END = re.compile(r"[&$]END|/", re.IGNORECASE)
@@ -42,7 +34,7 @@ def from_other_code(sheet: Sheet, text: str) -> Reading | None:
 
 def _trans_def(sheet: Sheet) -> Reading | None:
     """HPhi and mVMC: H = -Σ t c†_iσ c_jτ. A heading counts the rows `i σ j τ Re(t) Im(t)`, and sites count from 0."""
-    rows = list(dropwhile(lambda line: line.leading_numbers < 2, sheet.lines))
+    rows = sheet.lines_from(lambda line: line.leading_numbers > 1)
     headings = sheet.lines[: len(sheet.lines) - len(rows)]
     counts = [found for line in headings if (found := re.fullmatch(r"([A-Za-z]\w*) (\d{1,9})", " ".join(line.cells)))]
     if not counts or commonest(len(row.cells) for row in rows) != 6:
@@ -87,7 +79,7 @@ def _trans_def(sheet: Sheet) -> Reading | None:
 
 def _wannier90(sheet: Sheet) -> Reading | None:
     """A title, the numbers of orbitals and of cells, the cells' degeneracies, and rows `R₁ R₂ R₃ m n Re(H) Im(H)`."""
-    lines = list(dropwhile(lambda line: not re.fullmatch(r"\d{1,9}", " ".join(line.cells)), sheet.lines))
+    lines = sheet.lines_from(lambda line: len(line.cells) == 1 and line.cells[0].isdecimal())
     if len(lines) < 4 or len(lines[1].cells) != 1 or not all(cell.isdecimal() for cell in lines[2].cells):
         return None
     if commonest(len(line.cells) for line in lines[3:]) != 7 or "0" in lines[2].cells:
@@ -118,7 +110,7 @@ def _wannier90(sheet: Sheet) -> Reading | None:
 
 def _fcidump(sheet: Sheet) -> Reading | None:
     """A namelist, and rows `value i j k l`: (ij|kl), h_ij if k = l = 0, and a constant if all four are 0."""
-    lines = list(dropwhile(lambda line: not _NAMELIST_START.match(line.text), sheet.lines))
+    lines = sheet.lines_from(lambda line: _NAMELIST_START.match(line.text))
     if not lines:
         return None
     end = next((i + 1 for i, line in enumerate(lines) if _NAMELIST_END.search(line.text)), len(lines))
@@ -179,10 +171,10 @@ def _integrals(sheet: Sheet, rows: list[Line]) -> Entries:
 
 def _edge_list(sheet: Sheet, text: str) -> Reading | None:
     """NetworkX: two nodes, and a dictionary of attributes, a weight or nothing. A node may be a tuple or a name."""
-    if not any(_is_edge(line.text) for line in sheet.lines[:50]):
+    if not sheet.lines_from(lambda line: _is_edge(line.text)):
         return None
     raw_lines = text.split("\n")  # a colour such as '#ff0000' is no comment
-    lines = list(dropwhile(lambda line: not _is_edge(line.text) and line.is_heading(None), sheet.lines))
+    lines = sheet.lines_from(lambda line: _is_edge(line.text) or not line.is_heading(None))
     places = [sheet.where(line) for line in lines]
     nodes, weights = [], []
     for line, place in zip(lines, places, strict=True):

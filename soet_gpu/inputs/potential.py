@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..lattice.numbers import Numbers
 from .limits import LARGEST_L
-from .sheet import Line, Sheet, column_name, is_site_index, without_labels
+from .sheet import MOST_HEADINGS, Line, Sheet, column_name, is_site_index, without_labels
 from .sources import Named, check_real, is_npy, named_files, read_npy
 from .text import decode, is_number, number, plain, read_bytes, shown
 
@@ -19,7 +19,6 @@ Sizes = Collection[tuple[int, int]]
 """The L and the width of each lattice that the values may be meant for."""
 
 _MOST_LINES, _MOST_CELLS = 3 * LARGEST_L, 12 * LARGEST_L
-_MOST_HEADINGS = 50
 _UNEVENNESS = 0.02
 """Of a step. Positions are often rounded."""
 _SITE_NAME = re.compile(r"sites?(index|id|no|number)?|i|j|idx|index")
@@ -185,7 +184,7 @@ def _rectangle_in(values: np.ndarray, rectangles: Sizes, where: str) -> np.ndarr
 
 def _read_list(sheet: Sheet, quantity: _Quantity) -> np.ndarray:
     """From the one row or column that holds the values."""
-    for place, line in enumerate(sheet.lines[:-1][:_MOST_HEADINGS]):
+    for place, line in enumerate(sheet.lines[:-1][:MOST_HEADINGS]):
         below = sheet.lines[place + 1 :]
         if (named := _from_named_column(sheet, line, below, quantity)) is not None:
             return named

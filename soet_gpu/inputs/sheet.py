@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
-from itertools import islice, takewhile, zip_longest
+from collections.abc import Callable, Iterable
+from itertools import filterfalse, islice, takewhile, zip_longest
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from .text import is_number, number, plain
 
+MOST_HEADINGS = 50
 COMMENT = re.compile(r"[#%!]|//")
 _UNIT = re.compile(r"\s*[(\[/].*")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eEdD][+-]?\d+)?")
@@ -31,17 +32,17 @@ class Line(NamedTuple):
     @property
     def leading_numbers(self) -> int:
         """How many numbers it begins with."""
-        if all(map(is_number, set(self.cells))):  # a matrix is mostly zeros
-            return len(self.cells)
-        return len(list(takewhile(is_number, self.cells)))
+        words = filterfalse(is_number, dict.fromkeys(self.cells))
+        return next(map(self.cells.index, words), len(self.cells))
 
     @property
     def label(self) -> list[str]:
         """The words in front, if the rest is a row of numbers."""
+        if not self.cells[0][0].isalpha():
+            return []
         words = list(takewhile(lambda cell: not is_number(cell), self.cells))
         rest = self.cells[len(words) :]
-        is_labelled = self.cells[0][0].isalpha() and len(rest) > 1 and all(map(is_number, rest))
-        return words if is_labelled else []
+        return words if len(rest) > 1 and all(map(is_number, rest)) else []
 
     @property
     def is_rule(self) -> bool:
@@ -62,6 +63,15 @@ class Line(NamedTuple):
         names = sum(word[0].isalpha() and not is_number(word) for word in words)
         numbers = sum(map(is_number, words))
         return names >= max(1, numbers) or self.is_rule
+
+    def split_further(self) -> "Line":
+        """At the weaker separators too, if it then begins with two numbers, as a row with a comma in a remark does."""
+        if all(map(is_number, self.cells[:2])):
+            return self
+        finer = self._replace(cells=[part for cell in self.cells for part in _cells(cell)])
+        if len(finer.cells) > len(self.cells):
+            finer = finer.split_further()
+        return finer if finer.leading_numbers > 1 else self
 
     def lacks_corner_of(self, row: "Line") -> bool:
         """Whether it has a cell above each of the row's but the first."""
@@ -97,6 +107,11 @@ class Sheet(NamedTuple):
     def where(self, line: Line) -> str:
         return f"{self.path}, line {line.number}"
 
+    def lines_from(self, is_first: Callable[[Line], object]) -> list[Line]:
+        """From the first such line on, or none if it is not near the top."""
+        start = next((i for i, line in enumerate(self.lines[:MOST_HEADINGS]) if is_first(line)), len(self.lines))
+        return self.lines[start:]
+
     def split(self, width: int = 0) -> tuple[Line | None, list[Line]]:
         """The last heading, or else the last comment above the data, and the rows of data.
 
@@ -119,13 +134,14 @@ class Sheet(NamedTuple):
 
     def numbers(self, rows: list[Line], advice: str) -> np.ndarray:
         """The rows as a matrix. The `advice` is for rows of unequal length."""
-        values, known = [], dict[str, float]()
+        values, known = [], dict[str, float]()  # a matrix is mostly zeros
         for row in rows:
-            if "" in row.cells:
-                raise InputError(f"{self.where(row)}: a cell is empty")
-            for cell in row.cells:
+            where = self.where(row)
+            for cell in dict.fromkeys(row.cells):
+                if not cell:
+                    raise InputError(f"{where}: a cell is empty")
                 if cell not in known:
-                    known[cell] = number(cell, self.where(row))
+                    known[cell] = number(cell, where)
             values.append([known[cell] for cell in row.cells])
         width = commonest(map(len, values))
         usual = next(row for row in rows if len(row.cells) == width)
@@ -164,12 +180,13 @@ class Columns(NamedTuple):
         return [cells[column] if column < len(cells) else "" for cells in self.cells]
 
     def numbers(self, column: int) -> np.ndarray:
-        values = []
-        for row, text in zip(self.rows, self.texts(column), strict=True):
+        texts, known = self.texts(column), dict[str, float]()
+        for row, text in zip(self.rows, texts, strict=True):
             if not text:
                 raise InputError(f"{self.sheet.where(row)}: there is no value under {self.names[column]}")
-            values.append(number(text, self.sheet.where(row)))
-        return np.array(values)
+            if text not in known:
+                known[text] = number(text, self.sheet.where(row))
+        return np.array([known[text] for text in texts])
 
 
 def column_name(cell: str) -> str:

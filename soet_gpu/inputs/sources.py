@@ -33,8 +33,11 @@ def named_files(source: Any, folder: Path, what: str) -> dict[Path, str]:
         return {}
     paths = dict.fromkeys(path for entry in entries for path in _files(entry, folder, what))
     stems = Counter(path.stem for path in paths)
-    names = {path: path.stem if stems[path.stem] == 1 else str(path) for path in paths}
-    return {path: name.encode(errors="backslashreplace").decode() for path, name in names.items()}
+    names = {}
+    for path in paths:
+        name = path.stem if stems[path.stem] == 1 else str(path)
+        names[path] = name.encode(errors="backslashreplace").decode()  # a file's name need not be valid Unicode
+    return names
 
 
 def is_npy(data: bytes) -> bool:
@@ -65,7 +68,8 @@ def _files(entry: Any, folder: Path, what: str) -> list[Path]:
     if not isinstance(entry, str) or os.path.lexists(folder / entry):
         return [folder / entry]
     if "," in entry.strip(", "):
-        return [path for part in entry.split(",") if part.strip() for path in _files(part.strip(), folder, what)]
+        parts = filter(None, map(str.strip, entry.split(",")))
+        return [path for part in parts for path in _files(part, folder, what)]
     if not glob.has_magic(entry) or "\0" in entry:
         return [folder / entry]
     if not (matches := sorted(glob.glob(entry, root_dir=folder))):
