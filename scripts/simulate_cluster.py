@@ -18,15 +18,15 @@ import numpy as np
 
 from benchmarks.timing import peak_megabytes
 from mps.devices.device import CPU
-from soet_gpu.campaign.costs import effort
+from soet_gpu.campaign.compute import tabulated
 from soet_gpu.campaign.resources import Resources, open_worker
 from soet_gpu.campaign.runner import Campaign, Options
-from soet_gpu.campaign.tabulation import tabulated
 from soet_gpu.campaign.tasks import Finished, Task, perform
 from soet_gpu.data.columns import repeated
 from soet_gpu.data.points import PointSource
 from soet_gpu.data.table import Table
 from soet_gpu.inputs.grid import expand
+from soet_gpu.methods.method import method_of
 from soet_gpu.parallel.ranks import Ranks
 from soet_gpu.parallel.stopping import Stop
 from soet_gpu.parallel.workers import Answer
@@ -58,9 +58,9 @@ class Costs(NamedTuple):
             for count in (1, *MEASURED_BATCHES[M]):
                 points = grid(M, 10**5)
                 batch = points.take(np.arange(count) % 10 * 10**4 + 5000 + np.arange(count) // 10)
-                task = Task(batch, np.inf, True, Path(folder), {"generation": np.zeros(count, int)}, None)
+                task = Task(batch, np.inf, True, Path(folder), {"generation": np.zeros(count, int)}, False, None)
                 finished = perform(task, CPU, Stop())
-                efforts.append(effort(batch.U, M).sum())
+                efforts.append(method_of(batch.command).effort(batch.first, batch.U).sum())
                 seconds.append(finished.seconds)
         slope, offset = np.polyfit(efforts[1:], seconds[1:], 1)
         return cls(max(offset, 0), slope, finished.outcome.rows.take(slice(1)))
@@ -97,17 +97,17 @@ class Cluster:
     def _finished(self, worker: int, task: Task) -> Finished:
         points, name = task.points, f"{len(self.durations):08}.h5"
         slowness = self._slowness[worker] * self._random.lognormal(0, SCATTER)
-        work = self._costs.seconds_per_point * effort(points.U, points.families[0].M).sum() * slowness
+        work = self._costs.seconds_per_point * method_of(points.command).effort(points.first, points.U).sum() * slowness
         self.working += work
         self.durations.append(work + self._costs.seconds_per_batch)
         inputs, rows = tabulated(points, {}), self._costs.result.take(np.zeros(len(points), int))
         rows = rows.with_columns(
             **{field: inputs[field] for field in ("N", "filling", "U", "boundary")},
             **{field: rows[field] + points.U for field in ("energy_per_site", "double_occupation", "total_energy")},
-            **stored_keys("run", inputs),
+            **stored_keys(inputs),
             part=repeated(name, len(points)),
         )
-        return Finished(Records("run", [], rows, {name: Part(0, "{}")}), self.durations[-1])
+        return Finished(Records(points.command, [], rows, {name: Part(0, "{}")}), self.durations[-1])
 
     def receive(self, seconds: float):
         if not self._answers:

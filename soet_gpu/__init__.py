@@ -9,8 +9,8 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api import exact, functional, increments, lieb, load, solve, sweep
-    from .data.results import HubbardResult, IncrementsResult, LiebResult, Result
     from .report.functions import average, compare, converge, plot, to_frame
+    from .schema.results import HubbardResult, IncrementsResult, LiebResult, Result
 
 if sys.platform == "win32":
     raise SystemExit("soet-gpu runs on Linux, and is untried on macOS. On Windows, install it under WSL 2.")

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+pytest_plugins = ["sweeping"]
+
 # The tests run side by side, and so do the jobs that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
 # Tables fit the terminal, so their headings would otherwise depend on where the tests run.
@@ -40,6 +42,24 @@ def device(request):
     elif request.param == "gpu" and request.config.getoption("--device") != "gpu":
         pytest.skip("needs a real GPU: run scripts/test --device gpu")
     return CPU if request.param == "cpu" else open_gpu()
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The points that were computed since the list was last cleared."""
+    from soet_gpu.campaign import tasks
+
+    points, compute = [], tasks.compute
+    monkeypatch.setattr(tasks, "compute", lambda batch, *more: points.extend(batch) or compute(batch, *more))
+    return points
+
+
+@pytest.fixture
+def unsolved(monkeypatch):
+    """Points get rows with their inputs alone."""
+    from soet_gpu.campaign import compute, tasks
+
+    monkeypatch.setattr(tasks, "compute", lambda batch, *more: compute.tabulated(batch, {}))
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mps.devices.device import CPU
+from oracle import diagonalise
 from soet_gpu.campaign.compute import compute
 from soet_gpu.campaign.planner import Backlog
 from soet_gpu.data.points import Points
@@ -15,7 +16,6 @@ from soet_gpu.impurity.folding import Folding, Geometry
 from soet_gpu.impurity.reference import Reference
 from soet_gpu.inputs.grid import expand
 from soet_gpu.lattice.geometry import hopping
-from soet_gpu.methods.hubbard.exact import diagonalise
 
 TESTS = Path(__file__).parent
 DATA = TESTS / "data"

@@ -16,16 +16,16 @@ import numpy as np
 import mps
 import soet_gpu
 from soet_gpu.functionals.balda import balda
-from soet_gpu.impurity.compression import compress
+from soet_gpu.impurity.compression import active_orbitals
+from soet_gpu.impurity.embedding import frozen_energy, spectrum_of
 from soet_gpu.inputs.grid import expand
 from soet_gpu.lattice.geometry import closed_shell_boundary, hopping
 from soet_gpu.methods.hubbard.model import site_order
-from soet_gpu.methods.soet.batch import Inputs
-from soet_gpu.methods.soet.systems import Systems
+from soet_gpu.methods.soet.systems import Parameters, Systems
 
 from .timing import ONE_THREAD, Timing
 
-RELEASE = "c677788"
+RELEASE = "0173a4a"
 _HERE = Path(__file__).parent
 
 
@@ -109,8 +109,8 @@ def ground_state(grid: dict) -> Timing:
 def compressed(M: int, orbitals: int) -> tuple[np.ndarray, np.ndarray, int, float]:
     """That ring in our active orbitals: one-body matrix, repulsion, electrons and frozen energy."""
     points = expand("run", [{"L": 32, "U": 4, "M": M}]).points.whole()
-    systems, shift = Systems.of(Inputs.of(points), np), np.full((1, M), 2.0)
+    systems, shift = Systems.of(Parameters.of(points), np), np.full((1, M), 2.0)
     reference = systems.reference(np.zeros((1, 32)), 0 * shift)
-    space = compress(reference, systems.U, shift, 1.0, at_least=orbitals - 2 * M)
+    space = active_orbitals(spectrum_of(reference, systems.U), systems.U, shift, 1.0, at_least=orbitals - 2 * M)
     repulsion = 4.0 * (np.arange(space.one_body.shape[1]) < M)
-    return space.one_body[0], repulsion, 2 * (M + sum(space.extras)), float(space.frozen_energy[0])
+    return space.one_body[0], repulsion, 2 * (M + sum(space.extras)), float(frozen_energy(reference, space)[0])

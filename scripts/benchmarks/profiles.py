@@ -9,8 +9,7 @@ from unittest import mock
 import numpy as np
 
 from mps.kernels.cpu import CpuPacking
-from mps.kernels.program import Kernel
-from mps.kernels.table import Shapes
+from mps.kernels.program import Kernel, TaskShapes
 
 from . import ours
 from .workload import solve
@@ -47,7 +46,7 @@ def operations(grid: dict) -> float:
     counts, execute = [], CpuPacking._execute
 
     def counted(packing, table, *arguments):
-        shapes = Shapes.of(table)
+        shapes = TaskShapes.of(table)
         counts.append(packing.batch * shapes.flops @ np.isin(shapes.kernel, [Kernel.PRODUCTS, Kernel.EIGH]))
         execute(packing, table, *arguments)
 

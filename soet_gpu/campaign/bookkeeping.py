@@ -12,10 +12,10 @@ from ..data.points import PointSource
 from ..data.table import Table
 from ..parallel.stopping import Stop
 from ..parallel.workers import Call
+from .compute import combined
 from .pacing import Pacer
 from .planner import MEMORY_SHARE, Group
 from .progress import Progress
-from .tabulation import as_columns, tabulated
 from .tasks import Finished, Task, perform, perform_elsewhere, saved
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ class Bookkeeper:
             is_for_the_cpu=serving.kind == "cpu",
             folder=ledger.store.folder if ledger else None,
             entries=ledger.entries(part.waiting) if ledger else {},
+            is_fresh=bool(ledger and ledger.starts_afresh),
             share=(part.first % part.shares, part.shares) if part.shares > 1 else None,
         )
         return partial(perform_elsewhere, task) if worker else partial(perform, task, self.device, self.stop, self.log)
@@ -74,13 +75,10 @@ class Bookkeeper:
         self.progress.advance(len(task.points), part.seconds)
 
     def _add_share(self, task: Task, part: Group, share: Any) -> None:
-        from ..methods.increments.shares import combined
-
         shares = self._shares[int(part.waiting[0])]
         shares.append(share)
         if len(shares) == part.shares:
-            fields = combined(task.points.first, shares) | {"device": "cpu" if task.is_for_the_cpu else "gpu"}
-            rows = tabulated(task.points, as_columns("increments", [fields]))
+            rows = combined(task.points, shares, "cpu" if task.is_for_the_cpu else "gpu")
             self._add(task, part, saved(task, rows, CPU if task.is_for_the_cpu else self.device))
         else:
             self.progress.advance(0, part.seconds)

@@ -1,6 +1,7 @@
 """What a folder already holds of the points that are asked for, and under which generation the others will go in."""
 
 from collections.abc import Collection, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,19 +19,22 @@ from ..store.keys import stored_keys
 from ..store.plans import Requests, write_plan
 from ..store.records import Block, Records, save_batch
 from ..store.scratch import Pool, Scratch
-from .tabulation import tabulated
+from .compute import tabulated
 
 
 class Ledger:
     """It writes nothing until `open`. To `recompute` is to ask for a new generation, which beats all earlier rows."""
 
     def __init__(self, store: Store, points: PointSource, recompute: bool) -> None:
-        self.store, self._points, self._command = store, points, points.first.command
-        (self._fingerprints, physics), self._tols = points.identities()
+        self.store, self._command = store, points.command
         index = store.index(self._command)
-        own, asked = index.locate(self._fingerprints), store.requests(index)
+        asked = store.requests(index)
+        self.points = points.preferring(partial(_is_known, index, asked)) if len(asked) else points
+        (self._fingerprints, physics), self._tols = self.points.identities()
+        own = index.locate(self._fingerprints)
         request = asked.find(own, self._fingerprints)
         wanted = _generations(index, own, asked, request, recompute)
+        self.starts_afresh = recompute
         is_renamed = self._take_over_nameless_rows(index, own, physics) if len(index) else False
         self._has_bare_key = columns.compact(at(index.has_bare_key, own, False))
         self._generation = columns.compact(np.maximum(wanted, at(index["generation"], own, 0) + is_renamed))
@@ -64,10 +68,10 @@ class Ledger:
         order = np.argsort(addresses)
         for rows in gather(self.store.folder, blocks, addresses[order]):
             own = places[order[rows["position"]]]
-            inputs = self._points.take(own).inputs()
+            inputs = self.points.take(own).inputs()
             renamed = rows.with_columns(**{name: inputs[name].decoded() for name in Label._fields}, **self.entries(own))
             origin = {"copied_from": sorted(set(rows["part"].tolist()))}
-            self.store.add(save_batch(self.store.folder, self._command, renamed, origin))
+            self.store.add(save_batch(self.store.folder, renamed, origin))
         self._copies = self._copies._replace(blocks=[])
 
     def add(self, places: np.ndarray, saved: Records) -> None:
@@ -101,8 +105,8 @@ class Ledger:
         return is_renamed
 
     def _keys(self) -> np.ndarray:
-        batches = (self._points.take(np.arange(rows.start, rows.stop)) for rows in _batches(self._points))
-        return np.concatenate([stored_keys(self._command, tabulated(batch, {}))["key"] for batch in batches])
+        batches = (self.points.take(np.arange(rows.start, rows.stop)) for rows in _batches(self.points))
+        return np.concatenate([stored_keys(tabulated(batch, {}))["key"] for batch in batches])
 
 
 class _Copies(NamedTuple):
@@ -132,6 +136,14 @@ class StoredResults(NamedTuple):
 def _batches(points: PointSource) -> list[slice]:
     """Whose potentials fit in memory."""
     return columns.cuts(columns.joined([chunk.column("sites") + 1 for _, chunk in points.chunks()]), 2**20)
+
+
+def _is_known(index: Index, asked: Requests, points: PointSource) -> np.ndarray:
+    """Whether each point has converged, or waits for its first result."""
+    (fingerprints, _), _ = points.identities()
+    entries = index.locate(fingerprints)
+    is_waiting = (entries < 0) & (asked.find(entries, fingerprints) >= 0)
+    return at(index["converged"], entries, False) | is_waiting
 
 
 def _generations(index: Index, own: np.ndarray, asked: Requests, request: np.ndarray, recompute: bool) -> np.ndarray:

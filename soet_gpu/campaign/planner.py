@@ -8,18 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data import columns
-from ..data.columns import Coded
-from ..data.identity import fingerprints
 from ..data.point import Point
 from ..data.points import Points, PointSource
 from ..errors import InputError
-from ..impurity.hardness import extremes, keeps_all_sites
-from ..methods.soet.solve import needs_iteration
-from .costs import Cost, cost, effort
+from ..methods.method import Cost, method_of
 
 MEMORY_SHARE = 0.6
-_LEAST_SIZE_CLASS = 6
-"""Lattices of up to 64 sites share batches. Above that, sizes within a factor of two do."""
 _STRETCH = 1.4
 """A batch may grow by this to take the last points of its group, which would else pay for a batch of their own."""
 _SHARES_PER_WORKER = 2
@@ -138,53 +132,40 @@ class Backlog:
 
 
 def _groups(points: PointSource, places: np.ndarray) -> list[Group]:
-    numbers: dict[Hashable, int] = {}
+    method, numbers = method_of(points.command), dict[Hashable, int]()
     kinds, solves = np.empty(len(places), np.int32), np.empty(len(places), np.uint64)
     couplings, sizes = np.empty(len(places)), np.empty(len(places), np.float32)
     for stretch, chunk in points.chunks(places):
-        examples, cases = chunk.by_case(_unchanged, chunk.spread > 0, chunk.first_impurity > 0, *extremes(chunk))
-        kinds[stretch] = np.array([numbers.setdefault(_shape(point), len(numbers)) for point in examples])[cases]
-        solves[stretch], couplings[stretch] = _solve_fingerprints(chunk, examples, cases), chunk.U / chunk.t
+        examples, cases = chunk.by_case(lambda point: point, *method.traits(chunk))
+        keys = [(point.tol, point.max_bond, method.batch_key(point)) for point in examples]
+        kinds[stretch] = np.array([numbers.setdefault(key, len(numbers)) for key in keys])[cases]
+        solves[stretch] = _solve_fingerprints(chunk, list(map(method.sharing_the_solve, examples)), cases)
+        couplings[stretch] = chunk.U / chunk.t
         sizes[stretch] = chunk.column("L") + (1 - abs(chunk.column("filling") - 1)) / 2  # half filling is the dearest
     is_shared = columns.has_repeats(solves)
     order = columns.sorting([kinds, couplings, sizes, *([solves] if is_shared else [])], len(places))
+    rows_by_kind = np.split(order, np.bincount(kinds).cumsum()[:-1])
+    longest = [_last_of_the_longest(rows, sizes) for rows in rows_by_kind]
     groups = []
-    for rows in np.split(order, np.bincount(kinds).cumsum()[:-1]):
+    for rows, largest in zip(rows_by_kind, points.take(places[longest]), strict=True):
         bounds = np.arange(len(rows) + 1, dtype=np.int32)
         if is_shared:
-            bounds = bounds[np.concatenate([[True], solves[rows[1:]] != solves[rows[:-1]], [True]])]
-        largest = points[int(places[rows[len(rows) - 1 - np.floor(sizes[rows[::-1]]).argmax()]])]
+            starts_a_solve = solves[rows[1:]] != solves[rows[:-1]]
+            bounds = bounds[np.concatenate([[True], starts_a_solve, [True]])]
         dearest = largest._replace(U=float(couplings[rows[-1]]) * largest.t)  # a smaller lattice may have the largest U
-        each, spent = cost(dearest), np.zeros(len(bounds))
-        np.cumsum(each.seconds * effort(couplings[rows[bounds[:-1]]], largest.M), out=spent[1:])
-        groups.append(Group(places[rows], bounds, spent, largest, each, 0, len(bounds) - 1))
+        cost, spent = method.cost(dearest), np.zeros(len(bounds))
+        np.cumsum(cost.seconds * method.effort(largest, couplings[rows[bounds[:-1]]]), out=spent[1:])
+        groups.append(Group(places[rows], bounds, spent, largest, cost, 0, len(bounds) - 1))
     return groups
 
 
-def _unchanged(point: Point) -> Point:
-    return point
+def _last_of_the_longest(rows: np.ndarray, sizes: np.ndarray) -> int:
+    backwards = rows[::-1]
+    return backwards[np.floor(sizes[backwards]).argmax()]
 
 
-def _solve_fingerprints(points: Points, examples: list[Point], cases: np.ndarray) -> np.ndarray:
-    """The same for points that share a wavefunction."""
-    inputs, solves = points.inputs(), [example.solve for example in examples]
-    for name in ("dfa", "density"):
-        inputs[name] = Coded(np.array([getattr(solve, name) for solve in solves], object), cases)
-    is_placed = np.array([solve.first_impurity > 0 for solve in solves])[cases]
-    return fingerprints(inputs | {"first_impurity": Coded.of(points.first_impurity * is_placed)}).physics
-
-
-def _shape(point: Point) -> Hashable:
-    """What the members of a batch must share. Lattices are padded, so their sizes need only be alike."""
-    density = point.solve.density
-    common = point.command, point.method, point.M, density, point.tol, point.max_bond, point.definition.digest
-    is_plain = point.is_uniform_ring
-    if point.command == "hubbard":
-        if point.method == "bethe":
-            return *common, point.L
-        return *common, point.lattice, point.particles, is_plain, point.states, point.measure, bool(point.spin_field)
-    if point.command == "increments":
-        return *common, point.lattice, point.order, point.reference, point.is_uniform
-    size_class = max(_LEAST_SIZE_CLASS, (point.L - 1).bit_length())
-    lattice = (point.L, point.N, point.boundary) if keeps_all_sites(point) else (size_class, is_plain)
-    return *common, lattice, needs_iteration(point), point.is_particle_hole_symmetric
+def _solve_fingerprints(points: Points, solved: list[Point], cases: np.ndarray) -> np.ndarray:
+    """The same for points that share a solve. Each case of members is `solved` as one point."""
+    is_placed = np.array([point.first_impurity > 0 for point in solved])[cases]
+    sharing = replace(points, families=solved, family=cases, first_impurity=points.first_impurity * is_placed)
+    return sharing.fingerprints().physics

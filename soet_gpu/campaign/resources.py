@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from mps.devices.device import CPU, Device, DeviceError, has_card, open_gpu
+from mps.devices.device import CPU, Device, DeviceError, KernelError, has_card, open_gpu
 from mps.kernels import are_wanted
+from mps.kernels.self_test import require_sound_kernels
 
 from ..errors import InputError
 from ..parallel.allotment import memory_per_worker
@@ -27,6 +28,8 @@ class Resources(NamedTuple):
     has_card: bool
     host_memory: float = 0.0
     """Beside a card."""
+    fault: str = ""
+    """Why the card's kernels cannot be used. It ends the job."""
 
 
 def check_kernel_switch() -> None:
@@ -43,7 +46,10 @@ def open_device(name: str, ranks: Ranks) -> tuple[Device, Resources]:
     if name != "cpu":
         try:
             device = open_gpu(ranks.local_rank)
+            require_sound_kernels(device)
             return device, Resources(device.description, host, device.card(), device.free_memory(), "", True, memory)
+        except KernelError as error:
+            return CPU, Resources(CPU.description, host, "", memory, "", True, fault=str(error))
         except DeviceError as error:
             trouble = str(error)
     return CPU, Resources(CPU.description, host, "", memory, trouble, bool(trouble) and has_card())
@@ -65,15 +71,18 @@ def worker_device() -> Device:
 
 def workers_at(places: Sequence[Resources], name: str, note: Callable[[str], None]) -> list[Worker | None]:
     """Ranks on one card share its memory. A rank that lacks the GPU it was asked to use gets no work."""
+    for rank, place in enumerate(places):
+        if place.fault:
+            raise InputError(f"rank {rank} on {place.host}: {place.fault}")
     sharing = Counter((place.host, place.card) for place in places if place.card)
     if name == "gpu" and not sharing:
         raise InputError(f"cannot use a GPU: {places[0].trouble}")
     lacking = [(rank, place) for rank, place in enumerate(places) if place.trouble and (sharing or place.has_card)]
     for trouble in dict.fromkeys(place.trouble for _, place in lacking):
         ranks = [f"rank {rank} on {place.host}" for rank, place in lacking if place.trouble == trouble]
-        who = ", ".join(ranks[:_MOST_RANKS_NAMED]) + f" and {len(ranks) - _MOST_RANKS_NAMED} more" * (
-            len(ranks) > _MOST_RANKS_NAMED
-        )
+        who = ", ".join(ranks[:_MOST_RANKS_NAMED])
+        if len(ranks) > _MOST_RANKS_NAMED:
+            who += f" and {len(ranks) - _MOST_RANKS_NAMED} more"
         fate = "it gets no work" if name == "gpu" else "it computes on the CPU"
         note(
             f"no GPU for {who}, so {fate}: {trouble}"

@@ -69,8 +69,8 @@ class Campaign:
 
             store = Store(options.output, note, only_counts=options.is_dry_run)
             self._ledger = ledger.Ledger(store, points, options.recompute)
-            pending = pending[~self._ledger.is_done]
-        self.pending, self._backlog = len(pending), Backlog(points, pending)
+            self.points, pending = self._ledger.points, pending[~self._ledger.is_done]
+        self.pending, self._backlog = len(pending), Backlog(self.points, pending)
 
         if options.device == "auto":
             self._spare_the_cards()

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +12,13 @@ from mps.devices.interrupt import interruptible
 
 from ..data.points import Points
 from ..data.table import Table
-from ..methods.workspace import Workspace
+from ..methods.method import Workspace
 from ..parallel.ranks import own_ranks
 from ..parallel.stopping import Stop, Stopped
 from .compute import compute, compute_share
 from .resources import worker_device
 
 if TYPE_CHECKING:
-    from ..methods.increments.shares import Share
     from ..store.records import Records
 
 
@@ -30,12 +29,13 @@ class Task(NamedTuple):
     folder: Path | None
     entries: dict[str, np.ndarray]
     """Of the ledger."""
+    is_fresh: bool
     share: tuple[int, int] | None
     """Its number and how many there are, if the task is a share of one point."""
 
 
 class Finished(NamedTuple):
-    outcome: "Table | Records | Share"
+    outcome: "Table | Records | Any"
     seconds: float
 
 
@@ -43,7 +43,7 @@ def perform(
     task: Task, device: Device, stop: Stop, log: Callable[[str], None] | None = None
 ) -> Finished | DeviceError | str:
     """The outcome, the fault of the device, or the reason for a stop."""
-    started, workspace = time.monotonic(), Workspace(log, task.folder, task.memory)
+    started, workspace = time.monotonic(), Workspace(log, task.folder, task.memory, task.is_fresh)
     device = CPU if task.is_for_the_cpu else device
     try:
         with interruptible(stop.check):
@@ -69,5 +69,4 @@ def saved(task: Task, rows: Table, device: Device) -> "Table | Records":
         return rows
     from ..store import provenance, records  # h5py is slow to import
 
-    command = task.points.families[0].command
-    return records.save_batch(task.folder, command, rows.with_columns(**task.entries), provenance.computed_by(device))
+    return records.save_batch(task.folder, rows.with_columns(**task.entries), provenance.computed_by(device))

@@ -1,132 +1,47 @@
-"""The commands that compute: run, lieb, hubbard, increments and paper."""
+"""The commands that compute: one for each declaration, and paper."""
 
 import sys
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..parallel.ranks import Ranks
-from .computing import ACCURACY_FLAGS, announce, computing_command, prepare_to_stop, run_with_notes
+from ..schema import commands
+from ..schema.commands import Command
+from .computing import announce, computing_command, flag_for, prepare_to_stop, run_with_notes
 from .output import CONVERGED, NOT_CONVERGED, STOPPED, example, json_flag, note
 
 if TYPE_CHECKING:
     from ..campaign.outcome import Results
-    from ..data.results import AnyResult
+    from ..schema.results import AnyResult
 
 _MOST_ROWS_WHEN_STORED = 200
 _GRIDS = "Values take lists and inclusive ranges: -L 32,64 -U 0:10:0.5. Flags override the campaign file.\n\n"
 
-_GRID_FLAGS = (
-    click.argument("file", required=False, metavar="[CAMPAIGN.toml]", type=click.Path(path_type=Path)),
-    click.option("-L", "L", metavar="GRID", help="Sites along x."),
-    click.option("-U", "U", metavar="GRID", help="On-site repulsion."),
-    click.option("-N", "N", metavar="GRID", help="Electrons; even in run and lieb.  [default: half filling]"),
-    click.option("--filling", metavar="GRID", help="Electrons per site, in place of -N."),
-    click.option("-t", "t", metavar="GRID", help="Hopping.  [default: 1]"),
-    click.option(
-        "--boundary",
-        metavar="NAMES",
-        help="periodic, antiperiodic, open, or auto: a closed shell, or an open rectangle.",
-    ),
-)
+_campaign_file = click.argument("file", required=False, metavar="[CAMPAIGN.toml]", type=click.Path(path_type=Path))
 _RUNNING_FLAGS = (
-    *ACCURACY_FLAGS,
     click.option("-o", "--output", metavar="DIR", help="Store the results here, and resume from what is there."),
     click.option("--recompute", is_flag=True, help="Solve stored points again, and let the new results win."),
     click.option("--dry-run", is_flag=True, help="Show the points, batches and memory, and compute nothing."),
     json_flag,
 )
-_impurities = click.option("-M", "M", metavar="GRID", help="Impurity sites.  [default: 1]")
-_sz = click.option("--sz", metavar="GRID", help="Half the excess of up electrons.  [default: 0, or 1/2 for odd N]")
-_POTENTIAL_FLAGS = (
-    click.option("--potential", metavar="FILES", help="A number per site, as text or .npy; a list or a pattern too."),
-    click.option("--shape", metavar="NAMES", help="A potential for any L: trap, defect, staggered or disorder."),
-    click.option("--strength", metavar="GRID", help="Of the shape, in the same unit as U and t."),
-    click.option("--seed", metavar="GRID", help="Of the disorder.  [default: 0]"),
-)
-
-_spin_field = "--spin-field", "FILES", "b of the term Σ b_i Sz_i, read like a potential."
-_LATTICE = (
-    ("--width", "GRID", "Sites along y. L makes every lattice square.  [default: 1]"),
-    ("--boundary-across", "NAMES", "Along y: open (the default), periodic or antiperiodic."),
-    ("--t2", "GRID", "Hopping to second neighbours, or along the diagonals.  [default: 0]"),
-    ("--hopping", "FILE", "Any lattice: its hopping matrix, as text or .npy, or rows of i, j and h_ij."),
-)
 
 
-def _options(*flags: tuple[str, str, str], hidden: bool = False) -> list[Callable[..., Any]]:
-    return [click.option(name, metavar=metavar, help=text, hidden=hidden) for name, metavar, text in flags]
+def _declared(command: Command) -> click.Command:
+    def callback(ranks: Ranks, **flags: Any) -> int:
+        return _campaign(command, ranks, **flags)
 
-
-_REFUSED_ON_CHAINS = _options(*_LATTICE, _spin_field, hidden=True)
-
-
-@computing_command(
-    *_GRID_FLAGS,
-    _impurities,
-    click.option(
-        "--dfa",
-        metavar="NAMES",
-        help="ibalda, siam-balda, 2l-balda, lieb-bethe or FILE.py.  [default: 2l-balda if M = 1]",
-    ),
-    click.option("--density", metavar="NAMES", help="self-consistent (the default) or uniform."),
-    click.option(
-        "--first-impurity", metavar="GRID", help="The site of the first impurity, centre or all.  [default: 0]"
-    ),
-    *_POTENTIAL_FLAGS,
-    *_REFUSED_ON_CHAINS,
-    *_RUNNING_FLAGS,
-    epilog=_GRIDS + example("soet run -L 32,64 --filling 0.75,1 -U 1:10:1 --dfa ibalda,2l-balda -o results"),
-)
-def run(ranks: Ranks, **flags: Any) -> int:
-    """SOET at one point or over a grid."""
-    return _campaign("run", ranks, **flags)
-
-
-@computing_command(
-    *_GRID_FLAGS, _impurities, *_REFUSED_ON_CHAINS, *_RUNNING_FLAGS, epilog=_GRIDS + example("soet lieb -L 32,64 -U 4")
-)
-def lieb(ranks: Ranks, **flags: Any) -> int:
-    """The exact impurity correlation energy, by Lieb maximisation."""
-    return _campaign("lieb", ranks, **flags)
-
-
-@computing_command(
-    *_GRID_FLAGS,
-    click.option(
-        "--method", metavar="NAMES", help="bethe (which also takes -L inf), dmrg, ed, or auto for the cheapest."
-    ),
-    _sz,
-    *_options(*_LATTICE),
-    *_POTENTIAL_FLAGS,
-    *_options(_spin_field),
-    click.option("--states", metavar="K", help="Give the K lowest energies as levels.  [default: 1]"),
-    click.option("--measure", metavar="NAMES", help="spin, charge, one-body, entropy, gaps or all."),
-    *_RUNNING_FLAGS,
-    epilog=_GRIDS + example("soet hubbard -L 8 -N 7:9 -U 4 --boundary open --method ed"),
-)
-def hubbard(ranks: Ranks, **flags: Any) -> int:
-    """The fully interacting model."""
-    return _campaign("hubbard", ranks, **flags)
-
-
-@computing_command(
-    *_GRID_FLAGS,
-    _sz,
-    *_options(*_LATTICE),
-    click.option("--order", metavar="NAMES", help="The largest clusters: sites, bonds (the default) or plaquettes."),
-    click.option(
-        "--reference", metavar="NAMES", help="lda, uhf, or auto (the default): uhf at half filling, else lda."
-    ),
-    *_POTENTIAL_FLAGS,
-    *_RUNNING_FLAGS,
-    epilog=_GRIDS + example("soet increments -L 4 --width 4 --boundary periodic --boundary-across periodic -U 4"),
-)
-def increments(ranks: Ranks, **flags: Any) -> int:
-    """The energy of any lattice, as a sum over small clusters."""
-    return _campaign("increments", ranks, **flags)
+    return computing_command(
+        _campaign_file,
+        *map(flag_for, command.keywords.values()),
+        *map(partial(flag_for, hidden=True), command.refused.values()),
+        *_RUNNING_FLAGS,
+        name=command.name,
+        help=command.help,
+        epilog=_GRIDS + example(f"soet {command.name} {command.example}"),
+    )(callback)
 
 
 @computing_command(
@@ -167,11 +82,11 @@ def paper(
     return status
 
 
-COMMANDS = (run, lieb, hubbard, increments, paper)
+COMMANDS = (*map(_declared, commands.COMMANDS.values()), paper)
 
 
 def _campaign(
-    command: str,
+    command: Command,
     ranks: Ranks,
     *,
     file: Path | None,
@@ -197,8 +112,11 @@ def _campaign(
     campaign = Campaign(grid.points, options, ranks, note)
     if dry_run:
         announce(campaign)
-        rows = tables.batch_rows(grid.points, campaign.rehearse())
-        export.write_json(rows, sys.stdout) if as_json else click.echo(tables.batch_table(rows))
+        rows = tables.batch_rows(campaign.points, campaign.rehearse())
+        if as_json:
+            export.write_json(rows, sys.stdout)
+        else:
+            click.echo(tables.batch_table(rows))
         return CONVERGED
 
     results = run_with_notes(campaign)

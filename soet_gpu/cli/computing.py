@@ -9,23 +9,40 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..parallel.ranks import Ranks
+from ..schema.inputs import MAX_BOND, TOL, Form, Input
+from ..schema.limits import MOST_WORKERS
 from .output import counted, note
 
 if TYPE_CHECKING:
     from ..campaign.outcome import Results
     from ..campaign.runner import Campaign
 
-ACCURACY_FLAGS = (
-    click.option("--tol", metavar="X", help="Allowed error, in units of t.  [default: 1e-5]"),
-    click.option("--max-bond", metavar="N", help="Largest bond dimension.  [default: from --tol]"),
-)
+_METAVARS = {Form.WORD: "NAMES", Form.WORD_SET: "NAMES", Form.PER_SITE: "FILES"}
+_METAVARS_OF_ONE = {Form.NUMBER: "X", Form.COUNT: "K", Form.WORD: "NAME"}
+
+
+def flag_for(source: Input, hidden: bool = False) -> Callable[..., Any]:
+    metavar = _METAVARS_OF_ONE.get(source.form, "FILE") if source.is_single else _METAVARS.get(source.form, "GRID")
+    default = source.neutral if source.default is None else source.default
+    default_text = source.default_in_words or _shown_default(default)
+    text = f"{source.help}  [default: {default_text}]" if default_text else source.help
+    return click.option(source.flag, source.name, metavar=metavar, help=text, hidden=hidden)
+
+
+def _shown_default(value: Any) -> str:
+    if isinstance(value, int | float):
+        return f"{value:g}"
+    return value if isinstance(value, str) else ""
+
+
+ACCURACY_FLAGS = flag_for(TOL), flag_for(MAX_BOND)
 _MACHINE_FLAGS: tuple[Callable[..., Any], ...] = (
     click.option("--device", metavar="NAME", help="auto, cpu or gpu.  [default: auto]"),
     click.option("--time-limit", metavar="TIME", help="Stop with status 3 after 90 (seconds), 30m, 2h or 01:30:00."),
     click.option("--batch-size", type=click.IntRange(1), metavar="N", help="Most solves in one batch."),
     click.option(
         "--workers",
-        type=click.IntRange(1, 1024),
+        type=click.IntRange(1, MOST_WORKERS),
         metavar="N",
         help="Processes without a launcher.  [default: the cores]",
     ),
@@ -60,13 +77,13 @@ def _is_a_value(word: str) -> bool:
     return bool(re.fullmatch(r"[-+,]?[\d.][-+\d.,:/eE]*|inf", word)) and not os.path.exists(word)
 
 
-def computing_command(*flags: Callable[..., Any], epilog: str) -> Callable[[Callable[..., int]], click.Command]:
+def computing_command(*flags: Callable[..., Any], **settings: Any) -> Callable[[Callable[..., int]], click.Command]:
     """The function gets the `Ranks`, these flags, and those that choose the device and the workers."""
 
     def decorate(function: Callable[..., int]) -> click.Command:
         for flag in reversed((*flags, *_MACHINE_FLAGS)):
             function = flag(function)
-        return click.command(cls=ComputingCommand, epilog=epilog)(function)
+        return click.command(cls=ComputingCommand, **settings)(function)
 
     return decorate
 
@@ -81,8 +98,9 @@ def prepare_to_stop(ranks: Ranks, time_limit: str | None) -> None:
 
 def announce(campaign: "Campaign") -> None:
     stored = len(campaign.points) - campaign.pending
+    done = f", {stored:,} already done" if stored else ""
     note(
-        f"{counted(len(campaign.points), 'point')}{f', {stored:,} already done' if stored else ''}; "
+        f"{counted(len(campaign.points), 'point')}{done}; "
         f"{campaign.pending:,} to solve for {counted(campaign.workers, 'worker')} on the {campaign.devices}"
     )
 

@@ -12,7 +12,16 @@ _STRIDE = 97
 
 
 def repeated(value: Any, count: int, dtype: Any = None) -> np.ndarray:
-    return np.broadcast_to(np.array(value, object if isinstance(value, str) else dtype), count)
+    return _stretched(np.array([value], object if isinstance(value, str) else dtype), count)
+
+
+def _stretched(first: np.ndarray, count: int) -> np.ndarray:
+    """As `np.broadcast_to` for an array of one entry, which is several times as dear."""
+    if first.dtype == object:
+        return np.broadcast_to(first.copy(), count)
+    view = np.ndarray(count, first.dtype, first.copy(), 0, (0,))
+    view.flags.writeable = False
+    return view
 
 
 def is_repeated(column: np.ndarray) -> bool:
@@ -20,7 +29,9 @@ def is_repeated(column: np.ndarray) -> bool:
 
 
 def is_constant(column: np.ndarray) -> bool:
-    return is_repeated(column) or not any(differs(part, column[:1]).any() for part in (column[::_STRIDE], column))
+    if len(column) <= 1 or is_repeated(column):
+        return True
+    return not any(differs(part, column[:1]).any() for part in (column[::_STRIDE], column))
 
 
 def differs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -30,19 +41,19 @@ def differs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def compact(column: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(column[:1].copy(), len(column)) if len(column) and is_constant(column) else column
+    return _stretched(column[:1], len(column)) if len(column) and is_constant(column) else column
 
 
 def converted(column: np.ndarray, dtype: Any) -> np.ndarray:
     if is_repeated(column):
-        return np.broadcast_to(column[:1].astype(dtype), len(column))
+        return _stretched(column[:1].astype(dtype), len(column))
     return column.astype(dtype, copy=False)
 
 
 def take(column: np.ndarray, rows: Rows) -> np.ndarray:
     if isinstance(rows, slice) or not is_repeated(column):
         return column[rows]
-    return np.broadcast_to(column[:1], int(np.count_nonzero(rows)) if rows.dtype == bool else len(rows))
+    return _stretched(column[:1], int(np.count_nonzero(rows)) if rows.dtype == bool else len(rows))
 
 
 def at(column: np.ndarray, rows: np.ndarray, absent: Any) -> np.ndarray:
@@ -54,7 +65,7 @@ def at(column: np.ndarray, rows: np.ndarray, absent: Any) -> np.ndarray:
 
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
     if all(map(is_repeated, parts)) and is_constant(np.concatenate([part[:1] for part in parts])):
-        return np.broadcast_to(parts[0][:1], sum(map(len, parts)))
+        return _stretched(parts[0][:1], sum(map(len, parts)))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
@@ -124,7 +135,7 @@ class Coded(NamedTuple):
     def decoded(self, values: np.ndarray | None = None) -> np.ndarray:
         """The column, or what it becomes with other `values`."""
         values = compact(self.values if values is None else values)
-        return np.broadcast_to(values[:1], len(self.codes)) if is_repeated(values) else values[self.codes]
+        return _stretched(values[:1], len(self.codes)) if is_repeated(values) else values[self.codes]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Coded, (self.values, for_pickling(self.codes))

@@ -1,30 +1,42 @@
 """The fingerprints by which the points of a grid are found among stored results. They are part of the stored format.
 
-A fingerprint is the sum, modulo 2⁶⁴, of a hash for each input that differs from its default. So it is worked out a
-column at a time, and an input that a later release adds changes no earlier fingerprint.
+A fingerprint is the sum, modulo 2⁶⁴, of a hash for each input that is not neutral. So it is worked out a column at a
+time, and an input that a later release adds changes no earlier fingerprint.
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..lattice.numbers import Numbers
+from ..schema.inputs import INPUTS, POTENTIAL, Form, Input, Required, Role
 from .columns import Coded, differs
-from .point import Point
 
 DIGESTS = {"potential": "potential_digest", "hopping": "hopping_digest", "spin_field": "spin_field_digest"}
-"""Inputs that are arrays, and the columns of text that stand for them. A shape needs no digest."""
-_PHYSICS = (
-    *("L", "N", "filling", "U", "t", "boundary", "M", "dfa", "density", "method", "first_impurity", "sz", "dfa_digest"),
-    *("width", "boundary_across", "t2", "states", "measure", "order", "reference", *DIGESTS.values()),
-)
-_SHAPE = "shape", "strength", "seed"
-DEFAULTS: dict[str, Any] = {
-    **Point._field_defaults,
-    **dict.fromkeys(("measure", "dfa_digest", "potential_name", "shape", *DIGESTS.values()), ""),
-    **dict.fromkeys(("strength", "seed"), np.nan),
-}
+
+
+def identifying_column(source: Input) -> str:
+    """An array stands in an identity by its digest."""
+    return source.digest_column if source.is_array else source.name
+
+
+def _neutral_in_a_column(source: Input) -> Any:
+    if source.is_array or source.form is Form.WORD_SET:
+        return ""
+    return np.nan if source.neutral is None else source.neutral
+
+
+NEUTRAL = {
+    identifying_column(each): _neutral_in_a_column(each) for each in INPUTS.values() if each.neutral is not Required
+} | {POTENTIAL.name_column: ""}
+_PHYSICS = [identifying_column(each) for each in INPUTS.values() if each.role is Role.PHYSICS]
+_SHAPE = [each.name for each in INPUTS.values() if each.role is Role.SHAPE]
+
+
+def digest(source: Input, values: np.ndarray) -> str:
+    return "" if (values == source.neutral_entry).all() else Numbers.of(values).digest
 
 
 class Fingerprints(NamedTuple):
@@ -34,17 +46,20 @@ class Fingerprints(NamedTuple):
 
 
 def fingerprints(inputs: Mapping[str, Coded]) -> Fingerprints:
-    """The `inputs` are as results give them. One that is missing has its default."""
-    common, shape, name = (_sum(inputs, names) for names in (_PHYSICS, _SHAPE, ["potential_name"]))
+    """The `inputs` are as results give them, with digests for arrays. One that is missing is neutral."""
+    common, shape = _sum(inputs, _PHYSICS), _sum(inputs, _SHAPE)
+    name = _sum(inputs, [POTENTIAL.name_column])
     row = common + shape + name
     is_flat = "strength" in inputs and inputs["strength"].decoded() == 0
-    return Fingerprints(row, np.where(is_flat, common, common + shape) if name.any() or np.any(is_flat) else row)
+    if not (name.any() or np.any(is_flat)):
+        return Fingerprints(row, row)
+    return Fingerprints(row, np.where(is_flat, common, common + shape))
 
 
-def _sum(inputs: Mapping[str, Coded], names: Any) -> np.ndarray:
+def _sum(inputs: Mapping[str, Coded], names: Iterable[str]) -> np.ndarray:
     total = np.zeros(len(inputs["U"].codes), np.uint64)
-    for name in (name for name in names if name in inputs):
-        if (hashes := _hashes(name, inputs[name].values)).any():
+    for name in names:
+        if name in inputs and (hashes := _hashes(name, inputs[name].values)).any():
             total += inputs[name].decoded(hashes)
     return total
 
@@ -56,7 +71,7 @@ def _hashes(name: str, values: np.ndarray) -> np.ndarray:
     else:
         bits = np.where(np.isnan(values), -np.inf, values + 0.0).view(np.uint64)
     hashes = _mixed(_mixed(bits) ^ np.uint64(_text_bits(name)))
-    return hashes * differs(values, np.array(DEFAULTS[name], values.dtype)) if name in DEFAULTS else hashes
+    return hashes * differs(values, np.array(NEUTRAL[name], values.dtype)) if name in NEUTRAL else hashes
 
 
 def _text_bits(text: str) -> int:

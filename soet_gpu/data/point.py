@@ -1,11 +1,16 @@
 """One calculation: a lattice, its electrons, a method and an accuracy."""
 
-from typing import Any, NamedTuple
+import math
+from collections import namedtuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from ..lattice.geometry import Lattice
 from ..lattice.numbers import Numbers
+from ..schema.commands import Command, command_of
+from ..schema.inputs import DFA_DIGEST, INPUTS, Form, Input, Required
+from ..schema.results import AnyResult
 
 
 class Label(NamedTuple):
@@ -22,39 +27,56 @@ class Definition(NamedTuple):
 
     digest: str = ""
     steps: tuple[tuple[Any, ...], ...] = ()
+    code: Any = None
+    """A user's non-local functional, which is hashable and travels to workers by pickle."""
 
 
-class Point(NamedTuple):
-    """A field that `command` does not use keeps its default. The infinite chain has L = N = 0."""
+def _attributes() -> dict[str, Any]:
+    """With their defaults. The label and the definition hold the inputs that are missing here."""
+    found: dict[str, Any] = {"command": None, "definition": Definition(), "label": Label()}
+    for each in INPUTS.values():
+        found[each.name] = None if each.neutral is Required else each.neutral
+        if each.is_array:
+            found[each.name_column] = ""
+    return {name: default for name, default in found.items() if name not in (*Label._fields, DFA_DIGEST.name)}
 
-    command: str
-    L: int
-    N: int
-    filling: float
-    U: float
-    t: float
-    boundary: str
-    tol: float
-    max_bond: int
-    M: int = 0
-    dfa: str = ""
-    density: str = ""
-    method: str = ""
-    definition: Definition = Definition()
-    potential: Numbers | None = None
-    label: Label = Label()
-    first_impurity: int = 0
-    sz: float = 0.0
-    width: int = 1
-    boundary_across: str = "open"
-    t2: float = 0.0
-    hopping: Numbers | None = None
-    spin_field: Numbers | None = None
-    states: int = 1
-    measure: tuple[str, ...] = ()
-    order: str = ""
-    reference: str = ""
-    hopping_name: str = ""
+
+_ATTRIBUTES = _attributes()
+
+if TYPE_CHECKING:
+
+    class _Inputs(tuple[Any, ...]):
+        _fields: tuple[str, ...]
+
+        def __new__(cls, **inputs: Any) -> Self: ...
+
+        def __getattr__(self, name: str) -> Any: ...
+
+        def _replace(self, **inputs: Any) -> Self: ...
+
+else:
+    _Inputs = namedtuple("_Inputs", _ATTRIBUTES, defaults=_ATTRIBUTES.values())
+
+
+class Point(_Inputs):
+    """It has its `command`, and each declared input as an attribute. One that the command lacks is neutral.
+
+    The infinite chain has L = N = 0.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def for_model_of(cls, result: AnyResult, command: Command, **changes: Any) -> Self:
+        """The point of another `command`, with every input that the two share."""
+        shared = [each for each in command_of(type(result)).inputs if command.takes(each) and each.name in cls._fields]
+        inputs = {each.name: _as_in_a_point(each, getattr(result, each.name)) for each in shared}
+        return cls(command=command, **inputs | changes)
+
+    @property
+    def terms(self) -> list[Input]:
+        """Of its Hamiltonian, beyond the Hubbard chain."""
+        return [each for each in self.command.terms if getattr(self, each.name) != each.neutral]
 
     @property
     def sites(self) -> int:
@@ -80,6 +102,11 @@ class Point(NamedTuple):
         return round(self.N / 2 + self.sz), round(self.N / 2 - self.sz)
 
     @property
+    def widest_bond(self) -> int:
+        """About the most that an MPS over all the sites can need, within `max_bond`."""
+        return min(max(math.comb(self.sites, count) for count in self.particles), self.max_bond)
+
+    @property
     def spread(self) -> float:
         """Of the potential. For disorder it is the most that any seed can give."""
         if self.label.shape == "disorder":
@@ -88,7 +115,7 @@ class Point(NamedTuple):
 
     @property
     def is_uniform(self) -> bool:
-        return not self.spread
+        return not self.spread and self.occupations is None
 
     @property
     def is_uniform_ring(self) -> bool:
@@ -103,12 +130,8 @@ class Point(NamedTuple):
     def unlabelled(self) -> "Point":
         return self._replace(label=Label())
 
-    @property
-    def solve(self) -> "Point":
-        """The point whose wavefunction this one shares, up to a turn of a uniform ring."""
-        point = self._replace(label=Label())
-        if self.first_impurity and (not self.M or self.is_uniform_ring):
-            point = point._replace(first_impurity=0)
-        if self.command == "run" and self.is_particle_hole_symmetric:
-            return point._replace(dfa=self.dfa if self.definition.digest else "ibalda", density="uniform")
-        return point
+
+def _as_in_a_point(source: Input, value: Any) -> Any:
+    if source.is_array:
+        return Numbers.of(value) if len(value) else None
+    return tuple(filter(None, value.split(","))) if source.form is Form.WORD_SET else value

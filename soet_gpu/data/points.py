@@ -12,18 +12,16 @@ import numpy as np
 
 from ..lattice.numbers import Numbers
 from ..lattice.shapes import shaped_potentials
+from ..schema.commands import Command
+from ..schema.inputs import DFA_DIGEST, POTENTIAL, Form, Input
 from . import columns
 from .columns import Coded
-from .identity import DIGESTS, Fingerprints, fingerprints
+from .identity import Fingerprints, fingerprints
 from .point import Label, Point
 
 _CHUNK = 2**16
 """How many points of a campaign are columns at one time."""
 _OF_MEMBERS = "U", "t", "first_impurity", "strength", "seed"
-_OF_FAMILIES = (
-    *("L", "N", "filling", "boundary", "tol", "max_bond", "M", "dfa", "density", "method", "sz", "width"),
-    *("boundary_across", "t2", "states", "order", "reference", "hopping_name"),
-)
 _Found = TypeVar("_Found")
 
 
@@ -54,8 +52,16 @@ class PointSource(ABC):
     def first(self) -> Point:
         return self[0]
 
+    @property
+    def command(self) -> Command:
+        return self.first.command
+
     def whole(self) -> "Points":
         return self.take(np.arange(len(self)))
+
+    def preferring(self, is_known: Callable[["PointSource"], np.ndarray]) -> "PointSource":
+        """Where `auto` has changed its choice, with the earlier one if a folder knows the point only by that."""
+        return self
 
     def identities(self) -> tuple[Fingerprints, np.ndarray]:
         """Also the tolerance of each point."""
@@ -110,6 +116,10 @@ class Points(PointSource):
 
         own: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _OF_MEMBERS}
         return cls(**listed("family", "families"), **listed("landscape", "landscapes"), **own)
+
+    @property
+    def command(self) -> Command:
+        return self.families[0].command
 
     def __len__(self) -> int:
         return len(self.U)
@@ -177,28 +187,43 @@ class Points(PointSource):
         return values
 
     def inputs(self) -> dict[str, Coded]:
-        """The scalar inputs as results give them, and the digests of the others."""
-        found = {name: self._of_families(attrgetter(name)) for name in _OF_FAMILIES}
-        if not found["L"].values.all():
-            is_finite = found["L"].values > 0
-            for name, of_the_infinite in (("L", np.inf), ("N", np.nan)):
-                found[name] = Coded(np.where(is_finite, found[name].values, of_the_infinite), self.family)
-        found |= {name: Coded(getattr(self, name), np.arange(len(self))) for name in _OF_MEMBERS}
-        return found | {
-            "measure": self._of_families(lambda family: ",".join(family.measure)),
-            "dfa_digest": self._of_families(lambda family: family.definition.digest),
-            "potential_name": self._of_landscapes(lambda entry: entry.name),
-            "shape": self._of_landscapes(lambda entry: entry.shape),
-            DIGESTS["potential"]: self._of_landscapes(lambda entry: _digest(entry.potential)),
-            DIGESTS["hopping"]: self._of_families(lambda family: _digest(family.hopping)),
-            DIGESTS["spin_field"]: self._of_families(lambda family: _digest(family.spin_field)),
-        }
+        """The scalar inputs as results give them, and the names and digests of the others."""
+        found: dict[str, Coded] = {}
+        for each in self.command.inputs:
+            found |= self._coded(each)
+        is_finite = found["L"].values > 0
+        if not is_finite.all():
+            found["L"] = Coded(np.where(is_finite, found["L"].values, np.inf), self.family)
+            found["N"] = Coded(np.where(is_finite, found["N"].values, np.nan), self.family)
+        return found
+
+    def _coded(self, source: Input) -> dict[str, Coded]:
+        name = source.name
+        if name in _OF_MEMBERS:
+            return {name: Coded(getattr(self, name), np.arange(len(self)))}
+        if name == POTENTIAL.name:
+            return {
+                source.name_column: self._of_landscapes(lambda entry: entry.name),
+                source.digest_column: self._of_landscapes(lambda entry: _digest(source, entry.potential)),
+            }
+        if name in Landscape._fields:
+            return {name: self._of_landscapes(attrgetter(name))}
+        if name == DFA_DIGEST.name:
+            return {name: self._of_families(lambda family: family.definition.digest)}
+        if source.is_array:
+            return {
+                source.name_column: self._of_families(attrgetter(source.name_column)),
+                source.digest_column: self._of_families(lambda family: _digest(source, getattr(family, name))),
+            }
+        if source.form is Form.WORD_SET:
+            return {name: self._of_families(lambda family: ",".join(getattr(family, name)))}
+        return {name: self._of_families(attrgetter(name))}
 
     def fingerprints(self) -> Fingerprints:
         return fingerprints(self.inputs())
 
     def _of_families(self, function: Callable[[Point], Any]) -> Coded:
-        return Coded(_array([function(family) for family in self.families]), self.family)
+        return Coded(_array(list(map(function, self.families))), self.family)
 
     def _of_landscapes(self, function: Callable[[Landscape], Any]) -> Coded:
         return Coded(_array([function(entry) for entry in self.landscapes]), self.landscape)
@@ -217,8 +242,8 @@ def _array(values: list[Any]) -> np.ndarray:
     return np.array(values, object if isinstance(values[0], str) else None)
 
 
-def _digest(numbers: Numbers | None) -> str:
-    return numbers.digest if numbers and numbers.values.any() else ""
+def _digest(source: Input, numbers: Numbers | None) -> str:
+    return numbers.digest if numbers and (numbers.values != source.neutral_entry).any() else ""
 
 
 @lru_cache(maxsize=256)

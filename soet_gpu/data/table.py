@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from ..schema.commands import Command, command_of
+from ..schema.fields import Field
+from ..schema.results import AnyResult
 from . import columns
 from .columns import Rows
-from .results import ARRAY_AXES, FIELD_NAMES, AnyResult
 
 _ROWS_AT_A_TIME = 4096
 _COUNT_OR_NOT = (int | float, int | None)
 _DTYPES: dict[Any, Any] = {int: np.int64, bool: np.bool_, str: object}
-_BY_KIND = {kind: {x.name: _DTYPES.get(x.type, np.float64) for x in fields(kind)} for kind in FIELD_NAMES}
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,10 @@ class Table:
 
     @classmethod
     def of(cls, kind: type[AnyResult], results: Sequence[AnyResult]) -> Self:
-        found: dict[str, Any] = {}
-        for name, dtype in dtypes(kind).items():
-            values = [getattr(result, name) for result in results]
-            found[name] = Vectors.listed(values) if name in ARRAY_AXES[kind] else np.array(values, dtype)
-        return cls(kind, found)
+        fields = command_of(kind).fields.values()
+        return cls(
+            kind, {field.name: listed(field, [getattr(each, field.name) for each in results]) for field in fields}
+        )
 
     @classmethod
     def joined(cls, tables: Sequence[Self]) -> Self:
@@ -111,6 +111,10 @@ class Table:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Table, (self.kind, {name: columns.for_pickling(column) for name, column in self.columns.items()})
+
+    @property
+    def command(self) -> Command:
+        return command_of(self.kind)
 
     def __len__(self) -> int:
         return len(self["tol"])
@@ -135,20 +139,12 @@ class Table:
 
     def rows(self, names: Sequence[str] = ()) -> Iterator[dict[str, Any]]:
         """The named columns of each result, or else its fields in the order for display."""
-        names = names or FIELD_NAMES[self.kind]
-        scalars = [field for field in fields(self.kind) if field.name in {*names} - {*ARRAY_AXES[self.kind]}]
-        numeric = [field for field in scalars if self[field.name].dtype != object]
-        counts = [field.name for field in numeric if field.type in _COUNT_OR_NOT]
-        optional = [field.name for field in numeric if field.type == float | None]
+        fields = self.command.fields
+        names = names or list(fields)
         for start in range(0, len(self), _ROWS_AT_A_TIME):
-            cells = {name: self[name][start : start + _ROWS_AT_A_TIME].tolist() for name in names}
-            for name in (name for name, axes in ARRAY_AXES[self.kind].items() if len(axes) == 2 and name in names):
-                cells[name] = [row.reshape((math.isqrt(len(row)),) * 2) for row in cells[name]]
-            for name in counts:
-                cells[name] = [None if math.isnan(x) else x if math.isinf(x) else int(x) for x in cells[name]]
-            for name in optional:
-                cells[name] = [None if math.isnan(x) else x for x in cells[name]]
-            yield from (dict(zip(names, row, strict=True)) for row in zip(*cells.values(), strict=True))
+            stretch = slice(start, start + _ROWS_AT_A_TIME)
+            cells = [_cells(fields.get(name), self[name][stretch]) for name in names]
+            yield from (dict(zip(names, row, strict=True)) for row in zip(*cells, strict=True))
 
     def results(self) -> list[AnyResult]:
         return [self.kind(**row) for row in self.rows()]
@@ -158,13 +154,36 @@ def joined(parts: Sequence[Any]) -> Any:
     return Vectors.joined(parts) if isinstance(parts[0], Vectors) else columns.joined(parts)
 
 
-def blank(kind: type[AnyResult], name: str, count: int) -> Any:
+def listed(field: Field, values: Sequence[Any]) -> Any:
+    return Vectors.listed(values) if field.axes else np.array(values, dtype_of(field))
+
+
+def blank(field: Field, count: int) -> Any:
     """The column of a field that has its default in every row."""
-    if name in ARRAY_AXES[kind]:
-        return Vectors.empty(count)
-    return columns.repeated(getattr(kind, name), count, dtypes(kind)[name])
+    return Vectors.empty(count) if field.axes else columns.repeated(field.default, count, dtype_of(field))
 
 
-def dtypes(kind: type[AnyResult]) -> dict[str, Any]:
-    """The type of each field's column. Counts are floats where the infinite chain needs inf and NaN."""
-    return _BY_KIND[kind]
+def dtype_of(field: Field) -> Any:
+    """Of a scalar's column. Counts are floats where they need inf or NaN."""
+    return _DTYPES.get(field.type, np.float64)
+
+
+def _cells(field: Field | None, column: Any) -> list[Any]:
+    """The values as a result has them."""
+    cells = column.tolist()
+    if field is None:
+        return cells
+    if len(field.axes) == 2:
+        return [_matrix(field, row) for row in cells]
+    if field.axes or column.dtype == object:
+        return cells
+    if field.type in _COUNT_OR_NOT:
+        return [None if math.isnan(x) else x if math.isinf(x) else int(x) for x in cells]
+    if field.type == float | None:
+        return [None if math.isnan(x) else x for x in cells]
+    return cells
+
+
+def _matrix(field: Field, flat: np.ndarray) -> np.ndarray:
+    width = field.row_length or math.isqrt(len(flat))
+    return flat.reshape(len(flat) // max(width, 1), width).astype(field.type, copy=False)

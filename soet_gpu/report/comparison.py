@@ -13,8 +13,8 @@ from ..data.points import Points
 from ..data.results import INPUTS, AnyResult, HubbardResult, IncrementsResult, Result
 from ..errors import InputError
 from ..inputs.axes import accuracy
-from ..lattice.numbers import Numbers
-from ..methods.hubbard.limits import best_method
+from ..methods.hubbard.method import best_method
+from ..schema.commands import HUBBARD
 from ..store.folder import Store
 from ..store.gathering import gather
 
@@ -56,17 +56,7 @@ def exact_points(results: Sequence[AnyResult], **options: Any) -> list[Point | N
 def _exact_point(result: AnyResult, tol: float, max_bond: int) -> Point | None:
     if not isinstance(result, COMPARABLE):
         raise InputError("only results of `soet run` and `soet increments` can be compared with the exact answer")
-    potential = Numbers.of(result.potential) if len(result.potential) else None
-    lattice = result.L, result.N, result.filling, result.U, result.t, result.boundary
-    point = Point("hubbard", *lattice, tol, max_bond, potential=potential)
-    if isinstance(result, Result):
-        return point
-    if is_out_of_reach(result):
-        return None
-    hopping = Numbers.of(result.hopping) if len(result.hopping) else None
-    return point._replace(
-        width=result.width, boundary_across=result.boundary_across, t2=result.t2, hopping=hopping, sz=result.sz
-    )
+    return None if is_out_of_reach(result) else Point.for_model_of(result, HUBBARD, tol=tol, max_bond=max_bond)
 
 
 def is_out_of_reach(result: AnyResult) -> bool:
@@ -76,7 +66,7 @@ def is_out_of_reach(result: AnyResult) -> bool:
 def _stored(folder: Path, points: Sequence[Point], note: Callable[[str], None]) -> dict[Point, Any]:
     if not points or not folder.is_dir():
         return {}
-    index = Store(folder, note).index("hubbard")
+    index = Store(folder, note).index(HUBBARD)
     entries = index.locate(Points.of(points).fingerprints().row)
     pieces = gather(folder, index.blocks, index.addresses[entries[entries >= 0]])
     results = [result for piece in pieces for result in piece.results()]

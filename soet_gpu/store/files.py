@@ -12,9 +12,10 @@ import h5py
 
 from ..atomic import replacing
 from ..errors import InputError
+from ..schema.commands import COMMANDS, Command
 from ..version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CACHE_BYTES = 2**20
 """For each dataset."""
 
@@ -69,7 +70,7 @@ class _DeferringErrors:
 
 
 @contextmanager
-def creating(path: Path, content: str, command: str) -> Iterator[h5py.File]:
+def creating(path: Path, content: str, command: Command) -> Iterator[h5py.File]:
     """A new file that appears at `path` complete or not at all. HDF5 never opens it, and so sets no lock."""
     with replacing(path) as output:
         guarded = _DeferringErrors(output)
@@ -79,7 +80,7 @@ def creating(path: Path, content: str, command: str) -> Iterator[h5py.File]:
                 file.attrs.update(
                     format=f"soet-gpu {content}",
                     format_version=FORMAT_VERSION,
-                    command=command,
+                    command=command.name,
                     version=__version__,
                     created=datetime.now(UTC).isoformat(timespec="seconds"),
                 )
@@ -87,6 +88,12 @@ def creating(path: Path, content: str, command: str) -> Iterator[h5py.File]:
         finally:
             if guarded.error:
                 raise guarded.error
+
+
+def command_in(file: h5py.File) -> Command:
+    if (name := file.attrs["command"]) not in COMMANDS:
+        raise Unreadable(f"it belongs to `soet {name}`")
+    return COMMANDS[name]
 
 
 @contextmanager

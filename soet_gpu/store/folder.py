@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data import columns
-from ..data.results import RESULT_TYPES, Result
 from ..data.table import Table
 from ..errors import InputError
+from ..schema.commands import RUN, Command
 from .files import HeldFile, Unreadable, unique_name
 from .gathering import gather
 from .index import Index
 from .plans import Plan, Requests, read_plan
-from .records import FOR_THE_INDEX, Part, Records, scan, write_records
+from .records import Part, Records, scan, write_records
 from .scratch import Pool, Scratch
 
 MERGED = "results.h5"
@@ -41,13 +41,13 @@ class Store:
 
     def __init__(self, folder: Path, note: Callable[[str], None], only_counts: bool = False) -> None:
         self.folder, self._note, self._only_counts = folder, note, only_counts
-        self._command = ""
+        self._command: Command | None = None
         self._skipped: set[Path] = set()
         self._merged_parts: dict[str, Part] | None = None
         self._index: Index | None = None
         self._forget()
 
-    def index(self, command: str = "", trusts_merged: bool = False) -> Index:
+    def index(self, command: Command | None = None, trusts_merged: bool = False) -> Index:
         """After reading the files that are new. With a `command`, a folder of another one is refused."""
         for path in self._files(self.folder, "*.h5"):
             if path.name != MERGED:
@@ -61,8 +61,8 @@ class Store:
                 # A part cannot state its own size, and a copy may bear another name.
                 own = records.parts.get(path.name, Part(0, ""))
                 self.add(records._replace(parts=records.parts | {path.name: own._replace(size=size)}))
-        if command and self._command not in ("", command):
-            raise InputError(f"{self.folder} holds results of `soet {self._command}`; choose another folder")
+        if command and self._command and self._command is not command:
+            raise InputError(f"{self.folder} holds results of `soet {self._command.name}`; choose another folder")
         self._command = self._command or command
         self._index = self._index or Index(self._pool.blocks())
         return self._index
@@ -90,7 +90,7 @@ class Store:
         self._require_folder()
         index = self.index()
         if not len(index):
-            return iter([Table.of(RESULT_TYPES.get(self._command, Result), [])])
+            return iter([Table.of((self._command or RUN).result, [])])
         return gather(self.folder, index.blocks, index.addresses[self._order(index)], only)
 
     def merge(self) -> Index:
@@ -106,7 +106,7 @@ class Store:
             for piece in gather(self.folder, index.blocks, index.addresses[order])
         )
         widths = {name: max(block.widths[name] for block in index.blocks) for name in widths}
-        write_records(path, self._command, pieces, len(index), widths, self._parts)
+        write_records(path, self._command or RUN, pieces, len(index), widths, self._parts)
         del index, order
         self._forget()
         # Another job may have replaced the file already, so it is read like any other.
@@ -118,7 +118,7 @@ class Store:
 
     def _order(self, index: Index) -> np.ndarray:
         is_sorted = self._parts == self._merged_parts and len(index) == sum(block.size for block in index.blocks)
-        return np.arange(len(index), dtype=np.int32) if is_sorted else index.sorted_by_inputs()
+        return np.arange(len(index), dtype=np.int32) if is_sorted else index.sorted_by_inputs(self._command or RUN)
 
     def _move_aside(self, path: Path) -> None:
         aside = path.with_name(f"{unique_name()}.unreadable")
@@ -137,7 +137,7 @@ class Store:
     def _scan(self, path: Path, is_trusted: bool = False) -> Records | None:
         try:
             place = HeldFile.of(path) if path == self.folder / MERGED else path
-            records = scan(place, FOR_THE_INDEX if is_trusted or self._only_counts else ())
+            records = scan(place, is_trusted or self._only_counts)
             self._check_command(records.command)
         except Unreadable as error:
             self._skip(path, str(error))
@@ -153,9 +153,9 @@ class Store:
             except Unreadable as error:
                 self._skip(path, str(error))
 
-    def _check_command(self, command: str) -> None:
-        if command not in RESULT_TYPES or self._command not in ("", command):
-            raise Unreadable(f"it belongs to `soet {command}`")
+    def _check_command(self, command: Command) -> None:
+        if self._command not in (None, command):
+            raise Unreadable(f"it belongs to `soet {command.name}`")
         self._command = command
 
     def _files(self, folder: Path, pattern: str) -> Iterator[Path]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data import columns
 from ..data.columns import Coded
-from ..data.results import INPUTS
+from ..schema.commands import Command
 from .records import Block
 
 
@@ -62,9 +62,9 @@ class Index:
                 entries[missing] = columns.at(renamed, columns.find(physics[renamed], fingerprints[missing]), -1)
         return entries
 
-    def sorted_by_inputs(self) -> np.ndarray:
+    def sorted_by_inputs(self, command: Command) -> np.ndarray:
         """The entries in that order."""
-        ranks = [self._coded(name).codes for name in INPUTS if self.blocks and name in self.blocks[0].coded]
+        ranks = [self._coded(name).codes for name in command.sorting]
         # Only potentials without a name, and the like, leave ties.
         order = columns.sorting(ranks, len(self))
         is_tied = np.ones(max(len(self) - 1, 0), bool)

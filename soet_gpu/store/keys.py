@@ -9,57 +9,62 @@ from typing import Any
 import numpy as np
 
 from ..data.columns import Coded, compact, differs, is_repeated, repeated
-from ..data.identity import DEFAULTS, DIGESTS
+from ..data.identity import NEUTRAL, digest, identifying_column
 from ..data.point import Label
-from ..data.results import INPUTS, LiebResult
 from ..data.table import Table
-from ..lattice.numbers import Numbers
+from ..schema.inputs import INPUTS, POTENTIAL, Input, Role
 
-_SINCE_FORMAT_3 = (
-    *("width", "boundary_across", "t2", "hopping_digest", "spin_field_digest", "states", "measure", "order"),
-    "reference",
-)
+_OF_FORMAT_1 = "filling", "U", "t", "boundary", "M", "dfa", "density", "method", "potential_digest"
+_OF_FORMAT_2 = "first_impurity", "sz", "dfa_digest"
+"""These formats fixed a place for each of their inputs. Later ones follow with their names."""
 
 
-def digest_column(table: Table, name: str, of_shapes: bool = False) -> np.ndarray:
-    """For an input that is an array. It is empty without one, and the potential of `lieb` is no input."""
-    if name not in table.columns or table.kind is LiebResult:
+def digest_column(table: Table, source: Input | str, of_shapes: bool = False) -> np.ndarray:
+    """For an input that is an array. It is empty without one, and a shape needs none."""
+    source = INPUTS[source] if isinstance(source, str) else source
+    if not table.command.takes(source) or source.name not in table.columns:
         return repeated("", len(table))
-    is_given = table[name].lengths > 0
-    if name == "potential" and not of_shapes and is_given.any():
+    arrays = table[source.name]
+    is_given = arrays.lengths > 0
+    if source is POTENTIAL and not of_shapes and is_given.any():
         is_given &= table["shape"] == ""
     if not is_given.any():
         return repeated("", len(table))
     digests = np.full(len(table), "", object)
-    digests[is_given] = [Numbers.of(row).digest if row.any() else "" for row in table[name][is_given].tolist()]
+    digests[is_given] = [digest(source, row) for row in arrays[is_given].tolist()]
     return digests
 
 
 def coded_inputs(table: Table) -> dict[str, Coded]:
     """As `identity.fingerprints` takes them."""
-    inputs = {name: table[name] for name in INPUTS if name in table.columns}
-    inputs |= {digest: digest_column(table, name) for name, digest in DIGESTS.items()}
+    inputs = {name: table[name] for name in table.command.sorting}
+    inputs |= {each.digest_column: digest_column(table, each) for each in table.command.array_inputs}
     return {name: Coded.of(column) for name, column in inputs.items()}
 
 
-def stored_keys(command: str, table: Table, is_bare: np.ndarray | bool = False) -> dict[str, np.ndarray]:
+def stored_keys(table: Table, is_bare: np.ndarray | bool = False) -> dict[str, np.ndarray]:
     """The columns `key` and `physics`. Where `is_bare`, the key leaves out the name of the potential."""
-    inputs = coded_inputs(table) | {"potential_digest": Coded.of(digest_column(table, "potential", of_shapes=True))}
+    inputs = coded_inputs(table)
+    inputs[POTENTIAL.digest_column] = Coded.of(digest_column(table, POTENTIAL, of_shapes=True))
 
     def text(name: str, shown: Callable[[Any], str] = str) -> np.ndarray:
-        values, codes = inputs.get(name) or Coded.of(repeated(DEFAULTS[name], 1))
-        return _short(Coded(np.array(["|" + shown(value) for value in values.tolist()], object), codes).decoded())
+        values, codes = inputs.get(name) or Coded.of(repeated(NEUTRAL[name], 1))
+        texts = np.array(["|" + shown(value) for value in values.tolist()], object)
+        return _short(Coded(texts, codes).decoded())
 
     def is_given(*names: str) -> np.ndarray:
-        given = (differs(inputs[x].decoded(), np.array(DEFAULTS[x])) for x in names if x in inputs)
-        return _short(compact(reduce(np.logical_or, given, np.zeros(len(table), bool))))
+        found = np.zeros(len(table), bool)
+        for name in inputs.keys() & names:
+            found |= differs(inputs[name].decoded(), np.array(NEUTRAL[name]))
+        return _short(compact(found))
 
-    parts = [text("L", _count), text("N", _count)]
-    parts += map(text, ("filling", "U", "t", "boundary", "M", "dfa", "density", "method", "potential_digest"))
-    of_format_2 = "first_impurity", "sz", "dfa_digest"
-    parts.append(np.where(is_given(*of_format_2), reduce(add, map(text, of_format_2)), ""))
-    parts += [np.where(is_given(name), f"|{name}" + text(name), "") for name in _SINCE_FORMAT_3]
-    physics = np.broadcast_to(_hashed(_join(command, parts)), len(table))
+    parts = [text("L", _count), text("N", _count), *map(text, _OF_FORMAT_1)]
+    parts.append(np.where(is_given(*_OF_FORMAT_2), reduce(add, map(text, _OF_FORMAT_2)), ""))
+    for each in table.command.inputs:
+        name = identifying_column(each)
+        if each.role is Role.PHYSICS and name not in ("L", "N", *_OF_FORMAT_1, *_OF_FORMAT_2):
+            parts.append(np.where(is_given(name), f"|{name}" + text(name), ""))
+    physics = np.broadcast_to(_hashed(_join(table.command.name, parts)), len(table))
     is_named = is_given(*Label._fields) & ~np.asarray(is_bare)
     if not is_named.any():
         return {"key": physics, "physics": physics}

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data import columns
+from ..schema.commands import Command
 from .datasets import Reader, write_columns
-from .files import creating, reading, unique_name
+from .files import command_in, creating, reading, unique_name
 from .index import Index
 from .keys import as_integers
 from .records import read_generations
@@ -29,20 +30,20 @@ class Plan(NamedTuple):
         return np.where(by_key >= 0, by_key, by_physics)
 
 
-def write_plan(folder: Path, command: str, points: np.ndarray, tol: np.ndarray, generation: np.ndarray) -> None:
+def write_plan(folder: Path, command: Command, points: np.ndarray, tol: np.ndarray, generation: np.ndarray) -> None:
     """The `points` are fingerprints, or keys as results have them."""
     with creating(folder / "plans" / unique_name(), "plan", command) as file:
         name = "key" if points.dtype.kind == "S" else "fingerprint"
         write_columns(file, "point", {name: points, "tol": tol, "generation": generation})
 
 
-def read_plan(path: Path) -> tuple[str, Plan]:
+def read_plan(path: Path) -> tuple[Command, Plan]:
     """Also the command."""
     with reading(path, "plan") as file:
         reader, has_keys = Reader(file, len(file["tol"])), "key" in file
         points = as_integers(reader.column("key", "S32")) if has_keys else reader.column("fingerprint", np.uint64)
         plan = Plan(points, reader.column("tol", float), read_generations(file, reader), has_keys)
-        return file.attrs["command"], plan
+        return command_in(file), plan
 
 
 class Requests:

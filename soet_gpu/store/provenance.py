@@ -12,7 +12,10 @@ from mps.kernels import in_use
 
 from ..version import __version__
 
-_LIBRARIES = ("numpy", "scipy", "opt_einsum", "cotengra", "h5py", "mpi4py", "cupy", "cupy-cuda12x", "cupy-cuda13x")
+_LIBRARIES = (
+    *("numpy", "scipy", "opt_einsum", "cotengra", "h5py", "mpi4py"),
+    *("cupy", "cupy-cuda12x", "cupy-cuda13x", "cupy-rocm-7-0"),
+)
 
 
 @cache

@@ -10,6 +10,7 @@ from soet_gpu.campaign.progress import Progress
 from soet_gpu.campaign.resources import Resources, workers_at
 from soet_gpu.inputs.grid import expand
 from soet_gpu.lattice.shapes import SHAPES
+from soet_gpu.methods.method import method_of
 
 SWEEP = expand("run", [{"L": 32, "N": "16:28:4", "U": "0.005:20:0.005"}]).points
 
@@ -30,7 +31,7 @@ def test_batches_mix_points_fit_memory_and_start_with_the_dearest():
     assert max(batch.memory for batch in batches) <= 5e8
     assert batches[0].largest.L == 512
     assert any(set(points.take(batch.waiting).column("L")) == {32, 64} for batch in batches)
-    assert sum(batch.solves for batch in batches) == len({point.solve for point in points})
+    assert sum(batch.solves for batch in batches) == len(set(map(method_of(points.command).sharing_the_solve, points)))
 
 
 def test_twelve_impurities_are_planned_within_twice_the_memory_that_they_take():

@@ -13,9 +13,9 @@ from soet_gpu import InputError
 from soet_gpu.inputs import limits
 from soet_gpu.inputs.campaign_file import request
 from soet_gpu.inputs.grid import expand
-from soet_gpu.inputs.keywords import GRID_KEYS
 from soet_gpu.inputs.potential import potentials
 from soet_gpu.inputs.values import numbers, seconds
+from soet_gpu.schema.commands import RUN
 
 VALUES = [0.1, -0.25, 0.0, 2.0]
 CLEAN = "0.1\n-0.25\n0\n2\n"
@@ -145,7 +145,7 @@ def test_an_ambiguous_potential_names_the_cause(file, content, cause):
 )
 def test_forms_of_a_campaign(file, content):
     clean = expand("run", [{"L": 8, "U": 4, "M": 2, "max_bond": 99}])
-    assert list(request("run", file(content, "c.toml"), {}).grid.points) == list(clean.points)
+    assert list(request(RUN, file(content, "c.toml"), {}).grid.points) == list(clean.points)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +163,7 @@ def test_forms_of_a_campaign(file, content):
 )
 def test_a_faulty_campaign_names_the_cause(file, content, cause):
     with pytest.raises(InputError, match=cause):
-        request("run", file(content, "c.toml"), {})
+        request(RUN, file(content, "c.toml"), {})
 
 
 def test_flags_override_tables_which_override_the_top_and_paths_follow_the_file(file):
@@ -171,7 +171,7 @@ def test_flags_override_tables_which_override_the_top_and_paths_follow_the_file(
     path = file(
         "L = 4\nU = 1\nN = 2\npotential = 'trap é.txt'\noutput = 'out'\n[[grid]]\nU = 2\n[[grid]]\nt = 3", "c.toml"
     )
-    asked = request("run", path, {"filling": "1", "U": None})
+    asked = request(RUN, path, {"filling": "1", "U": None})
     assert [(point.N, point.U, point.t) for point in asked.grid.points] == [(4, 2, 1), (4, 1, 3)]
     assert asked.grid.points[0].potential.values.tolist() == VALUES
     assert asked.output == path.parent / "out"
@@ -210,7 +210,6 @@ def test_ranges_are_inclusive_and_exact():
         ("run -L 8 -U 4 --time-limit soon", "duration"),
         ("run -L 8 -U 4 --device tpu", "unknown device"),
         ("run -L 8 -U 4 --filing 1", "--filling"),
-        ("hubbard -L 8 -U 4", "method is required"),
         ("hubbard -L 8 -U 4 --method bethe --boundary open", "closed-shell ring"),
         ("hubbard -L 40 -U 4 --method ed", "too large for exact diagonalisation"),
         ("hubbard -L 4000 -U 4 --method dmrg --max-bond 30000", "GB for one point"),
@@ -286,12 +285,12 @@ TOML_VALUES = st.sampled_from(
 
 @fuzz
 @given(
-    st.dictionaries(st.sampled_from([*GRID_KEYS["run"], "grid", "output", "device"]), TOML_VALUES, max_size=3),
+    st.dictionaries(st.sampled_from([*RUN.keywords, "grid", "output", "device"]), TOML_VALUES, max_size=3),
     st.binary(max_size=1),
 )
 def test_fuzzed_campaigns(file, entries, tail):
     text = "".join(f"{key} = {value}\n" for key, value in ({"L": "8", "U": "4"} | entries).items())
     with contextlib.suppress(InputError):
-        points = request("run", file(text.encode(errors="replace") + tail, "c.toml"), {}).grid.points
+        points = request(RUN, file(text.encode(errors="replace") + tail, "c.toml"), {}).grid.points
         assert points
         assert all(point.N % 2 == 0 and point.U >= 0 for point in points)

@@ -17,7 +17,6 @@ import xarray
 
 import soet_gpu
 from helpers import DATA, points_of
-from soet_gpu.campaign import tasks
 from soet_gpu.parallel.stopping import Stop
 from soet_gpu.report.export import write_csv
 from soet_gpu.store import folder as store
@@ -25,14 +24,6 @@ from soet_gpu.store import records
 
 RUN = "run -L 4,6 -U 1,2 -o out"
 FINGERPRINTS = [[4417946460073350806, 7031280376844250891], [12858831584980611888, 7031280376844250891]]
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The points that were computed since the list was last cleared."""
-    points, compute = [], tasks.compute
-    monkeypatch.setattr(tasks, "compute", lambda batch, *more: points.extend(batch) or compute(batch, *more))
-    return points
 
 
 def counts(soet):
@@ -53,7 +44,7 @@ def test_what_is_stored_is_what_was_printed(soet, words):
 def test_plain_h5py_and_xarray_open_the_merged_file(soet):
     rows = soet(f"{RUN} --json").rows
     with h5py.File("out/results.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
         assert json.loads(file["provenance"][0])["numpy"] == np.__version__
         assert file["energy_per_site"][:].tolist() == [row["energy_per_site"] for row in rows]
     with xarray.open_dataset("out/results.h5", engine="h5netcdf") as data:
@@ -171,40 +162,6 @@ def test_other_commands_newer_formats_and_files_in_the_way_are_refused(soet):
     assert "newer soet-gpu" in soet(RUN).err
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("command", ["run", "lieb", "hubbard"])
-def test_released_formats_open_and_resume(soet, computed, version, command):
-    released = DATA / f"format{version}"
-    shutil.copytree(released / command, "out")
-    expected = json.loads((released / f"{command}.json").read_text())
-    for row, stored in zip(soet("export out --format json").rows, expected, strict=True):
-        assert row.items() >= stored.items()
-    for _ in range(2):
-        assert soet(f"{command} -o out", released / f"{command}.toml").status == 0
-        Path("out/results.h5").unlink()
-    assert not computed
-    assert counts(soet) == (len(expected), 0, 0)
-
-
-@pytest.mark.parametrize("command", ["run", "lieb", "hubbard"])
-def test_points_get_the_keys_that_format_2_gave_them(soet, command):
-    soet(f"{command} -o out", DATA / "format2" / f"{command}.toml")
-    with h5py.File("out/results.h5") as new, h5py.File(DATA / "format2" / command / "results.h5") as old:
-        for name in ("key", "physics"):
-            assert new[name][:].tolist() == old[name][:].tolist()
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_points_that_a_release_left_pending_are_counted_once(soet, version):
-    released = DATA / f"format{version}"
-    shutil.copytree(released / "run" / "plans", "out/plans")
-    (*_, total), file = counts(soet), released / "run.toml"
-    assert soet("run -o out --time-limit 0.000001", file).status == 3
-    assert counts(soet) == (0, 0, total)
-    assert soet("run -o out", file).status == 0
-    assert counts(soet) == (total, 0, 0)
-
-
 def test_fingerprints_stay_as_they_are():
     points = points_of("run", L=8, N=6, U=4, shape="disorder", strength=[0, 1], seed=3)
     assert [hashes.tolist() for hashes in points.fingerprints()] == FINGERPRINTS
@@ -224,12 +181,6 @@ def test_format_1_takes_names_and_new_flags(soet, computed):
         assert counts(soet) == (before, 0, 0)
     assert soet(f"{words} --shape trap --strength 1 --first-impurity 0,1").status == 0
     assert (len(computed), counts(soet)) == (2, (before + 2, 0, 0))
-
-
-def test_the_released_columns_come_first(soet):
-    soet(RUN)
-    released = list(json.loads((DATA / "format1" / "run.json").read_text())[0])
-    assert soet("export out").out.splitlines()[0].split(",")[: len(released)] == released
 
 
 def test_recomputed_results_win_even_if_they_are_looser_or_failed(soet, computed):

@@ -1,0 +1,214 @@
+"""The full model as a method: the terms, limits and cost of each of its three solvers, and the choice among them."""
+
+import math
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.point import Point
+from ...data.points import Points
+from ...lattice.geometry import closed_shell_boundary
+from ...lattice.order import has_column_cuts
+from ...schema import inputs
+from ..method import INFINITE_CHAIN, Columns, Cost, Method, Workspace, as_columns, lacking_term
+from .limits import MOST_STATES_FOR_DAVIDSON, dimension, gap_sectors
+
+_TERMS_ON_ANY_LATTICE = (
+    *(inputs.WIDTH, inputs.BOUNDARY_ACROSS, inputs.T2, inputs.HOPPING),
+    *(inputs.POTENTIAL, inputs.SPIN_FIELD, inputs.V, inputs.U_PROFILE),
+)
+
+
+@dataclass(frozen=True)
+class _Limits:
+    states_for_ed: int = 300_000_000
+    occupations_for_ed: int = 2_000_000_000
+    """The configurations of one spin, times the sites."""
+    states_always_for_ed: int = 70_000
+    """`auto` diagonalises these on any lattice."""
+    states_beyond_chains_for_ed: int = 12_000_000
+    """And these wherever DMRG needs wide bonds. It takes minutes, and about a gigabyte."""
+
+
+@dataclass(frozen=True)
+class _CostModel:
+    """Fitted to measured runs. Times hold to a factor of about three."""
+
+    seconds_per_bethe: float = 0.05
+    bethe_seconds_per_L3: float = 2e-9
+    bethe_bytes_per_L2: float = 200.0
+    seconds_per_state: float = 3e-5
+    seconds_per_diagonalisation: float = 1e-4
+    bytes_on_the_host: float = 5e7
+    bytes_per_member: float = 1.5e4
+    seconds_per_element: float = 5e-8
+    bytes_per_element: float = 0.13
+    """These two are for each of χ², in DMRG with spin symmetry."""
+    elements_without_spin_symmetry: float = 4.0
+    copies_of_a_state: float = 12.0
+    workspace_per_channel: float = 50.0
+    widest_cheap_bond: float = 2000.0
+    """Beyond it the products set the time, which then grows with χ³."""
+    most_states_solved_directly: int = 4_200_000
+    direct_bytes_per_state: float = 250.0
+
+
+_LIMITS, _MODEL = _Limits(), _CostModel()
+
+
+def _why_not_bethe(point: Point) -> str:
+    advice = "; use --method ed or dmrg" if point.L else ""
+    if point.sz or point.U < 0:
+        return f"the Bethe ansatz takes only even N, sz = 0 and U ≥ 0{advice}"
+    if point.states > 1 or point.measure:
+        return f"the Bethe ansatz gives no excited states and no measurements{advice}"
+    if point.L and point.boundary != closed_shell_boundary(point.N):
+        return f"the Bethe ansatz needs a closed-shell ring, which is {closed_shell_boundary(point.N)} at N = {point.N}"
+    return ""
+
+
+def _cost_of_bethe(point: Point) -> Cost:
+    seconds = _MODEL.seconds_per_bethe + _MODEL.bethe_seconds_per_L3 * point.L**3
+    memory = _MODEL.bethe_bytes_per_L2 * point.L**2 if point.L else _MODEL.bytes_on_the_host
+    return Cost(seconds, memory + _MODEL.bytes_per_member, runs_on_a_card=False)
+
+
+def _why_not_in_the_space(point: Point) -> str:
+    if not point.L:
+        return INFINITE_CHAIN
+    if point.states > 1 and point.states > (size := dimension(point)):
+        return f"states = {point.states} is more than the {size} that N = {point.N} and sz = {point.sz:g} allow"
+    return ""
+
+
+def _sectors(point: Point) -> list[Point]:
+    return [point, *gap_sectors(point).values()]
+
+
+def _occupations(point: Point) -> int:
+    return point.sites * max(math.comb(point.sites, count) for count in point.particles)
+
+
+def _why_not_ed(point: Point) -> str:
+    if reason := _why_not_in_the_space(point):
+        return reason
+    for sector in _sectors(point):
+        if dimension(sector) > _LIMITS.states_for_ed or _occupations(sector) > _LIMITS.occupations_for_ed:
+            return (
+                f"N = {sector.N} on {sector.sites} sites has about 1e{round(math.log10(dimension(sector)))} states, "
+                "and is too large for exact diagonalisation; use --method dmrg"
+            )
+    return ""
+
+
+def _cost_of_ed(point: Point) -> Cost:
+    size, kept = max(map(dimension, _sectors(point))), max(2, point.states)
+    vectors = 14 * (kept + 1) if size <= MOST_STATES_FOR_DAVIDSON else kept + 6
+    memory = 8.0 * vectors * size + 60.0 * _occupations(point) + _MODEL.bytes_on_the_host
+    seconds = _MODEL.seconds_per_state * dimension(point) * point.states + _MODEL.seconds_per_diagonalisation
+    return Cost(seconds, memory, runs_on_a_card=False)
+
+
+def _why_not_dmrg(point: Point) -> str:
+    if reason := _why_not_in_the_space(point):
+        return reason
+    if "entropy" in point.measure and not has_column_cuts(point.lattice):
+        cause = "puts the sites of this hopping in another order" if point.hopping else "folds a ring"
+        return f"DMRG {cause}, and then has no entropy for the lattice's own cuts; use --method ed, or leave it out"
+    return ""
+
+
+def _cost_of_dmrg(point: Point) -> Cost:
+    """Environments count only as far as they would not go to scratch files."""
+    is_open_chain = point.lattice.is_chain and point.boundary == "open"
+    is_spin_adapted = point.states == 1 and abs(point.sz) <= 1 and not point.spin_field
+    is_spin_adapted &= point.is_uniform or is_open_chain
+    hops = min(point.L, point.width) * (1 if point.boundary == "open" else 2) * (2 if point.t2 or point.hopping else 1)
+    channels, bond = 2 + (3 if point.V else 2) * hops, point.widest_bond
+    elements = bond**2 * (1 if is_spin_adapted else _MODEL.elements_without_spin_symmetry)
+    held = _MODEL.copies_of_a_state * point.sites + _MODEL.workspace_per_channel * (channels + 4 * point.states)
+    memory = _MODEL.bytes_per_element * elements * (held + min(channels * point.sites, held / 2))
+    seconds = _MODEL.seconds_per_element * elements * point.sites * channels * point.states
+    if dimension(point) <= _MODEL.most_states_solved_directly:
+        memory = max(memory, _MODEL.direct_bytes_per_state * dimension(point) * point.states)
+    return Cost(seconds * max(1, bond / _MODEL.widest_cheap_bond), memory + _MODEL.bytes_per_member)
+
+
+class _Solver(NamedTuple):
+    title: str
+    terms: Collection[inputs.Input]
+    why_not: Callable[[Point], str]
+    cost: Callable[[Point], Cost]
+
+    def refusal(self, point: Point) -> str:
+        if lacking := lacking_term(point, self.terms):
+            takers = [name for name, other in _SOLVERS.items() if not lacking_term(point, other.terms)]
+            advice = f"; use --method {' or '.join(takers)}" if takers and point.L else ""
+            return f"{self.title} takes no {lacking.term}{advice}"
+        return self.why_not(point)
+
+
+_SOLVERS = {
+    "bethe": _Solver("the Bethe ansatz", (), _why_not_bethe, _cost_of_bethe),
+    "ed": _Solver("exact diagonalisation", _TERMS_ON_ANY_LATTICE, _why_not_ed, _cost_of_ed),
+    "dmrg": _Solver("DMRG", _TERMS_ON_ANY_LATTICE, _why_not_dmrg, _cost_of_dmrg),
+}
+
+
+def has_bethe_solution(point: Point) -> bool:
+    return not _SOLVERS["bethe"].refusal(point)
+
+
+def best_method(point: Point) -> str:
+    """The cheapest that can give what is asked, and can be relied on to converge."""
+    if not point.L or has_bethe_solution(point):
+        return "bethe"
+    if _SOLVERS["ed"].refusal(point):
+        return "dmrg"
+    size = dimension(point)
+    if size <= _LIMITS.states_always_for_ed or _SOLVERS["dmrg"].refusal(point):
+        return "ed"
+    is_open_chain = point.lattice.is_chain and point.boundary == "open"
+    return "ed" if size <= _LIMITS.states_beyond_chains_for_ed and not is_open_chain else "dmrg"
+
+
+class Hubbard(Method):
+    terms = _TERMS_ON_ANY_LATTICE
+    takes_the_infinite_chain = True
+
+    def resolved(self, point: Point) -> Point:
+        return point._replace(method=best_method(point)) if point.method == "auto" else point
+
+    def resolved_by_releases(self, point: Point) -> Point:
+        """They chose by size alone."""
+        if point.method != "auto":
+            return point
+        if not point.L or (has_bethe_solution(point) and not point.measure):
+            return point._replace(method="bethe")
+        return point._replace(method="ed" if dimension(point) <= _LIMITS.states_always_for_ed else "dmrg")
+
+    def why_not(self, point: Point) -> str:
+        return _SOLVERS[point.method].refusal(point)
+
+    def traits(self, points: Points) -> list[np.ndarray]:
+        return [points.U < 0, points.has_potential, points.spread > 0]
+
+    def batch_key(self, point: Point) -> Hashable:
+        if point.method == "bethe":
+            return point.method, point.L
+        asked = point.method, point.states, point.measure
+        return asked, point.lattice, point.particles, point.is_uniform_ring, frozenset(point.terms) - {inputs.POTENTIAL}
+
+    def cost(self, point: Point) -> Cost:
+        return _SOLVERS[point.method].cost(point)
+
+    def solve(self, points: Points, xp: ModuleType, workspace: Workspace) -> Columns:
+        from .solve import solve_hubbard
+
+        return as_columns(points.command, solve_hubbard(list(points), xp, workspace))
+
+
+METHOD = Hubbard()
