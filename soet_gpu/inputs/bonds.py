@@ -342,7 +342,7 @@ def _is_title(heading: Line, rows: list[Line], names: list[str]) -> bool:
     if len(heading.cells) == 2:
         return len(rows[0].cells) > 2
     size = min(width, len(rows))
-    if size > 3:
+    if size >= 3 and len(heading.cells) > 3:
         block = [tuple(row.cells[-size:]) for row in rows[-size:]]
         if block == list(zip(*block, strict=False)):  # a symmetric matrix
             return True
