@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..errors import InputError
-from .limits import LARGEST_L
+from ..schema.limits import LARGEST_L
 from .sheet import (
     MOST_HEADINGS,
     Columns,

@@ -1,18 +1,17 @@
 """The matrix h of Σ h_ij c†_i c_j, from arrays and from files, and what to tell the user of it."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..lattice.geometry import Lattice
 from ..lattice.numbers import Numbers
+from ..schema.limits import LARGEST_FILE, LARGEST_L
 from .bonds import FORMS, ONLY_REAL, Entries, Reading, from_sheet, from_table
-from .limits import LARGEST_FILE, LARGEST_L
 from .other_codes import from_other_code
 from .sheet import Sheet
 from .sources import Named, check_real, is_npy, named_files, read_npy
@@ -23,8 +22,7 @@ _SAME_REPULSION = 1e-6
 """Of the largest. A profile is often written with six digits."""
 
 
-@dataclass(frozen=True)
-class HoppingInput:
+class HoppingInput(NamedTuple):
     """A hopping matrix as the user gave it."""
 
     name: str
@@ -32,9 +30,6 @@ class HoppingInput:
     origin: str
     """How a message speaks of it."""
     reading: Reading
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.name, self.numbers, self.origin))
 
     def notes(self, electron_counts: Collection[int] = ()) -> list[str]:
         """What the user should be told, who asks for these values of N."""

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..schema.limits import LARGEST_L
 from .bonds import HOP_NAME, ONLY_REAL, REMARK_NAME, ROUNDING, Entries, Reading, check_size, from_bonds
-from .limits import LARGEST_L
 from .sheet import COMMENT, Line, Sheet, column_name, commonest
 from .text import is_number, number, shown
 

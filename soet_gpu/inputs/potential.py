@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..lattice.numbers import Numbers
-from .limits import LARGEST_L
+from ..schema.limits import LARGEST_L
 from .sheet import MOST_HEADINGS, Line, Sheet, column_name, is_site_index, without_labels
 from .sources import Named, check_real, is_npy, named_files, read_npy
 from .text import decode, is_number, number, plain, read_bytes, shown
