@@ -2,19 +2,23 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 import orjson
 
-from ..data.results import FIELD_NAMES, VECTOR_AXES
 from ..data.table import Table
 from ..errors import InputError
 from ..lattice.geometry import Lattice
-from .inputs import input_names
+from ..schema.commands import Command
+from ..schema.fields import SITE, Field
+from ..schema.inputs import WIDTH
 
+IMPURITY = ("impurity",)
+_VERDICT = ("tol", "converged", "message")
+_FIRST_FORMAT_BY_SITE = 3
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NEEDS_QUOTES = re.compile(r'[,"\t\r\n]')
 _BY_EXTENSION = {".csv": "csv", ".tsv": "tsv", ".json": "json", ".txt": "csv", ".dat": "csv", "": "csv"}
@@ -38,23 +42,37 @@ def result_rows(pieces: Iterable[Table]) -> Iterator[dict[str, Any]]:
 def site_rows(pieces: Iterable[Table]) -> Iterator[dict[str, Any]]:
     """A row for each point and site, with the fields that have a value on each site. An infinite chain has none."""
     for piece in pieces:
-        fields = [name for name in FIELD_NAMES[piece.kind] if VECTOR_AXES[piece.kind].get(name) in ("site", "impurity")]
-        inputs = input_names(piece)
-        for row in piece.rows([*inputs, "tol", "converged", "message", *fields]):
-            if row["L"] == math.inf:
-                continue
-            width = row.get("width", 1)
-            sites = np.arange(row["L"] * width)
-            columns = {"site": sites}
-            if "width" in row:
-                columns["x"], columns["y"] = Lattice(row["L"], row["boundary"], width).coordinates().T
-            for name in fields:
-                start = row["first_impurity"] if VECTOR_AXES[piece.kind][name] == "impurity" else 0
-                columns[name] = np.full(len(sites), np.nan)
-                columns[name][(start + sites[: len(row[name])]) % len(sites)] = row[name]
-            first, last = ({name: row[name] for name in names} for names in (inputs, ("tol", "converged", "message")))
-            for values in zip(*(values.tolist() for values in columns.values()), strict=True):
-                yield first | dict(zip(columns, values, strict=True)) | last
+        command = piece.command
+        profiles = [field for field in command.arrays.values() if field.axes in (SITE, IMPURITY)]
+        place = ["site", "x", "y"] if command.takes(WIDTH) else ["site"]
+        names = [*command.sorting, *place, *(field.name for field in profiles), *_VERDICT]
+        names = in_released_order(command, names)
+        for point in piece.rows([name for name in names if name not in place]):
+            if point["L"] < math.inf:
+                columns = _site_columns(point, profiles)
+                shared = {name: point.get(name) for name in names}
+                for values in zip(*(column.tolist() for column in columns.values()), strict=True):
+                    yield shared | dict(zip(columns, values, strict=True))
+
+
+def in_released_order(command: Command, names: Sequence[str]) -> list[str]:
+    """Programs may count columns, so those of each format after the third come after all earlier ones."""
+    since = {name: field.since for name, field in command.fields.items()}
+    return sorted(names, key=lambda name: max(since.get(name, 0), _FIRST_FORMAT_BY_SITE))
+
+
+def _site_columns(point: Mapping[str, Any], profiles: Sequence[Field]) -> dict[str, np.ndarray]:
+    lattice = Lattice(point["L"], point["boundary"], point.get("width", 1))
+    sites = np.arange(lattice.sites)
+    columns = {"site": sites}
+    if "width" in point:
+        columns["x"], columns["y"] = lattice.coordinates().T
+    for field in profiles:
+        values = point[field.name]
+        first = point["first_impurity"] if field.axes == IMPURITY else 0
+        columns[field.name] = np.full(len(sites), np.nan)
+        columns[field.name][(first + np.arange(len(values))) % len(sites)] = values
+    return columns
 
 
 def write_json(rows: Iterable[dict[str, Any]], stream: TextIO) -> None:
