@@ -3,6 +3,8 @@
 from .measurements.correlations import Correlations, correlations, densities, entropies
 from .measurements.densities import Densities
 from .measurements.expectation import expectation, variance
+from .measurements.pairing import PairCorrelations as PairCorrelations
+from .measurements.pairing import pair_correlations as pair_correlations
 from .search.ground_state import ground_state, lowest_states
 from .sweeps.dmrg import GroundState, Settings
 from .tensors.chain import Chain

@@ -63,7 +63,7 @@ class Exact:
     """A state, with the names of the result fields. `double_occupation` has a value for each site."""
 
     def __init__(self, sites, particles, vector, levels):
-        self.levels, self.energy = levels, levels[0]
+        self.levels, self.energy, self.vector = levels, levels[0], vector
         self._up, self._down = (numbers(sites, count) for count in particles)
         self._c_up, self._c_down = (annihilators(sites, count) for count in particles)
         self._state = vector.reshape(len(self._up), len(self._down))

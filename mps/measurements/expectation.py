@@ -3,7 +3,9 @@
 from ..devices.backend import Array, namespace
 from ..tensors.arguments import instance
 from ..tensors.environment import absorb
+from ..tensors.hamiltonian import assembled
 from ..tensors.mpo import MPO, Operator, squared
+from ..tensors.spin import expanded
 from ..tensors.state import MPS, as_state
 
 
@@ -14,7 +16,10 @@ def expectation(state: MPS, operator: MPO) -> Array:
     >>> mps.expectation(mps.ground_state(H).state, H).round(6).tolist()
     [-1.0]
     """
-    return _mean(*_matched(state, operator))
+    state, operator = _matched(state, operator)
+    if state.chain.is_spin_adapted != operator.chain.is_spin_adapted:
+        state, operator = _without_spin_symmetry(state, operator)
+    return _mean(state, operator)
 
 
 def variance(state: MPS, operator: MPO) -> Array:
@@ -24,8 +29,13 @@ def variance(state: MPS, operator: MPO) -> Array:
     >>> bool(mps.variance(mps.ground_state(H).state, H) < 1e-10)
     True
     """
-    state, operator = _matched(state, operator)
+    state, operator = _without_spin_symmetry(*_matched(state, operator))
     return _mean(state, squared(operator)) - _mean(state, operator) ** 2
+
+
+def _without_spin_symmetry(state: MPS, operator: MPO) -> tuple[MPS, MPO]:
+    state = expanded(state)
+    return state, assembled(state.chain, operator.terms) if operator.chain.is_spin_adapted else operator
 
 
 def _mean(state: MPS, operator: Operator) -> Array:

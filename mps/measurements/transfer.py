@@ -1,29 +1,42 @@
-"""Stacks of operators, contracted with the state on one side of a cut.
+"""Stacks of operators, contracted with the state on one side of a cut, and the two-point functions that they give.
 
     [ ]-- bra
     [ ]-- operator
     [ ]-- ket
 
-A stack on the left of a cut meets one on the right in `Transfer.overlaps`. The charges of both are what the operators
-on the left add to the ket.
+A stack on the left of a cut meets one on the right in `Transfer.overlaps`.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
+from math import sqrt
 from typing import NamedTuple, TypeAlias
 
-from ..devices.backend import Array
+from ..devices.backend import Array, namespace, transposed
 from ..kernels import Block, Charge, Product, Recorder, Role, Size, recorded, total
-from ..tensors.chain import Carried, parities, slabs
+from ..tensors.chain import Carried, Mode, parities, slabs
 from ..tensors.spin_coupling import twice_spin
 from ..tensors.state import MPS, site_tensor
 
 
-class Element(NamedTuple):
-    """Of a site's operator, between the charges that cross the cuts on its `left` and its `right`."""
+class Link(NamedTuple):
+    """One of the ways in which the parts of an operator on the two sides of a cut are joined."""
 
-    left: Charge
-    right: Charge
+    charge: Charge
+    """What the part on the left adds to the ket."""
+    label: int = 0
+    """It tells links of equal charge apart."""
+
+
+Links: TypeAlias = tuple[Link, ...]
+NEUTRAL = Link(0)
+
+
+class Element(NamedTuple):
+    """Of a site's operator, between the links on its `left` and its `right`."""
+
+    left: Link
+    right: Link
     bra: int
     ket: int
     factor: int | tuple[float, ...] = 1
@@ -34,19 +47,20 @@ SiteOperator: TypeAlias = tuple[Element, ...]
 
 
 class String(NamedTuple):
-    """What lies between the two sites of a pair of operators."""
+    """What lies between the two sites of a two-point function."""
 
-    charges: tuple[Charge, ...]
+    links: Links
     passing: Callable[[Carried], SiteOperator]
 
 
 @cache
 def jordan_wigner(charge: Charge) -> String:
-    return String((charge,), partial(_signs, charge))
+    return String((Link(charge),), partial(_signs, charge))
 
 
 def _signs(charge: Charge, carried: Carried) -> SiteOperator:
-    return tuple(Element(charge, charge, state, state, sign) for state, sign in enumerate(parities(carried, charge)))
+    link = Link(charge)
+    return tuple(Element(link, link, state, state, sign) for state, sign in enumerate(parities(carried, charge)))
 
 
 NO_STRING = jordan_wigner(0)
@@ -55,7 +69,7 @@ NO_STRING = jordan_wigner(0)
 class Stack(NamedTuple):
     buffer: Array
     depth: int
-    string: String
+    links: Links
 
 
 class Transfer:
@@ -64,7 +78,7 @@ class Transfer:
     def __init__(self, state: MPS) -> None:
         self.state, self.packing = state, state.packing()
         self._tensors, self._one = state.tensors(self.packing), self.packing.constants(1)
-        self._nothing, self._factors = self.packing.constants(), dict[tuple[SiteOperator, ...], Array]()
+        self._nothing, self._factors = self.packing.constants(), dict[_Step, Array]()
 
     @cached_property
     def left_norms(self) -> list[Stack]:
@@ -75,89 +89,155 @@ class Transfer:
     def right_norms(self) -> list[Stack]:
         return self._norms(range(len(self.state.chain))[::-1], -1)[::-1]
 
-    def empty(self, string: String) -> Stack:
-        return Stack(self._nothing, 0, string)
+    def empty(self, links: Links) -> Stack:
+        return Stack(self._nothing, 0, links)
 
-    def grown(self, stack: Stack, site: int, direction: int, operators: Sequence[SiteOperator]) -> Stack:
-        """The `stack` carried past a site, with that site's `operators` added at its end."""
-        norm = self.left_norms[site] if direction > 0 else self.right_norms[site + 1]
-        return self._step(stack, norm, site, direction, operators)
+    def step(self, site: int, direction: int, links: Links, *parts: tuple[Stack, Sequence[SiteOperator]]) -> Stack:
+        """Carry stacks past a site, each once with each of its operators. They come out as one, with these `links`."""
+        parts = tuple((stack, operators) for stack, operators in parts if stack.depth and operators)
+        if not parts:
+            return self.empty(links)
+        bonds = self.state.bonds[site : site + 2]
+        sources = tuple((stack.links, tuple(operators)) for stack, operators in parts)
+        step = _Step(self.state.chain.carried[site], direction, links, sources)
+        if step not in self._factors:
+            self._factors[step] = self.packing.constants(*(factor for table in step.tables() for factor in table))
+        spins = {charge: abs(twice_spin(charge)) for charge in bonds[direction > 0]}
+        inputs = self._tensors[site], *(stack.buffer for stack, _ in parts), self._factors[step]
+        (buffer,) = self.packing.run(_carry(step), (*bonds, spins), [stack.depth for stack, _ in parts], *inputs)
+        return Stack(buffer, sum(stack.depth * len(operators) for stack, operators in parts), links)
 
     def overlaps(self, cut: int, left: Stack, right: Stack) -> Array:
         """The expectation value of each operator on the left times each on the right, as (batch, left, right)."""
-        program, depths = _overlaps(left.string.charges), [left.depth, right.depth]
+        program, depths = _overlaps(left.links), [left.depth, right.depth]
         (values,) = self.packing.run(program, [self.state.bonds[cut]], depths, left.buffer, right.buffer, self._one)
         return self.packing.unpack(values).reshape(len(self.state), *depths)
 
     def _norms(self, sites: Sequence[int], direction: int) -> list[Stack]:
-        norms = [Stack(self._one, 1, NO_STRING)]
+        norms = [Stack(self._one, 1, NO_STRING.links)]
         for site in sites:
             identity = NO_STRING.passing(self.state.chain.carried[site])
-            norms.append(self._step(self.empty(NO_STRING), norms[-1], site, direction, [identity]))
+            norms.append(self.step(site, direction, NO_STRING.links, (norms[-1], [identity])))
         return norms
 
-    def _step(self, stack: Stack, norm: Stack, site: int, direction: int, added: Sequence[SiteOperator]) -> Stack:
-        carried, bonds = self.state.chain.carried[site], self.state.bonds[site : site + 2]
-        operators = stack.string.passing(carried) if stack.depth else (), *added
-        if operators not in self._factors:
-            self._factors[operators] = self.packing.constants(*(x for table in _tables(operators) for x in table))
-        spins = {charge: abs(twice_spin(charge)) for charge in bonds[direction > 0]}
-        inputs = self._tensors[site], stack.buffer, norm.buffer, self._factors[operators]
-        program = _step(carried, direction, stack.string.charges, operators)
-        (buffer,) = self.packing.run(program, (*bonds, spins), [stack.depth], *inputs)
-        return Stack(buffer, stack.depth + len(added), stack.string)
+
+class _Step(NamedTuple):
+    """All that the program of a step depends on."""
+
+    carried: Carried
+    direction: int
+    links: Links
+    sources: tuple[tuple[Links, tuple[SiteOperator, ...]], ...]
+
+    def tables(self) -> list[tuple[float, ...]]:
+        factors = (element.factor for _, operators in self.sources for operator in operators for element in operator)
+        return list(dict.fromkeys(factor for factor in factors if isinstance(factor, tuple)))
 
 
-def _tables(operators: Sequence[SiteOperator]) -> list[tuple[float, ...]]:
-    factors = (element.factor for operator in operators for element in operator)
-    return list(dict.fromkeys(factor for factor in factors if isinstance(factor, tuple)))
-
-
-def _stack(r: Recorder, role: Role, bond: Size, depth: Size, charges: Sequence[Charge]) -> dict[Charge, Block]:
-    return r.families(role, {charge: (bond.at(charge), depth, bond) for charge in charges})
+def _stack(r: Recorder, role: Role, bond: Size, depth: Size, links: Links) -> dict[Link, Block]:
+    return r.families(role, {link: (bond.at(link.charge), depth, bond) for link in links})
 
 
 @recorded
-def _step(
-    r: Recorder, carried: Carried, direction: int, charges: tuple[Charge, ...], operators: tuple[SiteOperator, ...]
-) -> None:
-    """The first of the `operators` acts on the stack, and each of the others on the norm."""
-    left, right, spins, depth = r.bond(), r.bond(), r.bond(), r.number()
-    behind, ahead = (left, right)[::direction]
+def _carry(r: Recorder, step: _Step) -> None:
+    carried, goes_right = step.carried, step.direction > 0
+    left, right, spins = r.bond(), r.bond(), r.bond()
+    behind, ahead = (left, right)[:: step.direction]
+    depths = [r.number() for _ in step.sources]
     matrices = site_tensor(r, "input", carried, -1, right, left).split(0, slabs(right, carried, -1))
-    sources = _stack(r, "input", behind, depth, charges), _stack(r, "input", behind, r.one, [0])
-    tables = r.families("input", {table: (r.constant(len(table)),) for table in _tables(operators)})
-    depths = [depth, *[r.one] * (len(operators) - 1)]
+    stacks = [_stack(r, "input", behind, depth, links) for depth, (links, _) in zip(depths, step.sources, strict=True)]
+    tables = r.families("input", {table: (r.constant(len(table)),) for table in step.tables()})
 
     @cache
-    def half(source: int, charge: Charge, ket: int) -> Block:
-        if direction > 0:
-            return r.result(Product("xwy,ly->xwl", sources[source][charge], matrices[ket])).at(-carried[ket])
-        return r.result(Product("xwy,yl->xwl", sources[source][charge].at(carried[ket]), matrices[ket]))
+    def half(source: int, link: Link, ket: int) -> Block:
+        if goes_right:
+            return r.result(Product("xwy,ly->xwl", stacks[source][link], matrices[ket])).at(-carried[ket])
+        return r.result(Product("xwy,yl->xwl", stacks[source][link].at(carried[ket]), matrices[ket]))
 
     def term(source: int, element: Element) -> Product:
         on_the_left, on_the_right, bra, ket, factor = element
-        matrix = matrices[bra].at(on_the_left - carried[ket] * (direction > 0))
+        matrix = matrices[bra].at(on_the_left.charge - carried[ket] if goes_right else on_the_left.charge)
         if isinstance(factor, tuple):
-            row = spins + r.constant(1 + twice_spin(carried[ket]) * (direction < 0))
+            row = spins + r.constant(1 if goes_right else 1 + twice_spin(carried[ket]))
             matrix, factor = r.result(Product(",kx->kx", tables[factor].row(row), matrix)), 1
-        if direction > 0:
+        if goes_right:
             return Product("kx,xwl->kwl", matrix, half(source, on_the_left, ket), factor)
         return Product("xk,xwl->kwl", matrix, half(source, on_the_right, ket), factor)
 
-    for charge, block in _stack(r, "output", ahead, total(depths), charges).items():
-        for place, (out, operator) in enumerate(zip(block.split(1, depths), operators, strict=True)):
-            leading_here = (element for element in operator if element[direction > 0] == charge)
-            r.sum(out, *(term(min(place, 1), element) for element in leading_here))
+    parts = [(source, operator) for source, (_, operators) in enumerate(step.sources) for operator in operators]
+    part_depths = [depths[source] for source, _ in parts]
+    for link, block in _stack(r, "output", ahead, total(part_depths), step.links).items():
+        for out, (source, operator) in zip(block.split(1, part_depths), parts, strict=True):
+            leading_here = (each for each in operator if link == (each.right if goes_right else each.left))
+            r.sum(out, *(term(source, element) for element in leading_here))
 
 
 @recorded
-def _overlaps(r: Recorder, charges: tuple[Charge, ...]) -> None:
+def _overlaps(r: Recorder, links: Links) -> None:
     bond, depths = r.bond(), [r.number(), r.number()]
-    left, right = (_stack(r, "input", bond, depth, charges) for depth in depths)
+    left, right = (_stack(r, "input", bond, depth, links) for depth in depths)
     one, out, terms = r.tensor("input", r.one), r.tensor("output", depths[1] * depths[0]), []
-    for charge in charges:
-        by_state = r.result(Product("xwy,xvy->xwv", left[charge], right[charge]))
-        rows = Block.contiguous(by_state.tensor, by_state.offset, [bond.at(charge), *out.shape]).stacked
+    for link in links:
+        by_state = r.result(Product("xwy,xvy->xwv", left[link], right[link]))
+        rows = Block.contiguous(by_state.tensor, by_state.offset, [bond.at(link.charge), *out.shape]).stacked
         terms.append(Product("x,xw->w", one.repeated(0, rows.shape[0]), rows))
     r.sum(out, *terms)
+
+
+class ModeOperators(NamedTuple):
+    """An operator for each mode of some `spins`. `operator` gives it, from the mode's site and its spin."""
+
+    spins: Sequence[int]
+    operator: Callable[[Carried, int], SiteOperator]
+
+    def on_site(self, state: MPS, site: int) -> dict[Mode, SiteOperator]:
+        modes = (mode for mode in state.chain.sites[site] if mode.spin in self.spins)
+        return {mode: self.operator(state.chain.carried[site], mode.spin) for mode in modes}
+
+
+def two_point_function(transfer: Transfer, string: String, left: ModeOperators, right: ModeOperators) -> Array:
+    """⟨A_a B_b⟩ as (batch, 2n, 2n), with the modes a and b numbered as spin · n + orbital.
+
+    It is zero unless a lies on a site to the left of b. One stack grows from each end, and they meet in the middle,
+    which takes half the steps of one that grows all the way.
+    """
+    state, xp = transfer.state, namespace(transfer.state.values)
+    sites, n = range(len(state.chain)), state.chain.orbitals
+    middle = round(len(sites) / (1 + sqrt(len(left.spins) / len(right.spins))))
+    values = xp.zeros((len(state), 2 * n, 2 * n))
+    from_left, rows = _grow(transfer, string, sites[:middle], 1, left, right, values)
+    from_right, columns = _grow(transfer, string, sites[middle:][::-1], -1, right, left, transposed(values))
+    _put(values, rows, columns, transfer.overlaps(middle, from_left, from_right))
+    return values
+
+
+def _grow(
+    transfer: Transfer,
+    string: String,
+    sites: range,
+    direction: int,
+    own: ModeOperators,
+    other: ModeOperators,
+    values: Array,
+) -> tuple[Stack, list[Mode]]:
+    """The stack of `own` operators over the `sites`, and their modes. On the way, each meets the `other` ones."""
+    state, stack, stacked = transfer.state, transfer.empty(string.links), list[Mode]()
+    norms_behind, norms_ahead = (transfer.left_norms, transfer.right_norms)[::direction]
+    for site in sites:
+        behind, ahead = (site, site + 1)[::direction]
+        if stacked and (partners := other.on_site(state, site)):
+            closing = transfer.step(site, -direction, string.links, (norms_ahead[ahead], [*partners.values()]))
+            _put(values, stacked, [*partners], transfer.overlaps(behind, stack, closing))
+        added, passing = own.on_site(state, site), string.passing(state.chain.carried[site])
+        stack = transfer.step(
+            site, direction, string.links, (stack, [passing]), (norms_behind[behind], [*added.values()])
+        )
+        stacked += added
+    return stack, stacked
+
+
+def _put(values: Array, rows: list[Mode], columns: list[Mode], block: Array) -> None:
+    if rows and columns:
+        xp, n = namespace(values), values.shape[1] // 2
+        row, column = (xp.asarray([mode.spin * n + mode.orbital for mode in modes]) for modes in (rows, columns))
+        values[:, row[:, None], column] = block

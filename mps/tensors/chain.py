@@ -114,6 +114,11 @@ class Chain:
         """Of a multiplet on a bond. It comes in steps, since each value has programs of its own."""
         return _SPARE_TWICE_SPIN * (2 + twice_spin(self.charge) // _SPARE_TWICE_SPIN)
 
+    @property
+    def segment_count(self) -> int:
+        """The values of 2S for which an operator has segment values: from -1 to one more than the largest."""
+        return self.largest_twice_spin + 3
+
     def multiplicity(self, charge: Charge) -> int:
         """How many states each one on a bond stands for."""
         return twice_spin(charge) + 1 if self.is_spin_adapted else 1

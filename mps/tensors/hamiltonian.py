@@ -166,7 +166,7 @@ def _plan(chain: Chain, numbers: _Numbering, hops: bytes, interactions: bytes) -
 
 def _spin_adapted(plain: Layout, entries: np.ndarray) -> tuple[Layout, np.ndarray, np.ndarray]:
     """The same numbers, with the segment values in place of the fermion signs. A density is a scalar in spin."""
-    spins = plain.chain.largest_twice_spin + 3
+    spins = plain.chain.segment_count
     layout = Layout(plain.chain, _CHANNELS._replace(spins=spins), plain.widths)
     sources, factors = [], []
     for site, shapes in enumerate(layout.shapes):

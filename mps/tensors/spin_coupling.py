@@ -62,6 +62,25 @@ def _segment(left: Charge, right: Charge, bra: int, ket: int, b: int) -> float:
 
 
 @cache
+def pair_segment_values(key: tuple[Charge, Charge, int, int], count: int) -> np.ndarray:
+    """Likewise for c_i↑ c_j↓ + c_j↑ c_i↓, or for c_i↑ c_i↓. Past its last site the channel has the charge of a pair."""
+    return np.array([_pair_segment(*key, b) for b in range(-1, count - 1)])
+
+
+def _pair_segment(left: Charge, right: Charge, bra: int, ket: int, b: int) -> float:
+    """It is the hop from i to j, with the empty and the full state of j exchanged. A full site has the phase (-1)^b."""
+    if right != -_CARRIED[_FULL]:
+        return _segment(left, right, bra, ket, b)
+    if left == right:
+        return _segment(0, 0, bra, ket, b)
+    if left == 0:
+        return (-1) ** b if b >= 0 else 0
+    if ket == _FULL:
+        return (-1) ** b * _segment(left, 0, bra, _EMPTY, b)
+    return -((-1) ** b) * _segment(left, 0, _FULL, ket, b)
+
+
+@cache
 def spin_segment_values(place: str, key: tuple[Charge, Charge, int, int], count: int) -> np.ndarray:
     """Likewise for S^z_i S^z_j in a singlet, on its "first" site, on one "between" the two, or on the "last"."""
     return np.array([_spin_segment(place, *key, b) for b in range(-1, count - 1)])

@@ -9,9 +9,7 @@ import numpy as np
 import mps
 from mps.devices.backend import to_host
 from mps.exact.fock import FockState
-from mps.measurements.correlations import Correlations, Measurement, von_neumann
-from mps.measurements.singlets import SingletMeasurement
-from mps.tensors.spin import expanded
+from mps.measurements.correlations import Correlations, Measurement, measurement_of, von_neumann
 from mps.tensors.state import concatenate
 
 from ...data.point import Point
@@ -34,12 +32,11 @@ def of_exact_state(point: Point, state: FockState) -> Measured:
 def of_matrix_product_states(point: Point, states: Sequence[mps.MPS]) -> list[Measured]:
     """For single states of points that share the lattice and the measurements of this one."""
     rows_by_chain, found = defaultdict(list), dict[int, Measured]()
-    states = [state if _is_a_singlet(state) else expanded(state, point.particles) for state in states]
     for row, state in enumerate(states):
         rows_by_chain[state.chain].append(row)
     for rows in rows_by_chain.values():
         batch = concatenate([states[row] for row in rows])
-        columns = _of_batch(point, (SingletMeasurement if _is_a_singlet(batch) else Measurement)(batch))
+        columns = _of_batch(point, measurement_of(batch, point.particles))
         found |= {row: {name: column[i] for name, column in columns.items()} for i, row in enumerate(rows)}
     return [found[row] for row in range(len(states))]
 
@@ -58,10 +55,6 @@ def symmetrised(point: Point, found: Measured) -> Measured:
 
 def differences(first: Measured, second: Measured) -> dict[str, float]:
     return {name: float(abs(values - second[name]).max()) for name, values in first.items()}
-
-
-def _is_a_singlet(state: mps.MPS) -> bool:
-    return state.chain.is_spin_adapted and len(set(state.chain.particles)) == 1
 
 
 def _of_batch(point: Point, measurement: Measurement) -> Measured:

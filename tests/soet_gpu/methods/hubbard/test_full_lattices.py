@@ -4,15 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import mps
 import soet_gpu
 from helpers import error_of, references, solve_all
-from mps.devices.backend import to_host
-from mps.measurements.correlations import Measurement
-from mps.measurements.singlets import SingletMeasurement
-from mps.sweeps.dmrg import sweep_to
-from mps.tensors.hamiltonian import assembled
-from mps.tensors.spin import expanded
 
 ROWS = [row for name in ("levels", "lattices", "measurements") for row in references(name)]
 MATRICES = "spin_correlations", "charge_correlations", "one_body_density", "entropies", "magnetisations"
@@ -51,20 +44,6 @@ def test_sweeps_find_every_level(sweeps_only, lattice):
 def test_swept_measurements_equal_exact_ones(sweeps_only, lattice):
     exact, swept = soet_gpu.exact(**lattice, U=4, measure="all", method="ed,dmrg", tol=1e-6)
     assert error_of(swept, {name: getattr(exact, name) for name in (*MATRICES, "charge_gap", "spin_gap")}) < 1e-6
-
-
-def test_a_singlet_is_measured_as_its_expansion_is(device):
-    chain, xp = mps.Chain.spin_adapted(range(6), (3, 3)), device.xp
-    one_body = np.random.default_rng(0).normal(size=(2, 6, 6))
-    hamiltonian = assembled(chain, xp.asarray(one_body + one_body.swapaxes(1, 2)), xp.full((2, 6), 3.0))
-    start, tolerance = mps.first_guess(chain, xp.full((2, 6), 0.5)), np.ones(2)
-    state = sweep_to(hamiltonian, start, mps.Settings(max_sweeps=1), tolerance, tolerance).state
-    ours, plain = (
-        [*each.densities(), *each.correlations(), each.entropies()]
-        for each in (SingletMeasurement(state), Measurement(expanded(state)))
-    )
-    for found, expected in zip(ours, plain, strict=True):
-        assert_allclose(to_host(found), to_host(expected), atol=1e-12)
 
 
 def test_a_measurement_that_is_not_unique_says_so():
