@@ -2,12 +2,11 @@
 
 import contextlib
 import io
+import random
 import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import sparse
 
 from soet_gpu import InputError
@@ -61,15 +60,16 @@ def edge_list(attributes="{{'weight': {}}}", separator=" ", nodes=range(4)):
     return text(([nodes[i], nodes[j], attributes.format(h)] for i, j, h in BONDS), separator)
 
 
-@pytest.fixture
-def saved(tmp_path):
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
     """Text and bytes become a file, and anything else stays as it is."""
+    path = tmp_path_factory.mktemp("files") / "file.txt"
 
     def save(content):
         if not isinstance(content, str | bytes):
             return content
-        (tmp_path / "file.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / "file.txt"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
 
     return save
 
@@ -318,21 +318,16 @@ def test_a_faulty_hopping_matrix_names_the_cause(saved, content, cause):
         hoppings(saved(content))
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=60)
-@given(
-    st.sampled_from(
-        [trans_def(transfers()), hr_dat(), fcidump(), edge_list(), "5 5\n" + text(PAIRS), "i j t\n" + text(BONDS)]
-    ),
-    st.floats(0, 1),
-    st.integers(0, 30),
-    st.text("0129 \n,-.e({'/x", max_size=4),
-)
-def test_a_damaged_hopping_file_never_gives_a_traceback(tmp_path_factory, content, fraction, length, inserted):
-    start, path = int(fraction * len(content)), tmp_path_factory.getbasetemp() / "damaged.txt"
-    path.write_text(content[:start] + inserted + content[start + length :])
-    with contextlib.suppress(InputError):
-        matrix = hoppings(path)[0].numbers.values
-        assert np.array_equal(matrix, matrix.T)
+def test_a_damaged_hopping_file_never_gives_a_traceback(saved):
+    files = [trans_def(transfers()), hr_dat(), fcidump(), edge_list(), "5 5\n" + text(PAIRS), "i j t\n" + text(BONDS)]
+    chance = random.Random(0)
+    for content in 20 * files:
+        start = chance.randrange(len(content))
+        end = start + chance.choice([0, 1, 5, 30])
+        inserted = "".join(chance.choices("0129 \n,-.e({'/x", k=chance.randrange(4)))
+        with contextlib.suppress(InputError):
+            matrix = hoppings(saved(content[:start] + inserted + content[end:]))[0].numbers.values
+            assert np.array_equal(matrix, matrix.T)
 
 
 @pytest.mark.parametrize(
