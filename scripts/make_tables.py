@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 import soet_gpu
-from soet_gpu.functionals import bethe, lieb_bethe, spline
+from soet_gpu.functionals import bethe_table, lieb_bethe, spline
 from soet_gpu.methods.hubbard.bethe import chain_energy, free_energy_per_site
 
 BETHE_COUPLINGS, BETHE_OCCUPATIONS = 111, 111
@@ -51,8 +51,8 @@ def correlation(n: float, U: np.ndarray) -> np.ndarray:
     return np.array([solved(each) if each >= anchors[0] else each**2 * weak(each) for each in U])
 
 
-def bethe_table(_: Path | None) -> np.ndarray:
-    U, n = bethe.nodes(BETHE_COUPLINGS, BETHE_OCCUPATIONS)
+def chain_table(_: Path | None) -> np.ndarray:
+    U, n = bethe_table.nodes(BETHE_COUPLINGS, BETHE_OCCUPATIONS)
     energies = np.transpose([0 * U, *(correlation(each, U) for each in n[1:])])
     return tabulated(U, energies[:, None], n**2 / 4)
 
@@ -79,7 +79,7 @@ def lieb_table(M: int, folder: Path | None) -> np.ndarray:
     return tabulated(U, terms, np.eye(reach + 2)[0, :, None] * M * fine**2 / 4)
 
 
-MAKERS = {bethe.TABLE: bethe_table} | {lieb_bethe.table_name(M): partial(lieb_table, M) for M in REACH}
+MAKERS = {bethe_table.TABLE: chain_table} | {lieb_bethe.table_name(M): partial(lieb_table, M) for M in REACH}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

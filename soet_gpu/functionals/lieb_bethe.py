@@ -12,7 +12,7 @@ import numpy as np
 
 from mps.devices.backend import Array, namespace
 
-from . import bethe, spline
+from . import bethe_table, spline
 from .bath import with_hartree
 from .correlation import Derivatives, mirrored
 
@@ -29,7 +29,7 @@ def table_name(M: int) -> str:
 
 
 def digest(M: int) -> str:
-    return spline.digest(bethe.TABLE, *[table_name(M)] * bool(M))
+    return spline.digest(bethe_table.TABLE, *[table_name(M)] * bool(M))
 
 
 def couplings(count: int) -> np.ndarray:
@@ -59,7 +59,7 @@ class LiebBethe:
         self, U: Array, M: int, distances: Sequence[np.ndarray], width: int, places: np.ndarray | int = 0
     ) -> None:
         xp, self._U, self._M = namespace(U), U[:, None], M
-        self.per_site_correlation = bethe.Bethe(self._U)
+        self.per_site_correlation = bethe_table.Bethe(self._U)
         if not M:
             return
         u, du_dU = U / (U + spline.SCALE_U), spline.SCALE_U / (U + spline.SCALE_U) ** 2
@@ -90,5 +90,5 @@ class LiebBethe:
         """Each site's share of E_imp."""
         terms = self._terms[:, : n.shape[1]]
         return Derivatives(
-            *bethe.less_hartree(n, self._U, terms == 0, *spline.at_occupations(self._curves, terms, mirrored(n)))
+            *bethe_table.less_hartree(n, self._U, terms == 0, *spline.at_occupations(self._curves, terms, mirrored(n)))
         )

@@ -6,10 +6,9 @@ from typing import NamedTuple, TypeAlias
 from mps.devices.backend import Array
 
 from .balda import balda
-from .bethe import Bethe
+from .bethe_table import Bethe
 from .correlation import Derivatives
-from .dimer import dimer
-from .siam import siam
+from .single_impurity import dimer, siam
 
 Functional: TypeAlias = Callable[[Array], Callable[[Array], Derivatives]]
 """Takes a column of U, and then occupations."""

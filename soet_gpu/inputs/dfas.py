@@ -15,7 +15,7 @@ from ..data.points import Points
 from ..errors import InputError
 from ..functionals import lieb_bethe
 from ..functionals.registry import DFAS
-from ..functionals.user import UserCorrelation, define
+from ..functionals.user_formula import UserCorrelation, define
 from .text import read_bytes
 from .values import choice, items
 

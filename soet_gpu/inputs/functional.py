@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..functionals.correlation import Derivatives
 from ..functionals.registry import FUNCTIONALS, Functional
-from ..functionals.user import UserCorrelation
+from ..functionals.user_formula import UserCorrelation
 from . import limits
 from .dfas import UserDfa, require_finite, with_code_loaded
 from .text import shown

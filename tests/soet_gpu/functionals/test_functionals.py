@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 from helpers import references
 from mps.devices.backend import to_host
+from soet_gpu.functionals.balda import half_filled_energy
 from soet_gpu.functionals.bath import BathFunctional
-from soet_gpu.functionals.half_filling import half_filled_energy
 from soet_gpu.functionals.registry import DFAS, FUNCTIONALS
 
 U = np.array([[0.03], [1.0], [4.0], [17.0], [100.0]])
