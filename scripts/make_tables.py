@@ -13,6 +13,7 @@ from scipy.interpolate import make_interp_spline
 
 import soet_gpu
 from soet_gpu.functionals import bethe_table, lieb_bethe, spline
+from soet_gpu.functionals.sites import Sites
 from soet_gpu.methods.hubbard.bethe import chain_energy, free_energy_per_site
 
 BETHE_COUPLINGS, BETHE_OCCUPATIONS = 111, 111
@@ -64,7 +65,8 @@ def lieb_table(M: int, folder: Path | None) -> np.ndarray:
     results = [result for each in U[1:] for result in soet_gpu.lieb(**grid, U=each, tol=TOL[M] * (1 + (each / 4) ** 2))]
     assert all(result.converged for result in results), {result.message for result in results}
 
-    distances, j = lieb_bethe.distances(RING, M, 0, is_ring=True), np.arange(1, reach + 1)
+    ring = Sites(np.array([RING]), np.array([True]), np.array([0]), RING)
+    distances, j = lieb_bethe.impurity_distances(ring, M)[0], np.arange(1, reach + 1)
     far = np.sin(np.pi / 2 * np.clip(2 * distances / distances.max() - 1, 0, 1)) ** 2
     window = np.cos(np.pi * np.maximum(j - reach / 2, 0) / (reach + 1)) ** 2
     half = np.zeros((len(U), 1 + reach, RING // 2 + 1))

@@ -21,20 +21,20 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
 
     from ..campaign.resources import check_kernel_switch
     from ..inputs.axes import couplings
-    from ..inputs.functional import evaluate, named
+    from ..inputs.dfas import evaluate_functional, local_functional
     from ..inputs.limits import MOST_POINTS
     from ..inputs.values import numbers, within
     from ..report.export import write_json
     from ..report.layout import table
 
     check_kernel_switch()
-    chosen, occupations = named(name), within("n", numbers("n", n), 0, 2)
+    chosen, occupations = local_functional(name), within("n", numbers("n", n), 0, 2)
     repulsions, hoppings = couplings(U, t)
     if len(repulsions) * len(hoppings) * len(occupations) > MOST_POINTS:
         raise InputError(f"the grid has more points than the limit of {MOST_POINTS:,}")
     pairs = list(product(repulsions, hoppings))
     repulsion, hopping = np.array(pairs).T[:, :, None]
-    scaled = evaluate(chosen, repulsion, occupations, hopping)
+    scaled = evaluate_functional(chosen, repulsion, occupations, hopping)
     rows = [
         {"name": getattr(chosen, "name", chosen), "U": pair[0], "t": pair[1], "n": occupation}
         | {key: float(values[i, j]) for key, values in scaled._asdict().items()}

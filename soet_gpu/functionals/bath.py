@@ -8,8 +8,7 @@ from mps.devices.backend import Array, namespace
 from mps.kernels import fused
 
 from .balda import balda
-from .correlation import Derivatives
-from .registry import Functional
+from .correlation import Derivatives, Functional
 
 
 class BathFunctional:

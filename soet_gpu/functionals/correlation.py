@@ -1,7 +1,7 @@
 """What all correlation functionals share: particle-hole symmetry and scaling with t."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from mps.devices.backend import Array, namespace
 from mps.kernels import fused
@@ -14,6 +14,10 @@ class Derivatives(NamedTuple):
     d_dn: Array
     d_dU: Array
     d_dt: Array
+
+
+Functional: TypeAlias = Callable[[Array], Callable[[Array], Derivatives]]
+"""A local functional takes a column of U, and then occupations."""
 
 
 class Correlation:

@@ -58,11 +58,15 @@ def _is_number(x: Any, number: int) -> bool:
 
 
 def _times(derivative: Any, factor: Array) -> Array:
-    return 0 if _is_number(derivative, 0) else factor if _is_number(derivative, 1) else derivative * factor
+    if _is_number(derivative, 0):
+        return 0
+    return factor if _is_number(derivative, 1) else derivative * factor
 
 
 def _plus(first: Any, second: Any) -> Array:
-    return second if _is_number(first, 0) else first if _is_number(second, 0) else first + second
+    if _is_number(first, 0):
+        return second
+    return first if _is_number(second, 0) else first + second
 
 
 def sqrt(x: Dual) -> Dual:

@@ -6,8 +6,6 @@ i runs over the impurities, and b over the bath sites within reach, j sites from
 exact potential on such a site. Without it the density would not stay uniform, and E alone would gain nothing.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from mps.devices.backend import Array, namespace
@@ -15,6 +13,7 @@ from mps.devices.backend import Array, namespace
 from . import bethe_table, spline
 from .bath import with_hartree
 from .correlation import Derivatives, mirrored
+from .sites import Sites
 
 NAME = "lieb-bethe"
 WARNING = "lieb-bethe is unreliable this close to half filling at strong coupling; see docs/functionals.md"
@@ -29,13 +28,21 @@ def table_name(M: int) -> str:
 
 
 def digest(M: int) -> str:
-    return spline.digest(bethe_table.TABLE, *[table_name(M)] * bool(M))
+    if M == 0:
+        return spline.digest(bethe_table.TABLE)
+    return spline.digest(bethe_table.TABLE, table_name(M))
 
 
 def couplings(count: int) -> np.ndarray:
     """The values of U of a table."""
     u = np.linspace(0, _LARGEST_u, count)
     return spline.SCALE_U * u / (1 - u)
+
+
+def warnings(U: np.ndarray, occupations: np.ndarray, sites: Sites, is_uniform: np.ndarray) -> np.ndarray:
+    """For the points whose density comes close to 1 without being 1 throughout."""
+    filling = (occupations * sites.is_site).sum(axis=1).round() / sites.lengths
+    return np.where(is_unreliable(U, filling, occupations * sites.is_site, is_uniform), WARNING, "")
 
 
 def is_unreliable(U: np.ndarray, filling: np.ndarray, occupations: np.ndarray, is_uniform: np.ndarray) -> np.ndarray:
@@ -45,19 +52,18 @@ def is_unreliable(U: np.ndarray, filling: np.ndarray, occupations: np.ndarray, i
     return (doping.min(axis=1) < np.interp(U, *_UNRELIABLE_DOPING)) & ((doping > 0) & (densities > 0)).any(axis=1)
 
 
-def distances(L: int, M: int, first_impurity: int, is_ring: bool) -> np.ndarray:
-    """From each site, counted from the first impurity, to the nearest impurity."""
-    sites = np.arange(L)
-    onwards, back = np.maximum(sites - (M - 1), 0), L - sites
-    return np.minimum(onwards, back) if is_ring else np.where(sites < L - first_impurity, onwards, back)
+def impurity_distances(sites: Sites, M: int) -> np.ndarray:
+    """From each (member, site) to the nearest impurity."""
+    site, lengths = np.arange(sites.width), sites.lengths[:, None]
+    onwards, back = np.maximum(site - (M - 1), 0), lengths - site
+    on_a_chain = np.where(site < lengths - sites.first_impurity[:, None], onwards, back)
+    return np.where(sites.is_ring[:, None], np.minimum(onwards, back), on_a_chain)
 
 
-class LiebBethe:
-    """As `BathFunctional`, for points whose `distances` are those at their `places`, padded to `width`."""
+class LiebBetheBath:
+    """As `BathFunctional`."""
 
-    def __init__(
-        self, U: Array, M: int, distances: Sequence[np.ndarray], width: int, places: np.ndarray | int = 0
-    ) -> None:
+    def __init__(self, U: Array, M: int, sites: Sites) -> None:
         xp, self._U, self._M = namespace(U), U[:, None], M
         self.per_site_correlation = bethe_table.Bethe(self._U)
         if not M:
@@ -65,12 +71,12 @@ class LiebBethe:
         u, du_dU = U / (U + spline.SCALE_U), spline.SCALE_U / (U + spline.SCALE_U) ** 2
         curves = spline.at_couplings(table_name(M), u / _LARGEST_u, du_dU / _LARGEST_u, U)
         beyond = curves.shape[1] - 1  # the last term is zero
-        terms = np.full((len(distances), width), beyond)
-        for row, own in zip(terms, distances, strict=True):
-            row[: len(own)] = np.minimum(own, beyond)
-        index = xp.asarray(np.full(len(U), places))
-        counts = xp.asarray((terms[:, :, None] == np.arange(1, beyond)).sum(axis=1) * 1.0)[index]
-        curves[:, 0] = (curves[:, 0] - (counts[:, :, None, None] * curves[:, 1:beyond]).sum(axis=1)) / M
+        lattices, places = sites.distinct()
+        terms = np.where(lattices.is_site, np.minimum(impurity_distances(lattices, M), beyond), beyond)
+        sites_per_term = (terms[:, :, None] == np.arange(1, beyond)).sum(axis=1, dtype=float)
+        index = xp.asarray(places)
+        of_the_bath = (xp.asarray(sites_per_term)[index][:, :, None, None] * curves[:, 1:beyond]).sum(axis=1)
+        curves[:, 0] = (curves[:, 0] - of_the_bath) / M
         self._curves, self._terms = curves, xp.asarray(terms)[index]
 
     def __call__(self, n: Array) -> Derivatives:
@@ -89,6 +95,15 @@ class LiebBethe:
     def _shares(self, n: Array) -> Derivatives:
         """Each site's share of E_imp."""
         terms = self._terms[:, : n.shape[1]]
-        return Derivatives(
-            *bethe_table.less_hartree(n, self._U, terms == 0, *spline.at_occupations(self._curves, terms, mirrored(n)))
-        )
+        tabulated = spline.at_occupations(self._curves, terms, mirrored(n))
+        return Derivatives(*bethe_table.less_hartree(n, self._U, terms == 0, *tabulated))
+
+
+def distances(L: int, M: int, first_impurity: int, is_ring: bool) -> tuple[int, bool, int]:
+    return L, is_ring, first_impurity
+
+
+class LiebBethe(LiebBetheBath):
+    def __init__(self, U: Array, M: int, lattices: list, width: int, places: np.ndarray) -> None:
+        lengths, is_ring, first = (np.array(column)[places] for column in zip(*lattices, strict=True))
+        super().__init__(U, M, Sites(lengths, is_ring, first, width))

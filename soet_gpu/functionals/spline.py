@@ -63,16 +63,14 @@ def at_couplings(name: str, x: Array, dx_dU: Array, U: Array) -> Array:
     dense[xp.arange(len(x))[:, None], places] = xp.stack(
         [u[:, None] * value, du_dU[:, None] * value + (u * dx_dU)[:, None] * slope], axis=-1
     )
-    return (xp.asarray(coefficients.reshape(len(coefficients), -1).T) @ dense).reshape(
-        len(x), *coefficients.shape[1:], 2
-    )
+    by_coupling = xp.asarray(coefficients.reshape(len(coefficients), -1).T)
+    return (by_coupling @ dense).reshape(len(x), *coefficients.shape[1:], 2)
 
 
 def at_occupations(curves: Array, terms: Array, x: Array) -> tuple[Array, Array, Array]:
     """Value and slopes in x and U, at (point, site). Each site takes one of the `terms` of its point's `curves`."""
     xp, (batch, count, size, _) = namespace(x), curves.shape
     places, shares = weights(x, size)
-    found = shares @ curves.reshape(-1, 2).take(
-        ((xp.arange(batch)[:, None] * count + terms) * size)[:, :, None] + places, axis=0
-    )
+    curve_starts = (xp.arange(batch)[:, None] * count + terms) * size
+    found = shares @ curves.reshape(-1, 2).take(curve_starts[:, :, None] + places, axis=0)
     return found[..., 0, 0], found[..., 1, 0], found[..., 0, 1]

@@ -20,6 +20,8 @@ from ..errors import InputError
 from .correlation import Derivatives, mirrored, unmirrored
 from .dual import Dual, sqrt
 
+FUNCTION = "impurity_correlation"
+
 Steps = tuple[tuple[Any, ...], ...]
 """Each names an operation and the earlier steps that it takes, or is a number. Steps 0 and 1 are n and U."""
 
@@ -136,25 +138,26 @@ def define(function: Callable[[Any, Any], Any], name: str) -> Definition:
     steps: list[tuple[Any, ...]] = []
     n, U = _Unknown(steps, "n"), _Unknown(steps, "U")
     try:
-        steps.append(("result", n.place_of(_called_by_names(function, n, U))))
+        steps.append(("result", n.place_of(called_by_names(function, n, U))))
     except (Exception, SystemExit) as error:  # the user's code may raise anything
         raise InputError(f"the functional {name} failed: {type(error).__name__}: {error}") from error
     return Definition(hashlib.sha256(repr(steps).encode()).hexdigest()[:16], tuple(steps))
 
 
-def _called_by_names(function: Callable[..., Any], n: _Unknown, U: _Unknown) -> Any:
+def called_by_names(function: Callable[..., Any], n: Any, U: Any, **keywords: Any) -> Any:
     """The order is (n, U), unless the names of the parameters say otherwise."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except ValueError:  # a built-in function has no names
         return function(n, U)
-    given, meanings = {"n": n, "U": U}, [_MEANINGS.get(p.name.lower().split("_")[0]) for p in parameters]
+    meanings = [_MEANINGS.get(p.name.lower().split("_")[0]) for p in parameters]
     if meanings.count("n") == meanings.count("U") == 1 and all(p.kind != p.POSITIONAL_ONLY for p in parameters):
-        return function(**{p.name: given[meaning] for p, meaning in zip(parameters, meanings, strict=True) if meaning})
+        n_name, U_name = (parameters[meanings.index(meaning)].name for meaning in ("n", "U"))
+        return function(**{n_name: n, U_name: U}, **keywords)
     if meanings[:2] in (["n", "n"], ["U", "U"]):
         raise TypeError("its parameters do not tell n from U; call them n and U")
     is_swapped = meanings[:1] == ["U"] or meanings[1:2] == ["n"]
-    return function(U, n) if is_swapped else function(n, U)
+    return function(U, n, **keywords) if is_swapped else function(n, U, **keywords)
 
 
 class UserCorrelation:
@@ -188,7 +191,6 @@ def _function(name: str, x: Dual | float) -> Dual | float:
 def _chosen(condition: Dual | float, *both: Dual | float) -> Dual | float:
     if not isinstance(condition, Dual):
         return both[not condition]
+    xp, holds = namespace(condition.value), condition.value != 0
     first, second = ((x.value, x.d_dn, x.d_dU) if isinstance(x, Dual) else (x, 0, 0) for x in both)
-    return Dual(
-        *(namespace(condition.value).where(condition.value != 0, a, b) for a, b in zip(first, second, strict=True))
-    )
+    return Dual(*(xp.where(holds, a, b) for a, b in zip(first, second, strict=True)))

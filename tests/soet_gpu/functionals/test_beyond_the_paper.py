@@ -12,9 +12,14 @@ import soet_gpu
 from helpers import SIAM_BY_A_USER, solve_all
 from soet_gpu.functionals import lieb_bethe, spline
 from soet_gpu.functionals.balda import kinetic_energy
+from soet_gpu.functionals.sites import Sites
 from soet_gpu.methods.hubbard.bethe import bethe
 
 STEP = 1e-6
+
+
+def one_lattice(L, is_ring=False, first_impurity=0):
+    return Sites(np.array([L]), np.array([is_ring]), np.array([first_impurity]), L)
 
 
 @pytest.mark.parametrize("U", [0, 0.013, 0.21, 0.77, 2.3, 7.7, 61, 9999])
@@ -52,7 +57,7 @@ def test_derivatives_are_those_of_the_energy(name):
 @pytest.mark.parametrize("M", [0, 1, 2])
 def test_the_derivatives_of_lieb_bethe(M):
     def g(U, n):
-        return lieb_bethe.LiebBethe(np.array([U]), M, [lieb_bethe.distances(30, M, 4, False)], 30)(n)
+        return lieb_bethe.LiebBetheBath(np.array([U]), M, one_lattice(30, first_impurity=4))(n)
 
     n = np.random.default_rng(0).uniform(0.01, 1.99, (1, 30))
     assert_allclose(g(5.3, n).d_dn, (g(5.3, n + STEP).energy - g(5.3, n - STEP).energy) / (2 * STEP), atol=1e-7)
@@ -63,10 +68,8 @@ def test_the_derivatives_of_lieb_bethe(M):
 @pytest.mark.parametrize(("M", "N", "U"), [(1, 90, 1.3), (1, 50, 16.5), (2, 46, 3.3)])
 def test_the_tables_against_fresh_maximisations(M, N, U):
     (fresh,) = soet_gpu.lieb(L=128, N=N, U=U, M=M, tol=1e-4)
-    functional, n = (
-        lieb_bethe.LiebBethe(np.array([U]), M, [lieb_bethe.distances(128, M, 0, True)], 128),
-        np.full((1, 128), N / 128),
-    )
+    functional = lieb_bethe.LiebBetheBath(np.array([U]), M, one_lattice(128, is_ring=True))
+    n = np.full((1, 128), N / 128)
     g, e_c = functional(n), functional.per_site_correlation(n)
     hartree = (128 - M) * U * n[0, 0] ** 2 / 4
     assert e_c.energy.sum() + hartree - g.energy.sum() == pytest.approx(fresh.impurity_correlation_energy, abs=1e-4)

@@ -27,7 +27,7 @@ def test_reference_values(name, device):
         assert_allclose(scale * to_host(getattr(found, field)), expected, rtol=1e-10, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", [*FUNCTIONALS, *DFAS])
+@pytest.mark.parametrize("kind", [*FUNCTIONALS, "ibalda", "siam-balda", "2l-balda"])
 def test_every_derivative_is_that_of_the_energy(kind):
     def at(U, n):
         functional = (
