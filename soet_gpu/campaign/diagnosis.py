@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mps.devices.device import CPU, Device, DeviceError, gpu_count, open_gpu
+from mps.exact.diagonalise import exact_ground_state
 from mps.kernels import in_use
 from mps.kernels.self_test import check_kernels
 
-from ..data.results import Result
 from ..inputs.grid import expand
 from ..lattice.geometry import hopping
-from ..methods.hubbard.exact import diagonalise
 from ..parallel.allotment import memory_per_worker, usable_cores
+from ..schema.results import Result
 from ..store.provenance import hdf5, software
 from .compute import compute
 from .resources import check_kernel_switch
@@ -81,7 +81,7 @@ def _self_test(device: Device) -> Finding:
         if not (isinstance(result, Result) and result.converged):
             return Finding(device.description, "failed", result.message)
         one_body = hopping(6, result.boundary) + np.diag(result.embedding_potential)
-        exact = diagonalise(one_body, result.U * np.eye(6)[0], (2, 2))
+        exact = exact_ground_state(one_body, result.U * np.eye(6)[0], (2, 2))
         error = max(error, abs(exact.occupations - result.occupations).max())
     free = device.free_memory() if device.kind == "gpu" else memory_per_worker()
     detail = f"self-test off by {error:.0e} from exact diagonalisation; {free / 1e9:.1f} GB free"

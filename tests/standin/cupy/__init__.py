@@ -5,6 +5,8 @@ It shows no device until STANDIN_GPUS or `_meter.meter.devices` says so. It says
 STANDIN_VENDOR=amd makes it a build for ROCm, and STANDIN_COMPILER_MESSAGE makes the compiler refuse our kernels.
 """
 
+import operator as _operator
+
 import numpy as _np
 
 from . import _array, cuda, lib, linalg  # noqa: F401
@@ -15,6 +17,7 @@ from ._raw import RawModule  # noqa: F401
 
 sqrt, exp, log, sin, cos, tan = map(_array.elementwise, (_np.sqrt, _np.exp, _np.log, _np.sin, _np.cos, _np.tan))
 sign, isfinite, maximum, minimum = map(_array.elementwise, (_np.sign, _np.isfinite, _np.maximum, _np.minimum))
+multiply, matmul = _array.elementwise(_np.multiply), _operator.matmul
 
 
 def asarray(a, dtype=None):
@@ -82,7 +85,8 @@ def concatenate(tup, axis=0):
     pieces = [_array.matrix_operand(array) for array in tup]
     _meter.device_calls += len(pieces) - 1 if len(pieces) <= 8 else 0
     _meter.routines["concatenate"] += 1
-    _meter.bytes_read += sum(piece.nbytes for piece in pieces)
+    for piece in pieces:
+        _meter.bytes_read += piece.nbytes
     return _array.launch(_np.concatenate, pieces, axis)
 
 
@@ -98,6 +102,18 @@ def where(condition, x, y):
 def clip(a, a_min, a_max):
     _array.matrix_operand(a)
     return _array.elementwise(_np.clip)(a, a_min, a_max)
+
+
+def sum(a, axis=None):
+    return a.sum(axis)
+
+
+def transpose(a, axes):
+    return a.transpose(axes)
+
+
+def reshape(a, shape):
+    return a.reshape(shape)
 
 
 def sort(a, axis=-1):
