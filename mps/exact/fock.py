@@ -191,7 +191,15 @@ class FockState:
                 density[i, j] += _between(amplitudes, spin.hop(i, j), amplitudes)
         return density + np.triu(density, 1).T
 
-    def pair_overlaps(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
+    def singlet_pair_correlations(self, bonds: Sequence[Sequence[int]]) -> np.ndarray:
+        """⟨Δ†_a Δ_b⟩ with Δ = (c_i↑ c_j↓ + c_j↑ c_i↓)/√2 for each of the `bonds` (i, j)."""
+        summands = [pair for i, j in bonds for pair in ((i, j), (j, i))]
+        return self._pair_overlaps(summands).reshape(len(bonds), 2, len(bonds), 2).sum(axis=(1, 3)) / 2
+
+    def onsite_pair_correlations(self) -> np.ndarray:
+        return self._pair_overlaps([(i, i) for i in range(len(self._up.filled))])
+
+    def _pair_overlaps(self, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
         """⟨P†_a P_b⟩ with P = c_i↑ c_j↓ for each of the `pairs` (i, j). That is a hop of each spin."""
         with_up_in = defaultdict(list)
         for place, (up, down) in enumerate(pairs):

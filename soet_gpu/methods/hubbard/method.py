@@ -14,7 +14,9 @@ from ...lattice.geometry import closed_shell_boundary
 from ...lattice.order import has_column_cuts
 from ...schema import inputs
 from ..method import INFINITE_CHAIN, Columns, Cost, Method, Workspace, as_columns, lacking_term
-from .limits import MOST_STATES_FOR_DAVIDSON, dimension, gap_sectors
+
+MOST_STATES_FOR_DAVIDSON = 1_000_000
+"""Beyond it, exact diagonalisation always takes the Lanczos method, which needs a quarter of the memory."""
 
 _TERMS_ON_ANY_LATTICE = (
     *(inputs.WIDTH, inputs.BOUNDARY_ACROSS, inputs.T2, inputs.HOPPING),
@@ -39,6 +41,7 @@ class _CostModel:
 
     seconds_per_bethe: float = 0.05
     bethe_seconds_per_L3: float = 2e-9
+    bethe_solves_for_gaps: float = 15.0
     bethe_bytes_per_L2: float = 200.0
     seconds_per_state: float = 3e-5
     seconds_per_diagonalisation: float = 1e-4
@@ -59,12 +62,30 @@ class _CostModel:
 _LIMITS, _MODEL = _Limits(), _CostModel()
 
 
+def dimension(point: Point) -> int:
+    """How many states have the point's N and Sz."""
+    return math.prod(math.comb(point.sites, count) for count in point.particles)
+
+
+def gap_sectors(point: Point) -> dict[str, Point]:
+    """The ground states that the gaps compare, as far as they exist, if each is solved as a point of its own."""
+    if "gaps" not in point.measure or point.method == "bethe":
+        return {}
+    counts = {"fewer": point.N - 1, "same": point.N, "more": point.N + 1}
+    sectors = {name: (N, N % 2 / 2) for name, N in counts.items()} | {"flipped": (point.N, point.sz + 1)}
+    return {
+        name: point._replace(N=N, filling=N / point.sites, sz=sz, states=1, measure=())
+        for name, (N, sz) in sectors.items()
+        if abs(sz) <= min(N, 2 * point.sites - N) / 2
+    }
+
+
 def _why_not_bethe(point: Point) -> str:
     advice = "; use --method ed or dmrg" if point.L else ""
     if point.sz or point.U < 0:
         return f"the Bethe ansatz takes only even N, sz = 0 and U ≥ 0{advice}"
-    if point.states > 1 or point.measure:
-        return f"the Bethe ansatz gives no excited states and no measurements{advice}"
+    if point.states > 1 or set(point.measure) - {"gaps"}:
+        return f"the Bethe ansatz gives no excited states and no measurements but the gaps{advice}"
     if point.L and point.boundary != closed_shell_boundary(point.N):
         return f"the Bethe ansatz needs a closed-shell ring, which is {closed_shell_boundary(point.N)} at N = {point.N}"
     return ""
@@ -72,6 +93,8 @@ def _why_not_bethe(point: Point) -> str:
 
 def _cost_of_bethe(point: Point) -> Cost:
     seconds = _MODEL.seconds_per_bethe + _MODEL.bethe_seconds_per_L3 * point.L**3
+    if "gaps" in point.measure:
+        seconds *= _MODEL.bethe_solves_for_gaps
     memory = _MODEL.bethe_bytes_per_L2 * point.L**2 if point.L else _MODEL.bytes_on_the_host
     return Cost(seconds, memory + _MODEL.bytes_per_member, runs_on_a_card=False)
 

@@ -12,11 +12,11 @@ from mps.exact.fock import FockState
 
 from ...data.point import Point
 from ...lattice.geometry import closed_shell_boundary
-from ..workspace import Workspace
-from . import measurements, model, profiles
-from .bethe import bethe, free_energy_per_site
+from ..method import HAS_FAILED, Workspace
+from . import bethe, measurements, model
 from .dmrg import dmrg
-from .limits import MOST_STATES_FOR_DAVIDSON, dimension, gap_sectors
+from .measurements import ERROR_PER_TOL, Measured, not_unique
+from .method import MOST_STATES_FOR_DAVIDSON, dimension, gap_sectors
 
 _LARGEST_SPREAD_PER_TOL = 0.25
 
@@ -24,7 +24,7 @@ Fields: TypeAlias = dict[str, Any]
 
 
 def solve_hubbard(points: Sequence[Point], xp: ModuleType, workspace: Workspace) -> list[Fields]:
-    """The result fields of points that `campaign.planner` would put in one batch."""
+    """The result fields of points that share their `batch_key`."""
     solves = dict.fromkeys(point.unlabelled for point in points)
     batches = defaultdict[Hashable, dict[Point, None]](dict)
     for point in solves:
@@ -49,35 +49,48 @@ def _solve(points: list[Point], xp: ModuleType, workspace: Workspace) -> list[Fi
 
 
 def _by_bethe(point: Point) -> Fields:
-    energy, double, error = bethe(point.L, point.filling, point.U / point.t)
-    found = {"energy_per_site": energy, "double_occupation": double, "error_estimate": error}
-    return found | {"occupations": np.full(point.L, point.filling), "double_occupations": np.full(point.L, double)}
+    energy, double, error = bethe.bethe(point.L, point.filling, point.U / point.t)
+    fields = {
+        "energy_per_site": energy,
+        "double_occupation": double,
+        "occupations": np.full(point.L, point.filling),
+        "double_occupations": np.full(point.L, double),
+        "error_estimate": error,
+    }
+    if "gaps" not in point.measure:
+        return fields
+    gaps = bethe.gaps(point.L, point.filling, point.U / point.t)
+    error = np.maximum(error, gaps.error / ERROR_PER_TOL)
+    return fields | {"charge_gap": gaps.charge, "spin_gap": gaps.spin, "error_estimate": error}
 
 
 def _by_diagonalisation(point: Point) -> Fields:
     is_lean = dimension(point) > MOST_STATES_FOR_DAVIDSON
     found = spectrum(model.terms([point]), point.particles, point.states, point.tol, is_lean)
-    raw, symmetric = _observed(point, found.state)
-    error, varying = 2 * found.state_error, []
+    raw = _observed(point, found.state)
+    symmetric = measurements.symmetrised(point, raw)
+    error, note = 2 * found.state_error, ""
     if found.alternative:
-        other_raw, other_symmetric = _observed(point, found.alternative)
-        compared = (symmetric, other_symmetric) if model.is_open_chain(point) else (raw, other_raw)
-        spreads = measurements.differences(*compared)
+        other = _observed(point, found.alternative)
+        if model.is_open_chain(point):
+            spreads = measurements.differences(symmetric, measurements.symmetrised(point, other))
+        else:
+            spreads = measurements.differences(raw, other)
         varying = [name for name, spread in spreads.items() if spread > _LARGEST_SPREAD_PER_TOL * point.tol]
         error = 0.0 if "occupations" in varying else 2 * spreads["occupations"]
-    return (
-        profiles.fields(symmetric.pop("occupations"))
-        | symmetric
-        | {"energy_per_site": found.levels[0] / point.sites, "levels": found.levels}
-        | {"error_estimate": found.level_error + error, "note": profiles.not_unique(varying) if varying else ""}
-    )
+        note = not_unique(varying) if varying else ""
+    fields = symmetric | measurements.profile_fields(symmetric["occupations"])
+    return fields | {
+        "energy_per_site": found.levels[0] / point.sites,
+        "levels": found.levels,
+        "error_estimate": found.level_error + error,
+        "note": note,
+    }
 
 
-def _observed(point: Point, state: FockState) -> tuple[measurements.Measured, measurements.Measured]:
-    """The two profiles, under "occupations", and the measurements: as they are, and symmetrised."""
-    on_sites, measured = state.profiles(), measurements.of_exact_state(point, state)
-    symmetric = {"occupations": profiles.symmetrised(point, on_sites)} | measurements.symmetrised(point, measured)
-    return {"occupations": on_sites} | measured, symmetric
+def _observed(point: Point, state: FockState) -> Measured:
+    """The two profiles, under "occupations", and the measurements."""
+    return {"occupations": state.profiles()} | measurements.of_exact_state(point, state)
 
 
 def _by_dmrg(points: list[Point], xp: ModuleType, workspace: Workspace) -> list[Fields]:
@@ -88,14 +101,14 @@ def _by_dmrg(points: list[Point], xp: ModuleType, workspace: Workspace) -> list[
         symmetric = measurements.symmetrised(points[row], raw)
         results[row] |= symmetric
         if raw and _seems_degenerate(points[row], results[row], measurements.differences(raw, symmetric)):
-            results[row]["note"] = profiles.not_unique(["occupations", *raw])
+            results[row]["note"] = not_unique(["occupations", *raw])
     return results
 
 
 def _seems_degenerate(point: Point, result: Fields, asymmetries: dict[str, float]) -> bool:
     """A unique state has the symmetry of the lattice, up to its own error, which is about the root of the energy's."""
     error, levels = result["error_estimate"], result.get("levels", ())
-    if result.get("note") or (len(levels) > 1 and levels[1] - levels[0] < profiles.ERROR_PER_TOL * error):
+    if result.get("note") or (len(levels) > 1 and levels[1] - levels[0] < ERROR_PER_TOL * error):
         return True
     return not model.is_open_chain(point) and max(asymmetries.values()) > np.sqrt(error) + point.tol
 
@@ -106,43 +119,50 @@ def _other_sectors(point: Point) -> dict[str, Point]:
 
 def _with_gaps(point: Point, found: dict[Point, Fields]) -> Fields:
     """A gap to a sector that does not exist is NaN. The result is as uncertain as the worst of its energies."""
-    if "gaps" not in point.measure:
+    if not gap_sectors(point):
         return found[point]
     sectors = dict.fromkeys(["own", *gap_sectors(point)], point) | _other_sectors(point)
     energy = defaultdict[str, float](lambda: np.nan)
     energy |= {name: found[each]["energy_per_site"] * point.sites for name, each in sectors.items()}
-    gaps = {
-        "charge_gap": energy["more"] + energy["fewer"] - 2 * energy["same"],
-        "spin_gap": energy["flipped"] - energy["own"],
-    }
     worst = max(sectors.values(), key=lambda each: np.nan_to_num(found[each]["error_estimate"], nan=np.inf))
     message = found[worst].get("message", "")
     if message and worst != point:
         message = f"for the gaps, at N = {worst.N} and sz = {worst.sz:g}: {message}"
-    return found[point] | gaps | {"error_estimate": found[worst]["error_estimate"], "message": message}
+    return found[point] | {
+        "charge_gap": energy["more"] + energy["fewer"] - 2 * energy["same"],
+        "spin_gap": energy["flipped"] - energy["own"],
+        "error_estimate": found[worst]["error_estimate"],
+        "message": message,
+        "warning": max(found[each].get("warning", "") for each in sectors.values()),
+        HAS_FAILED: any(found[each].get(HAS_FAILED) for each in sectors.values()),
+    }
 
 
 def _completed(point: Point, found: Fields) -> Fields:
-    """A solver's `message` says why it fell short, and its `note` holds even if it did not."""
+    """A solver's `message` says why it fell short. A `note` on the state, or a `warning`, holds even if it did not."""
     fields, converged = dict(found), bool(found["error_estimate"] <= point.tol)
     reason = found.get("message") or f"{point.method} cannot reach this tolerance here; raise --tol"
-    remarks = ["" if converged else reason, fields.pop("note", "")]
+    remarks = ["" if converged else reason, fields.pop("note", ""), fields.pop("warning", "")]
     fields |= {"converged": converged, "message": "; ".join(filter(None, remarks))}
     if point.L:
         fields["total_energy"] = point.sites * fields["energy_per_site"]
         fields.setdefault("levels", np.array([fields["total_energy"]]))
-    if point.lattice.is_chain and point.boundary != "open" and not (point.potential or point.spin_field):
+    if "pair" in point.measure:
+        fields["pair_bonds"] = point.lattice.neighbours()
+    if point.boundary != "open" and not point.terms:
         fields |= _correlation_energy(point, fields["energy_per_site"], fields["double_occupation"])
     return fields
 
 
 def _correlation_energy(point: Point, energy_per_site: float, double_occupation: float) -> Fields:
-    """Of a uniform ring, per site, with its derivatives."""
+    """Of a uniform ring with the on-site U alone, per site, with its derivatives."""
     if not point.L or (point.boundary == closed_shell_boundary(point.N) and not point.sz):
-        kinetic = free_energy_per_site(point.L, point.filling)
+        kinetic = bethe.free_energy_per_site(point.L, point.filling)
     else:
         levels = np.linalg.eigvalsh(point.one_body)
         kinetic = sum(levels[:count].sum() for count in point.particles) / point.L
-    U, hartree = point.U / point.t, point.filling**2 / 4 - (point.sz / (point.L or 1)) ** 2
-    correlation, d_dU = float(energy_per_site - kinetic - U * hartree), double_occupation - hartree
+    U, magnetisation = point.U / point.t, point.sz / (point.L or 1)
+    uncorrelated_double = point.filling**2 / 4 - magnetisation**2
+    correlation = float(energy_per_site - kinetic - U * uncorrelated_double)
+    d_dU = double_occupation - uncorrelated_double
     return {"correlation_energy": correlation, "d_dU": d_dU, "d_dt": correlation - U * d_dU}

@@ -41,7 +41,9 @@ def test_each_eigensolver_gives_the_levels_and_all_that_is_measured(method, n, p
     assert_allclose(found.levels, exact.levels, rtol=0, atol=found.level_error + 1e-12 * scale)
     assert_allclose(state.profiles(), [exact.occupations, exact.double_occupation], atol=1e-9)
     assert_allclose(state.one_body_density(), exact.one_body_density, atol=1e-9)
-    assert_allclose(state.pair_overlaps([(i, i) for i in range(n)]), exact.onsite_pair_correlations, atol=1e-9)
+    assert_allclose(state.onsite_pair_correlations(), exact.onsite_pair_correlations, atol=1e-9)
+    bonds = [(0, 3), (1, 4), (1, 2), (3, 4)]
+    assert_allclose(state.singlet_pair_correlations(bonds), exact.pair_correlations(bonds), atol=1e-9)
     weights = state.schmidt_weights(3)
     assert -weights @ np.log(weights + 1e-300) == pytest.approx(exact.entropy(3), abs=1e-8)
 
