@@ -15,7 +15,7 @@ from .campaign.runner import Campaign, Options
 from .errors import InputError
 from .functionals.correlation import Derivatives
 from .inputs.campaign_file import Request, request, worker_count
-from .inputs.functional import evaluate
+from .inputs.dfas import evaluate_functional
 from .inputs.text import shown
 from .parallel.ranks import Ranks
 from .schema.commands import HUBBARD, INCREMENTS, LIEB, RUN, Command
@@ -75,7 +75,7 @@ def solve(**options: Any) -> Result:
     """
     asked = _request(RUN, options)
     repeats = [name for name, value in options.items() if name != "potential" and _length(value) > 1]
-    if repeats or len(asked.grid.points) > 1 or asked.grid.note:
+    if repeats or len(asked.grid.points) > 1 or asked.grid.left_out:
         raise InputError(f"solve takes one value for {repeats[0] if repeats else 'each argument'}; use sweep for lists")
     return _run(asked, options)[0]
 
@@ -128,7 +128,7 @@ def functional(name: FileName | Callable[[Any, Any], Any], *, U: Values, n: Valu
     >>> soet_gpu.functional("bethe", U=4, n=[0.5, 1]).energy.round(4).tolist()
     [-0.1077, -0.3005]
     """
-    return evaluate(name, U, n, t)
+    return evaluate_functional(name, U, n, t)
 
 
 def load(folder: FileName) -> list[Result | LiebResult | HubbardResult | IncrementsResult]:
@@ -172,8 +172,8 @@ def _request(command: Command, arguments: Mapping[str, Any], pair_may_be_spins: 
 
 
 def _run(asked: Request, arguments: Mapping[str, Any]) -> list[Any]:
-    if asked.grid.note:
-        warnings.warn(asked.grid.note, stacklevel=4)
+    for note in asked.grid.notes:
+        warnings.warn(note, stacklevel=4)
     options = Options(
         device=asked.device,
         output=asked.output,

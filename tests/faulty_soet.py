@@ -18,11 +18,11 @@ def die(descriptor):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def save_batch(folder, command, rows, origin):
+def save_batch(folder, rows, origin):
     """The first batch is saved and its size noted. The fault strikes on the second."""
     if fault == "raise":
         raise RuntimeError("injected")
-    saved = real_save(folder, command, rows, origin)
+    saved = real_save(folder, rows, origin)
     Path("saved.txt").write_text(str(len(rows)))
     os.fsync = die
     return saved

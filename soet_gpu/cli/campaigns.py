@@ -104,8 +104,8 @@ def _campaign(
     from ..report import export, tables
 
     grid, device, output = request(command, file, flags)
-    if grid.note:
-        note(grid.note)
+    for text in grid.notes:
+        note(text)
     options = Options(
         device=device, output=output, recompute=recompute, batch_size=batch_size, workers=workers, is_dry_run=dry_run
     )

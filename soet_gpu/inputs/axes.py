@@ -19,7 +19,7 @@ from ..schema import inputs, limits
 from ..schema.commands import Command
 from ..schema.inputs import Form, Input
 from . import dfas
-from .hopping import hoppings
+from .hopping import HoppingInput, hoppings
 from .potential import potentials
 from .sources import Named
 from .values import choice, choices, integer_array, integers, items, number_array, numbers, single, within
@@ -80,7 +80,13 @@ class Axes:
 
     def __init__(self, command: Command, given: Given) -> None:
         self._command, self._given = command, given
-        self.sizes, lattice = self._lattice()
+        hopping = _hopping_file(given) if "hopping" in given else None
+        lattice: Setting = {}
+        if hopping:
+            self.sizes = [(len(hopping.numbers.values), 1)]
+            lattice = {"boundary": "open", "hopping": hopping.numbers, "hopping_name": hopping.name}
+        else:
+            self.sizes = _sizes(given) if "L" in given else []
         self.U, self.t = couplings(given["U"], value_of(inputs.T, given), command.takes_attraction)
         self.electrons: _Electrons | _Densities
         if inputs.OCCUPATIONS.name in given:
@@ -95,20 +101,17 @@ class Axes:
         for each in command.keywords.values():
             if each.name not in lattice and each.name not in _READ_TOGETHER:
                 self.settings.append(_READERS.get(each.name, Axes._settings)(self, each))
+        self.notes = self._held_against(hopping) if hopping else []
 
-    def _lattice(self) -> tuple[list[Size], Setting]:
-        """The sizes, and what a hopping file settles."""
-        given = self._given
-        if "hopping" not in given:
-            return _sizes(given) if "L" in given else [], {}
-        for each in (inputs.WIDTH, inputs.BOUNDARY, inputs.BOUNDARY_ACROSS, inputs.T2):
-            if str(given.get(each.name, "auto")) != "auto":
-                raise InputError(f"hopping gives the whole lattice, so {each.name} cannot go with it")
-        file = single("hopping", hoppings(*_in_folder(given["hopping"])))
-        sites = len(file.numbers.values)
-        if "L" in given and integers("L", given["L"]) != [sites]:
-            raise InputError(f"{file.origin} has {sites} sites, so L must be {sites}, or left out")
-        return [(sites, 1)], {"boundary": "open", "hopping": file.numbers, "hopping_name": file.name}
+    def _held_against(self, hopping: HoppingInput) -> list[str]:
+        """Another code's file can state the repulsion and the electrons too. Returns notes for the user."""
+        profiles = self._read(inputs.U_PROFILE) if inputs.U_PROFILE.name in self._given else []
+        hopping.check_repulsions(self.U, profiles)
+        choices = self.electrons.at(len(hopping.numbers.values))
+        return hopping.notes([each["N"] for each in choices if not isinstance(each, str)])
+
+    def _read(self, source: Input) -> list[Named]:
+        return potentials(*_in_folder(self._given[source.name]), self.sizes, source.label or source.name)
 
     def _settings(self, source: Input) -> list[Setting]:
         """For an input that its declaration describes in full."""
@@ -129,15 +132,15 @@ class Axes:
                 asked += source.words_in_all if "all" in asked else []
                 values = [tuple(word for word in source.words if word in asked)]
             case _:
-                return self._files(source, value)
+                return self._files(source)
         if len(values) > limits.MOST_VALUES:
             raise InputError(f"{name} has more values than the limit of {limits.MOST_VALUES:,}")
         return [{name: each} for each in ([single(name, values)] if source.is_single else values)]
 
-    def _files(self, source: Input, value: Any) -> list[Setting]:
+    def _files(self, source: Input) -> list[Setting]:
         """Files with the same numbers count once."""
         found: dict[Any, Setting] = {}
-        for file in potentials(*_in_folder(value), self.sizes, source.label or source.name):
+        for file in self._read(source):
             self._check_bounds(source, file.numbers.values)
             if (file.numbers.values == source.neutral_entry).all():
                 found.setdefault(None, {})
@@ -165,6 +168,17 @@ _READ_TOGETHER = (
     *("L", "width", "hopping", "U", "t", "N", "filling", "sz", "occupations", "dfa", "first_impurity"),
     *("potential", "shape", "strength", "seed", "tol", "max_bond"),
 )
+
+
+def _hopping_file(given: Given) -> HoppingInput:
+    for each in (inputs.WIDTH, inputs.BOUNDARY, inputs.BOUNDARY_ACROSS, inputs.T2):
+        if str(given.get(each.name, "auto")) != "auto":
+            raise InputError(f"hopping gives the whole lattice, so {each.name} cannot go with it")
+    file = single("hopping", hoppings(*_in_folder(given["hopping"])))
+    sites = len(file.numbers.values)
+    if "L" in given and integers("L", given["L"]) != [sites]:
+        raise InputError(f"{file.origin} has {sites} sites, so L must be {sites}, or left out")
+    return file
 
 
 def _sizes(given: Given) -> list[Size]:

@@ -27,19 +27,24 @@ _LONG_AXES = "U", "t", "N", "filling", "strength"
 
 class Grid(NamedTuple):
     points: PointSource
-    note: str
-    """What was left out, if anything."""
+    left_out: int
+    """How many combinations do not exist."""
+    notes: list[str]
+    """For the user: what was left out, and what is unusual about the files."""
 
 
 def expand(command: Command | str, grids: Sequence[Given]) -> Grid:
     """The union of `grids`. A point that occurs twice keeps its tighter tolerance."""
     command = COMMANDS[command] if isinstance(command, str) else command
     products: list[_Product] = []
+    notes: list[str] = []
     for given in grids:
         _check_keys(command, given)
         # Ranges are counted first, since a long one takes time to expand.
         _require_within_limit(math.prod(count(key, given[key]) for key in _LONG_AXES if key in given))
-        products.append(_Product(command, Axes(command, given)))
+        axes = Axes(command, given)
+        products.append(_Product(command, axes))
+        notes += axes.notes
         _require_within_limit(sum(each.largest_size for each in products))
     everything = _Union(command, products)
     exists, reasons = _existing(everything)
@@ -53,7 +58,9 @@ def expand(command: Command | str, grids: Sequence[Given]) -> Grid:
         (fingerprints, _), tols = points.identities()
         if columns.has_repeats(fingerprints):
             points = everything.only(np.flatnonzero(exists)[_tightest(fingerprints, tols)])
-    return Grid(points, f"left out {reasons.total():,} combinations: {summary}" if reasons else "")
+    if reasons:
+        notes.append(f"left out {reasons.total():,} combinations: {summary}")
+    return Grid(points, reasons.total(), list(dict.fromkeys(notes)))
 
 
 def _check_keys(command: Command, given: Given) -> None:

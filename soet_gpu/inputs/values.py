@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from .limits import MOST_POINTS
+from ..schema.limits import MOST_POINTS
 from .text import is_number, number, plain, shown
 
 _LARGEST_EXACT = 2**53

@@ -26,6 +26,8 @@ class Command:
     """Why it lacks the terms that it lacks."""
     since: int = 1
     takes_attraction: bool = False
+    is_exact: bool = False
+    """Whether it solves the full model, so that nothing is compared with it."""
 
     def __post_init__(self) -> None:
         _make_dataclass(self.result, self.fields)
@@ -155,6 +157,7 @@ HUBBARD = Command(
     method="hubbard",
     scope="has no such term",
     takes_attraction=True,
+    is_exact=True,
 )
 
 INCREMENTS = Command(

@@ -30,6 +30,10 @@ class Field:
     """Over the seeds of a disorder."""
     leads: bool = False
     """Whether it is one of the intensive quantities that reports give first, and that `tol` applies to."""
+    is_gap: bool = False
+    """Whether it is a difference of total energies, which tables and fits give beside the leading quantities."""
+    is_drawn: bool = False
+    """Whether `soet plot` draws it unasked, as it does the leading quantities and the gaps."""
     label: str = ""
     symbol: str = ""
     """These two are for figures, and the symbol is in TeX."""

@@ -186,7 +186,7 @@ BOUNDARY_ACROSS = Input(
 HOPPING = Input(
     "hopping",
     Form.MATRIX,
-    "Any lattice: its hopping matrix, its bonds, or another code's lattice file.",
+    "Any lattice: its matrix or bonds, or a file of HPhi, mVMC, Wannier90, FCIDUMP or NetworkX.",
     neutral=None,
     since=3,
     term="hopping file",

@@ -22,10 +22,11 @@ _total_energy = partial(energy, "total energy", "E", is_averaged=True)
 _total_energy_per_site = partial(energy, "total energy per site", r"e_\mathrm{tot}", since=3, is_averaged=True)
 _double_occupation = partial(output, "double occupation", "d", leads=True, is_averaged=True)
 _occupations = partial(output, "occupation", "n_i", axes=SITE, is_averaged=True)
-_double_occupations = partial(output, "double occupation", "d_i", axes=SITE, is_averaged=True)
+_double_occupations = partial(output, "double occupation", "d_i", axes=SITE, is_averaged=True, is_drawn=True)
 _d_dU = partial(output, symbol=r"\partial E_c/\partial U")
 _d_dt = partial(output, symbol=r"\partial E_c/\partial t")
-_measured = partial(output, since=3, is_averaged=True)
+_measured = partial(output, since=3, is_averaged=True, is_drawn=True)
+_gap = partial(energy, since=3, is_averaged=True, is_gap=True)
 _BY_ITERATION = ("iteration",)
 
 
@@ -98,7 +99,7 @@ class Result(AnyResult):
     double_occupation: float = _double_occupation()
     total_energy: float = _total_energy()
     occupations: np.ndarray = _occupations()
-    impurity_double_occupation: np.ndarray = output(axes=("impurity",), is_averaged=True)
+    impurity_double_occupation: np.ndarray = output("double occupation", "d_i", axes=("impurity",), is_averaged=True)
     embedding_potential: np.ndarray = energy("embedding potential", "v_i", axes=SITE, is_averaged=True)
     active_orbitals: int = output(default=0)
     total_energy_per_site: float = _total_energy_per_site()
@@ -132,9 +133,11 @@ class LiebResult(AnyResult):
     )
     d_dU: float = _d_dU(leads=True, is_averaged=True)
     d_dt: float = _d_dt(leads=True, is_averaged=True)
-    potential: np.ndarray = energy("potential", "v_i", axes=SITE)
+    potential: np.ndarray = energy("potential", "v_i", axes=SITE, is_drawn=True)
     active_orbitals: int = output(default=0)
-    kohn_sham_potential: np.ndarray = energy("Kohn-Sham potential", r"v^\mathrm{KS}_i", axes=SITE, since=4)
+    kohn_sham_potential: np.ndarray = energy(
+        "Kohn-Sham potential", r"v^\mathrm{KS}_i", axes=SITE, since=4, is_drawn=True
+    )
 
 
 class HubbardResult(AnyResult):
@@ -159,7 +162,7 @@ class HubbardResult(AnyResult):
     extrapolation_error: float = energy("error of the extrapolation", r"\delta E", since=3)
     stage_bond_dimensions: np.ndarray = output(axes=_BY_ITERATION, since=3)
     stage_discarded_weights: np.ndarray = output(axes=_BY_ITERATION, since=3)
-    magnetisations: np.ndarray = _measured("spin", r"\langle S^z_i \rangle", axes=SITE)
+    magnetisations: np.ndarray = _measured("spin", r"\langle S^z_i \rangle", axes=SITE, is_drawn=False)
     spin_correlations: np.ndarray = _measured("", r"\langle S^z_i S^z_j \rangle", axes=SITE_PAIRS)
     charge_correlations: np.ndarray = _measured(
         "", r"\langle n_i n_j \rangle - \langle n_i \rangle \langle n_j \rangle", axes=SITE_PAIRS
@@ -168,8 +171,8 @@ class HubbardResult(AnyResult):
         "", r"\sum_\sigma \langle c^\dagger_{i\sigma} c_{j\sigma} \rangle", axes=SITE_PAIRS
     )
     entropies: np.ndarray = _measured("entanglement entropy", "S", axes=("cut",))
-    charge_gap: float = _measured("charge gap", r"\Delta_c", is_energy=True)
-    spin_gap: float = _measured("spin gap", r"\Delta_s", is_energy=True)
+    charge_gap: float = _gap("charge gap", r"\Delta_c")
+    spin_gap: float = _gap("spin gap", r"\Delta_s")
     pair_bonds: np.ndarray = output(default=0, axes=("bond", "end"), row_length=2, since=4)
     pair_correlations: np.ndarray = _measured(
         "", r"\langle \Delta^\dagger_a \Delta_b \rangle", axes=("bond", "other_bond"), since=4

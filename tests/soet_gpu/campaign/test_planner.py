@@ -133,7 +133,7 @@ def test_a_grid_keeps_its_order_and_a_point_that_occurs_twice_its_tighter_tolera
     grid = expand("run", [shared | {"U": [3, 1], "first_impurity": [2, 0]}, shared | {"U": [2, 1], "tol": 1e-7}])
     found = [(point.U, point.first_impurity, point.tol) for point in grid.points]
     assert found == [(3, 2, 1e-5), (3, 0, 1e-5), (1, 2, 1e-5), (1, 0, 1e-7), (2, 0, 1e-7)]
-    assert "M = 7 is more than L = 6" in grid.note
+    assert "M = 7 is more than L = 6" in grid.notes[0]
 
 
 def test_planning_a_disorder_makes_almost_no_potential(soet, monkeypatch):
