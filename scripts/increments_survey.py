@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Check `soet increments`: against its definition on small random lattices, and against published energies."""
+"""Check `soet increments`: against its definition, against published energies, and its warnings against `ed`."""
 
 import argparse
 import json
@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 import soet_gpu
 from soet_gpu.lattice.geometry import Lattice
+from soet_gpu.methods.increments.unrestricted import lowest_solution
 from soet_gpu.report.layout import table
 
 PUBLISHED = Path(__file__).parents[1] / "tests" / "data" / "published_squares.json"
@@ -58,8 +59,9 @@ def mean_field(result: soet_gpu.IncrementsResult, hopping: np.ndarray, one_body:
     """w for each spin, by small damped steps. It is NaN if they do not settle."""
     U, particles, scale = result.U, _particles(result), np.pi / 4 * abs(np.linalg.eigvalsh(hopping)).mean()
     is_uhf = result.reference == "uhf" or (result.reference == "auto" and result.N == len(hopping))
-    signs = _lattice(result).sublattice()
-    n = np.array([1 + signs, 1 - signs]) / 2 if is_uhf else np.full((2, len(hopping)), result.N / len(hopping) / 2)
+    n = np.full((2, len(hopping)), result.N / len(hopping) / 2)
+    if is_uhf:  # which of several solutions it is, the steps below cannot know
+        n = lowest_solution(one_body / result.t, U / result.t, particles).potential[::-1] * result.t / U
     for _ in range(5000):
         w = U * n[::-1]
         if not is_uhf:
@@ -144,6 +146,62 @@ def definition(count: int, tol: float) -> Iterator[dict]:
         yield row | {"converged": result.converged, "stated": result.error_estimate, "true": error}
 
 
+def random_lattice(rng: np.random.Generator, most_sites: int) -> np.ndarray:
+    """A rectangle, one with crossed bonds, a random graph, or a bipartite one whose sublattices are seldom equal."""
+    kind = rng.choice(["rectangle", "crossed", "graph", "bipartite"])
+    if kind in ("rectangle", "crossed"):
+        shapes = (6, 1), (7, 1), (8, 1), (10, 1), (12, 1), (3, 2), (4, 2), (5, 2), (6, 2), (3, 3), (4, 3)
+        L, width = rng.choice([shape for shape in shapes if np.prod(shape) <= most_sites]).tolist()
+        boundary = rng.choice(["open", "periodic", "antiperiodic"])
+        across = rng.choice(["open", "periodic"]) if width > 2 else "open"
+        t2 = rng.choice([-0.3, 0.3, 0.6, 1]) if kind == "crossed" else 0
+        return Lattice(L, boundary, width, across, t2).hopping()
+    sites = rng.integers(4, most_sites + 1)
+    bonds, side = np.zeros((sites, sites), bool), np.zeros(sites, bool)
+    for site in range(1, sites):
+        parent = rng.integers(site)
+        bonds[parent, site], side[site] = True, not side[parent]
+    more = np.triu(rng.random(bonds.shape) < rng.uniform(0, 3) / sites, 1)
+    bonds |= more & (side[:, None] != side) if kind == "bipartite" else more
+    hops = bonds * (rng.uniform(-1.3, -0.5, bonds.shape) if rng.random() < 0.4 else -1.0)
+    return hops + hops.T
+
+
+def trust(count: int, seed: int, most_sites: int = 12) -> Iterator[dict]:
+    """For `count` lattices that have a reference, the error per site and whether the result warns."""
+    rng = np.random.default_rng(seed)
+    while count:
+        hopping = random_lattice(rng, most_sites)
+        sites = len(hopping)
+        N = sites if rng.random() < 0.6 else int(rng.integers(2, 2 * sites - 1))
+        reference = "uhf" if N == sites or N % 2 else "lda"
+        inputs = {"hopping": hopping, "N": N, "sz": N % 2 / 2, "U": rng.choice([1, 2, 4, 4, 6, 8, 8, 12]), "tol": 1e-3}
+        inputs["potential"] = rng.choice([0, 0, 0.3, 1.5]) * rng.uniform(-1, 1, sites)
+        try:
+            (result,) = soet_gpu.increments(**inputs, reference=reference)
+        except soet_gpu.InputError:
+            continue
+        if not len(result.energies_by_order):
+            continue
+        (exact,) = soet_gpu.exact(**inputs, method="ed")
+        count -= 1
+        kind = f"{reference}, {'half filled' if sites == N else 'doped'}"
+        yield {"kind": kind, "error": (result.total_energy - exact.total_energy) / sites, "warns": bool(result.message)}
+
+
+def counted(rows: list[dict], kind: str) -> dict:
+    errors = np.array([abs(row["error"]) for row in rows])
+    is_off, warns = errors > 0.02, np.array([row["warns"] for row in rows])
+    return {
+        "kind": kind,
+        "good": (~is_off).sum(),
+        "good, but warned of": (~is_off & warns).sum(),
+        "off": is_off.sum(),
+        "off in silence": (is_off & ~warns).sum(),
+        "largest silent error": round(errors[~warns].max(initial=0), 3),
+    }
+
+
 def published(tol: float) -> Iterator[dict]:
     for row in json.loads(PUBLISHED.read_text()):
         inputs, start = row["input"], time.process_time()
@@ -153,18 +211,24 @@ def published(tol: float) -> Iterator[dict]:
             {name: inputs[name] for name in ("L", "N", "U")}
             | {"published": round(row["total_energy"] / inputs["L"] ** 2, 4)}
             | dict(zip(("sites", "bonds", "plaquettes"), errors.round(4).tolist(), strict=True))
-            | {"seconds": round(time.process_time() - start, 1)}
+            | {"warns": bool(result.message), "seconds": round(time.process_time() - start, 1)}
         )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["definition", "published"])
+    parser.add_argument("part", choices=["definition", "published", "trust"])
     parser.add_argument("--count", type=int, default=300, help="of random lattices")
+    parser.add_argument("--seed", type=int, default=0, help="of the lattices of `trust`")
     parser.add_argument("--tol", type=float, default=1e-5)
     options = parser.parse_args()
     if options.part == "published":
         print(table(list(published(options.tol))))
+    elif options.part == "trust":
+        rows = list(trust(options.count, options.seed))
+        kinds = sorted({row["kind"] for row in rows})
+        by_kind = [counted([row for row in rows if row["kind"] == kind], kind) for kind in kinds]
+        print(table([*by_kind, counted(rows, "all")]))
     else:
         rows = list(definition(options.count, options.tol))
         checked = [row for row in rows if row["true"] >= 0]

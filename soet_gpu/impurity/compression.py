@@ -239,12 +239,3 @@ def _add(r: Recorder, is_leading: bool) -> None:
 def _generic(size: int) -> np.ndarray:
     """A fixed vector that no symmetry makes orthogonal to anything."""
     return np.random.default_rng(0).uniform(-0.5, 0.5, size)
-
-
-def compress(reference, U, shift, threshold, kept=(), at_least=0):  # type: ignore  # TEMPORARY
-    import importlib
-    from types import SimpleNamespace
-
-    embedding = importlib.import_module("soet_gpu.impurity.embedding")
-    active = active_orbitals(embedding.spectrum_of(reference, U), U, shift, threshold, kept, at_least)
-    return SimpleNamespace(**vars(active), frozen_energy=embedding.frozen_energy(reference, active))

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import mps
 from mps.devices.backend import Array, diagonal, dot, namespace, to_host, transposed
-from mps.search import whole_space
+from mps.exact.diagonalise import dimension
 from mps.search.direct import is_small, solve_directly
 from mps.search.ground_state import from_trial_states
 from mps.sweeps.dmrg import Ending, stiffness_of, sweep_to
@@ -34,6 +34,8 @@ class _Effort:
     """The first potential is far from the last, and after the third it has all but settled."""
     stiffness_of_a_small_gap: float = 16
     """The gap of an open shell or of a dilute gas is as small beside the band as that of a stiff problem."""
+    stiffness_of_several: float = 4
+    """The small gap lies among the states that are sought, and the one above them is ordinary."""
     cutoff_share_if_dilute: float = 1 / 16
     """A dilute gas reaches each far orbital through one faint state, which no sweep restores. Its bonds are narrow."""
     perturbation_on_tightening: float = 3e4
@@ -204,7 +206,7 @@ class ActiveSpaceSolver:
         """The states, and the error that the sweeps leave."""
         precision, chain = problems.precision, model.hamiltonian.chain
         settings = mps.Settings(cutoff=precision.cutoff, max_bond=precision.max_bond, max_sweeps=_EFFORT.most_sweeps)
-        count = min(problems.states, whole_space.dimension(chain))
+        count = min(problems.states, dimension(chain))
         if model.is_on_sites and is_small(chain):
             direct = solve_directly(model.hamiltonian, replace(settings, tolerance=problems.sweep_error), count)
             if direct:
@@ -312,7 +314,7 @@ def _several_states(
     else:
         settings = replace(settings, perturbation=_EFFORT.perturbation_of_several)
     start = with_roots(last, count, 0, model.guess)
-    stiffness = max(stiffness_of(model.hamiltonian), _EFFORT.stiffness_of_a_small_gap)
+    stiffness = max(stiffness_of(model.hamiltonian), _EFFORT.stiffness_of_several)
     return sweep_to(model.hamiltonian, start, settings, tolerance, tolerance, stiffness)
 
 
@@ -343,11 +345,3 @@ def start_from_sample(hamiltonian: mps.MPO, occupations: Array, settings: mps.Se
 # TEMPORARY: old names, until their importers have switched.
 FAILURE = Obstacle.FAILURE.message(0)
 bond_limit_message = Obstacle.BOND_LIMIT.message
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("ImpuritySolver", "Solution"):
-        raise AttributeError(name)
-    import importlib
-
-    return getattr(importlib.import_module("soet_gpu.impurity.embedding"), name)

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ...lattice.symmetry import symmetry_group
-from .orbitals import DEGENERATE
+from .fixed_point import DEGENERATE
 
 ORDERS = {"sites": 1, "bonds": 2, "plaquettes": 4}
 """The size of the clusters that each order adds."""

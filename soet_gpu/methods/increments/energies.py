@@ -13,14 +13,13 @@ from ...impurity.hardness import Hardness, has_too_small_a_bath
 from ...impurity.members import put
 from ...impurity.precision import Precision, Wanted, precisions
 from ...impurity.solver import ActiveSpaceSolver, Problems
-from .mean_field import MeanField
-from .orbitals import with_potential
+from .mean_field import MeanField, with_potential
 
 _SHARE_OF_CHANGE = 0.4
 """Of the change between precisions, a tenth typically remains. This leaves room for one that gained little."""
 
 
-class Problem(NamedTuple):
+class ClusterProblem(NamedTuple):
     """The repulsion U acts on the `sites`, in place of the mean field."""
 
     field: MeanField
@@ -39,7 +38,7 @@ class Energies(NamedTuple):
     active_orbitals: np.ndarray
 
 
-def cluster_energies(problems: Sequence[Problem], max_bond: int, xp: ModuleType) -> Energies:
+def cluster_energies(problems: Sequence[ClusterProblem], max_bond: int, xp: ModuleType) -> Energies:
     """The problems share the sizes of the lattice and of the cluster, and whether the spins differ.
 
     Where the bath is too small to compress, they share the numbers of electrons too.
@@ -61,7 +60,11 @@ def cluster_energies(problems: Sequence[Problem], max_bond: int, xp: ModuleType)
 
 
 def _solved(
-    solver: ActiveSpaceSolver, members: np.ndarray, problems: Sequence[Problem], precision: Precision, xp: ModuleType
+    solver: ActiveSpaceSolver,
+    members: np.ndarray,
+    problems: Sequence[ClusterProblem],
+    precision: Precision,
+    xp: ModuleType,
 ) -> Energies:
     M, sites = len(problems[0].sites), len(problems[0].field.one_body)
     U = np.array([problem.U for problem in problems])
@@ -88,7 +91,7 @@ def _solved(
     )
 
 
-def _with_the_cluster_first(problem: Problem) -> np.ndarray:
+def _with_the_cluster_first(problem: ClusterProblem) -> np.ndarray:
     """The one-body matrix of each spin, with the mean field on the bath alone."""
     field = problem.field
     is_bath = ~np.isin(np.arange(len(field.one_body)), problem.sites)
@@ -97,7 +100,7 @@ def _with_the_cluster_first(problem: Problem) -> np.ndarray:
     return with_potential(field.one_body[np.ix_(order, order)], potential[:, order])
 
 
-def _one_body_problems(problems: Sequence[Problem], xp: ModuleType) -> tuple[Spectrum, Array]:
+def _one_body_problems(problems: Sequence[ClusterProblem], xp: ModuleType) -> tuple[Spectrum, Array]:
     """The spectrum and the mean field on the cluster, with a member for each row of each problem's orbitals."""
     rows = []
     for field, _, sites, _ in problems:

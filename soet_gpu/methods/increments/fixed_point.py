@@ -7,6 +7,10 @@ import numpy as np
 
 from mps.devices.interrupt import checkpoint
 
+TOLERANCE = 1e-11
+"""Of a step in the occupations. The energies feel an error in w to first order, and symmetry is read from w."""
+DEGENERATE = 1e-8
+"""Levels this close are one shell. It is well above what that leaves in a potential."""
 _HISTORY = 24
 _ROUNDING = 1e-13
 """Of an energy, relative to it."""
@@ -22,6 +26,7 @@ class Trial(NamedTuple):
 class FixedPoint(NamedTuple):
     x: np.ndarray
     residual: float
+    energy: float
     iterations: int
 
 
@@ -33,7 +38,7 @@ def fixed_point(
     Mixing can end on any stationary point. So it waits until the step is `near`, and is undone if the energy rises.
     """
     history: list[tuple[np.ndarray, Trial]] = []
-    best = x, np.inf
+    best = x, np.inf, np.inf
     for iteration in range(1, most_iterations + 1):
         checkpoint()
         found = trial(x)
@@ -41,9 +46,9 @@ def fixed_point(
             (x, found), history = history[-1], []
         residual = float(abs(found.step).max())
         if residual <= tolerance:
-            return FixedPoint(x, residual, iteration)
+            return FixedPoint(x, residual, found.energy, iteration)
         if residual < best[1]:
-            best = x, residual
+            best = x, residual, found.energy
         history = [*history[-_HISTORY:], (x, found)] if residual < near else [(x, found)]
         x = _mixed(np.array([x for x, _ in history]), np.array([found.step for _, found in history]))
     return FixedPoint(*best, most_iterations)

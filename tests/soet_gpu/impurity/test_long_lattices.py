@@ -9,12 +9,11 @@ from numpy.testing import assert_allclose
 import soet_gpu
 from helpers import one_body_matrix, reference_of, solve_all
 from mps.devices.backend import to_host
-from soet_gpu.campaign.costs import cost
 from soet_gpu.impurity import long_lattice
 from soet_gpu.impurity.resolvent import poles
 from soet_gpu.inputs.grid import expand
-from soet_gpu.methods.soet.implicit import Implicit
-from soet_gpu.methods.soet.matrices import Dense
+from soet_gpu.methods.method import method_of
+from soet_gpu.methods.soet.response import Dense, Implicit
 
 BOUNDARIES = "periodic", "antiperiodic", "open"
 
@@ -158,6 +157,7 @@ def test_a_rough_direction_among_empty_sites_is_no_failure(monkeypatch):
 
 
 def test_the_longest_lattice_is_planned_at_a_cost_linear_in_its_length():
-    short, long = (cost(point) for point in expand("run", [{"L": [2048, 8192], "filling": 0.75, "U": 4}]).points)
+    points = expand("run", [{"L": [2048, 8192], "filling": 0.75, "U": 4}]).points
+    short, long = (method_of(point.command).cost(point) for point in points)
     assert long.seconds < 4.5 * short.seconds
     assert long.memory < 4.5 * short.memory

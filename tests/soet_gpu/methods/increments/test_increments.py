@@ -6,17 +6,17 @@ import pytest
 import soet_gpu
 from helpers import error_of, points_of, references, script, solve_all
 from mps.devices.device import CPU, open_gpu
-from soet_gpu.campaign import costs
 from soet_gpu.campaign.compute import compute_share
-from soet_gpu.methods.increments.shares import combined
-from soet_gpu.methods.workspace import Workspace
+from soet_gpu.methods.increments import method
+from soet_gpu.methods.increments.solve import combined
+from soet_gpu.methods.method import Workspace
 
 SQUARE = {"width": "L", "boundary": "periodic", "boundary_across": "periodic"}
 DIRTY = {"L": 4, "width": 3, "U": 4, "shape": "disorder", "strength": 0.5}
 
 
 @pytest.mark.parametrize("row", references("increments"), ids=lambda row: str(row["input"])[:60])
-def test_reference_values(row):
+def test_reference_values(row, sweeps_only):
     (result,) = solve_all("increments", [row["input"]])
     assert result.converged, result.message
     assert error_of(result, row["expected"]) <= 1e-5
@@ -27,10 +27,11 @@ def test_bonds_come_close_to_published_energies(row):
     (result,) = soet_gpu.increments(**row["input"], tol=1e-3)
     assert abs(result.total_energy - row["total_energy"]) / 16 < 0.015
     assert result.clusters <= 3
+    assert not result.message
 
 
 def test_a_slice_of_the_survey():
-    rows = [row for row in script("increments_survey").definition(4, 1e-5) if row["true"] >= 0]
+    rows = [row for row in script("increments_survey").definition(3, 1e-5) if row["true"] >= 0]
     assert len(rows) >= 2
     assert all(row["converged"] and row["true"] <= 1e-5 for row in rows)
 
@@ -48,7 +49,7 @@ def test_shares_add_up_to_the_whole():
 
 
 def test_workers_share_a_lattice_and_the_folder_resumes(soet, monkeypatch):
-    monkeypatch.setattr(costs, "_MODEL", costs._Model(shortest_share_seconds=0.1))
+    monkeypatch.setattr(method, "_MODEL", method._CostModel(shortest_share_seconds=0.1))
     words = "increments -L 4 --width 3 -U 4 --shape disorder --strength 0.5 --workers 2 -o out --json"
     assert len(soet(f"{words} --dry-run").rows) == 4
     (row,), again = soet(words).rows, soet(words)

@@ -1,5 +1,0 @@
-"""TEMPORARY."""
-
-from .resolvent import Semiseparable
-
-__all__ = ["Semiseparable"]

@@ -1,7 +1,0 @@
-"""TEMPORARY."""
-
-import sys
-
-from . import solver
-
-sys.modules[__name__] = solver
