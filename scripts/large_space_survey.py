@@ -1,76 +1,127 @@
 #!/usr/bin/env python3
-"""Hold `mps.ground_state` and `soet hubbard --method dmrg` against SciPy's Lanczos on 100,000 to 3 million states.
+"""Hold DMRG against a Lanczos solver of this script's own, on random lattices of 65,000 states and more.
 
-The lattices are chains with barriers, ladders, and frustrated chains at large U. The exit status is 1 if a result is
-converged and wrong by more than `tol`.
+The direct solver is turned off, so only sweeps can solve them. Three in four go through `soet hubbard`, which must get
+the energy and the profiles right, and the rest through `mps.ground_state`. The exit status is 1 if a result is
+converged, has no warning, and is wrong by more than `tol`.
 """
 
 import argparse
 import sys
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from itertools import combinations
 from math import comb
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 from scipy.sparse import coo_array, csr_array
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 import mps
 import soet_gpu
+from mps.search import direct
 from soet_gpu.lattice.geometry import Lattice
-from soet_gpu.lattice.order import site_order
+from soet_gpu.lattice.order import order_of_matrix
 from soet_gpu.report.layout import table
 
 TOL = 1e-5
-FEWEST_STATES, MOST_STATES = 100_000, 3_100_000
-KINDS = "barriers", "ladder", "frustrated"
-BOUNDARIES = "open", "open", "periodic", "antiperiodic"
+STATES = 65_000, 150_000
+SHAPES = "chain", "chain", "chain", "ring", "ladder", "frustrated"
+OUTCOMES = "right", "flagged", "wrong"
+MOST_LANCZOS_STEPS, RESIDUAL = 4000, 1e-8
 
 
 class Problem(NamedTuple):
-    lattice: Lattice
-    v: np.ndarray
+    shape: str
+    hopping: np.ndarray
+    potential: np.ndarray
+    field: np.ndarray
     U: float
+    u_profile: np.ndarray
+    V: float
     particles: tuple[int, int]
 
     @property
     def one_body(self) -> np.ndarray:
-        return self.lattice.hopping() + np.diag(self.v)
+        """For each spin."""
+        return np.array([self.hopping + np.diag(self.potential + sign * self.field / 2) for sign in (1, -1)])
+
+    @property
+    def density_density(self) -> np.ndarray:
+        return self.V * (self.hopping != 0)
+
+
+class Solution(NamedTuple):
+    energy: float
+    occupations: np.ndarray | None = None
+    double_occupations: np.ndarray | None = None
+    message: str = ""
 
 
 class Verdict(NamedTuple):
-    kind: str
-    way: str
-    states: int
+    shape: str
     outcome: str
+    error_per_tol: float
     seconds: float
-    scipy_seconds: float
+    message: str
 
 
-def random_problem(kind: str, random: np.random.Generator, most_states: int) -> Problem:
-    L, boundary, U = int(random.integers(12, 15)), str(random.choice(BOUNDARIES)), 10 ** random.uniform(0, 1.3)
-    lattice, v = Lattice(L, boundary), np.zeros(L)
-    if kind == "barriers":
-        v, first = random.uniform(-1, 1, L) * random.choice([0.1, 2, 6]), random.integers(L)
-        v[first : first + random.integers(1, 4)] += random.choice([-1, 1, 1]) * 10 ** random.uniform(0, 2)
-    elif kind == "ladder":
-        L, width = ((6, 2), (7, 2), (4, 3))[random.integers(3)]
-        lattice = Lattice(L, boundary, width, t2=random.choice([0, 0, -0.25]))
-        v = random.uniform(-1, 1, L * width) * random.choice([0, 0, 1])
-    else:
-        lattice, U = lattice._replace(t2=random.choice([-1, 1]) * random.uniform(0.2, 1)), random.uniform(30, 60)
-    sites = lattice.sites
-    fillings = [(up, down) for up in range(sites) for down in (up, up - 1) if down > 0]
-    sizes = np.array([comb(sites, up) * comb(sites, down) for up, down in fillings], float)
-    weights = (sizes > FEWEST_STATES) * (sizes < most_states) / sizes**2.2  # the large ones take minutes
-    return Problem(lattice, v, float(U), fillings[random.choice(len(sizes), p=weights / weights.sum())])
+def random_problem(random: np.random.Generator, states: tuple[int, int] = STATES) -> Problem:
+    shape = str(random.choice(SHAPES))
+    L, particles = random_size(random, states, is_even=shape == "ladder")
+    potential = random.uniform(-1, 1, L) * random.choice([0, 0, 0.01, 0.3, 2])
+    potential += random_block(random, L, 0.2)
+    field = random.uniform(-1, 1, L) * random.choice([0, 0, 0, 0, 0, 0, 0.03, 1])
+    field += random_block(random, L, 0.15)
+    U = random.choice([0, -random.uniform(0, 6), random.uniform(20, 50), *10 ** random.uniform(0, 1.3, 7)])
+    u_profile = [np.ones(L), random.uniform(-0.5, 1.5, L), 1 + random_block(random, L, 1) / 4][
+        random.choice(3, p=[0.6, 0.2, 0.2])
+    ]
+    V = random.choice([0, 0, random.uniform(-3, 5)])
+    return Problem(shape, random_hopping(random, shape, L), potential, field, U, u_profile, V, particles)
+
+
+def random_size(random: np.random.Generator, states: tuple[int, int], is_even: bool) -> tuple[int, tuple[int, int]]:
+    """The sites, and the electrons of each spin."""
+    sizes = [
+        (L, (up, down))
+        for L in range(4, 19, 1 + is_even)
+        for up in range(1, L)
+        for down in (up, up - 1, up - 2, up - 3)
+        if down > 0 and states[0] < comb(L, up) * comb(L, down) <= states[1]
+    ]
+    weights = np.array([3.0 ** (down - up) for _, (up, down) in sizes])
+    return sizes[random.choice(len(sizes), p=weights / weights.sum())]
+
+
+def random_block(random: np.random.Generator, L: int, chance: float) -> np.ndarray:
+    """A barrier or a well, of 1 to 50 on up to four sites."""
+    values, first = np.zeros(L), random.integers(L)
+    values[first : first + random.integers(1, 5)] = random.choice([-1, 1, 1]) * 10 ** random.uniform(0, 1.7)
+    return values * (random.random() < chance)
+
+
+def random_hopping(random: np.random.Generator, shape: str, L: int) -> np.ndarray:
+    """Up to three times, some sites are all but cut off from the rest, by a factor from 1e-6 to 1."""
+    boundary = str(random.choice(["periodic", "antiperiodic"])) if shape == "ring" else "open"
+    t2 = random.choice([-1, 1]) * random.uniform(0.2, 1) if shape == "frustrated" else 0.0
+    lattice = Lattice(L // 2, boundary, 2) if shape == "ladder" else Lattice(L, boundary, t2=t2)
+    factors, sites = random.uniform(random.choice([1, 1, 0.5]), 1, (L, L)), np.arange(L)
+    for _ in range(random.choice([0, 1, 1, 1, 2, 2, 3])):
+        is_inside = np.roll(sites < random.integers(1, L), random.integers(L) * (shape == "ring"))
+        if shape == "ladder" and random.random() < 0.3:
+            is_inside = sites % 2 == 0
+        is_cut = is_inside[:, None] != is_inside
+        factors[is_cut] = 10 ** random.uniform(-6, 0)
+    upper = np.triu(lattice.hopping() * factors)
+    return upper + upper.T
 
 
 def among_determinants(one_body: np.ndarray, count: int) -> tuple[csr_array, np.ndarray]:
     """The one-body operator for `count` electrons of one spin, and the occupations of each determinant."""
-    sites, entries = range(len(one_body)), []
+    sites, entries = range(len(one_body)), [(0.0, 0, 0)]
     places = {filled: place for place, filled in enumerate(combinations(sites, count))}
     for filled, column in places.items():
         for rank, source in enumerate(filled):
@@ -83,66 +134,92 @@ def among_determinants(one_body: np.ndarray, count: int) -> tuple[csr_array, np.
     return matrix, np.array([[site in filled for site in sites] for filled in places], float)
 
 
-def lanczos_energy(problem: Problem) -> float:
-    (up, ups), (down, downs) = (among_determinants(problem.one_body, count) for count in problem.particles)
-    repulsion = problem.U * ups @ downs.T
-
-    def multiply(vector: np.ndarray) -> np.ndarray:
-        state = vector.reshape(repulsion.shape)
-        return (repulsion * state + up @ state + (down @ state.T).T).ravel()
-
-    operator = LinearOperator((repulsion.size,) * 2, multiply, dtype=float)
-    start = np.random.default_rng(0).normal(size=repulsion.size)
-    return float(eigsh(operator, 1, which="SA", v0=start, tol=1e-8, return_eigenvectors=False)[0])
-
-
-def through_mps(problem: Problem) -> tuple[bool, float, float]:
-    """Whether it converged, the energy, and the error that is allowed in it."""
-    chain = mps.Chain.paired(site_order(problem.lattice), problem.particles)
-    found = mps.ground_state(mps.hamiltonian(chain, [problem.one_body], np.full((1, len(chain)), problem.U)))
-    return found.converged[0], found.energy[0], TOL
-
-
-def through_hubbard(problem: Problem) -> tuple[bool, float, float]:
-    lattice, (up, down) = problem.lattice, problem.particles
-    geometry = {"L": lattice.L, "width": lattice.width, "boundary": lattice.boundary, "t2": lattice.t2}
-    (result,) = soet_gpu.exact(
-        **geometry, potential=problem.v, U=problem.U, N=up + down, method="dmrg", tol=TOL, device="cpu"
-    )
-    return result.converged, result.total_energy, 10 * TOL
+def by_lanczos(problem: Problem, seed: int = 0) -> Solution:
+    """With no restart, which close levels would slow down. Single precision is enough to store the basis."""
+    (up, ups), (down, downs) = map(among_determinants, problem.one_body, problem.particles)
+    V = problem.density_density
+    interaction = ups @ (np.diag(problem.U * problem.u_profile) + V) @ downs.T
+    interaction += ((ups @ V * ups).sum(axis=1)[:, None] + (downs @ V * downs).sum(axis=1)) / 2
+    vector = np.random.default_rng(seed).normal(size=interaction.shape)
+    vector /= np.linalg.norm(vector)
+    previous, basis, diagonal, beside = vector, [], [], [0.0]
+    for step in range(1, MOST_LANCZOS_STEPS + 1):
+        basis.append(vector.astype(np.float32))
+        image = interaction * vector + up @ vector + (down @ vector.T).T - beside[-1] * previous
+        diagonal.append(np.vdot(vector, image))
+        image -= diagonal[-1] * vector
+        beside.append(np.linalg.norm(image))
+        previous, vector = vector, image / beside[-1]
+        if step % 5 == 0:
+            (energy,), weights = eigh_tridiagonal(diagonal, beside[1:-1], select="i", select_range=(0, 0))
+            if abs(beside[-1] * weights[-1, 0]) < RESIDUAL:
+                break
+    state = sum(np.float32(weight) * each for weight, each in zip(weights[:, 0], basis, strict=True)).astype(float)
+    chances = state**2 / np.vdot(state, state)
+    occupations = chances.sum(axis=1) @ ups + chances.sum(axis=0) @ downs
+    return Solution(energy, occupations, (ups * (chances @ downs)).sum(axis=0))
 
 
-def check(seed: int, number: int, most_states: int = MOST_STATES) -> Verdict:
-    kind, way = KINDS[number % len(KINDS)], (through_mps, through_hubbard)[number % 2]
-    problem, started = random_problem(kind, np.random.default_rng([seed, number]), most_states), time.process_time()
-    converged, energy, allowed = way(problem)
-    between = time.process_time()
-    error = energy - lanczos_energy(problem)
-    outcome = "not converged" if not converged else "right" if abs(error) <= allowed else "wrong"
-    states = int(np.prod([comb(problem.lattice.sites, count) for count in problem.particles]))
-    verdict = Verdict(kind, way.__name__[8:], states, outcome, between - started, time.process_time() - between)
-    print(number, *verdict, f"{error:.1e}", problem.lattice[:5], problem.U, problem.particles, file=sys.stderr)
-    return verdict
+def through_hubbard(problem: Problem) -> Solution:
+    up, down = problem.particles
+    options = {"hopping": problem.hopping, "potential": problem.potential, "N": up + down, "sz": (up - down) / 2}
+    options |= {"U": problem.U, "V": problem.V, "u_profile": problem.u_profile}
+    if problem.field.any():
+        options["spin_field"] = problem.field
+    (result,) = soet_gpu.exact(**options, method="dmrg", tol=TOL, device="cpu")
+    return Solution(result.total_energy, result.occupations, result.double_occupations, result.message)
 
 
-def summary(verdicts: list[Verdict]) -> dict[str, object]:
-    ratios = [verdict.seconds / verdict.scipy_seconds for verdict in verdicts]
-    counts = {name: sum(v.outcome == name for v in verdicts) for name in ("right", "not converged", "wrong")}
-    return {"lattices": verdicts[0].kind, "way in": verdicts[0].way, **counts} | {
-        "most states": max(verdict.states for verdict in verdicts),
-        "time over SciPy's": sum(v.seconds for v in verdicts) / sum(v.scipy_seconds for v in verdicts),
-        "median": np.median(ratios),
-        "largest": max(ratios),
+def through_mps(problem: Problem) -> Solution:
+    chain = mps.Chain.paired(order_of_matrix(problem.hopping), problem.particles)
+    one_body = problem.one_body if problem.field.any() else problem.one_body[0]
+    repulsion = problem.U * problem.u_profile
+    found = mps.ground_state(mps.hamiltonian(chain, [one_body], [repulsion], density_density=[problem.density_density]))
+    return Solution(found.energy[0], message=found.message[0])
+
+
+def error_of(found: Solution, exact: Solution) -> float:
+    """On the scale of `tol`."""
+    error = abs(found.energy - exact.energy) / 10
+    if found.occupations is None:
+        return error
+    doubles = found.double_occupations - exact.double_occupations
+    on_sites = max(abs(found.occupations - exact.occupations).max(), abs(doubles).max())
+    return max(error, on_sites / 10, abs(doubles.mean()))
+
+
+def check(seed: int, number: int, states: tuple[int, int] = STATES) -> Verdict:
+    problem, started = random_problem(np.random.default_rng([seed, number]), states), time.process_time()
+    with mock.patch.object(direct, "MOST_STATES", 0):
+        found = through_mps(problem) if number % 4 == 3 else through_hubbard(problem)
+    seconds = time.process_time() - started
+    error = error_of(found, by_lanczos(problem))
+    outcome = "flagged" if found.message else "right" if error <= TOL else "wrong"
+    return Verdict(problem.shape, outcome, error / TOL, seconds, found.message)
+
+
+def summary(shape: str, verdicts: list[Verdict]) -> dict[str, object]:
+    counts = Counter(verdict.outcome for verdict in verdicts)
+    return {"lattices": shape, **{outcome: counts[outcome] for outcome in OUTCOMES}} | {
+        "largest error/tol": max((each.error_per_tol for each in verdicts if not each.message), default=0.0),
+        "median seconds": np.median([verdict.seconds for verdict in verdicts]),
     }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--lattices", type=int, default=300)
-    options, groups = parser.parse_args(), defaultdict(list)
-    for verdict in (check(options.seed, number) for number in range(options.lattices)):
-        groups[verdict.kind, verdict.way].append(verdict)
-    rows = [summary(group) for _, group in sorted(groups.items())]
-    print(table(rows, dict.fromkeys(("time over SciPy's", "median", "largest"), ".2f")))
-    sys.exit(any(row["wrong"] for row in rows))
+    parser.add_argument("--lattices", type=int, default=500)
+    parser.add_argument("--states", type=int, nargs=2, default=STATES, help="the fewest and the most in a space")
+    options, by_shape = parser.parse_args(), defaultdict(list)
+    for number in range(options.lattices):
+        verdict = check(options.seed, number, options.states)
+        print(number, *verdict, file=sys.stderr, flush=True)
+        by_shape[verdict.shape].append(verdict)
+        by_shape["all"].append(verdict)
+    print(
+        table(
+            [summary(*each) for each in sorted(by_shape.items())], {"largest error/tol": ".2f", "median seconds": ".1f"}
+        )
+    )
+    sys.exit(any(verdict.outcome == "wrong" for verdict in by_shape["all"]))

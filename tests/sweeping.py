@@ -2,9 +2,11 @@
 
 import pytest
 
+PASSES = pytest.StashKey[list]()
+
 
 @pytest.fixture
-def sweeps_only(monkeypatch):
+def sweeps_only(request, monkeypatch):
     """Turns the direct solver off, and fails the test if no sweep ran in this process.
 
     It gives the list of the passes so far, with the number of sites of each.
@@ -21,6 +23,13 @@ def sweeps_only(monkeypatch):
 
     monkeypatch.setattr(direct, "MOST_STATES", 0)
     monkeypatch.setattr(Sweeper, "run_pass", counted)
-    yield passes
-    if not passes:
+    request.node.stash[PASSES] = passes
+    return passes
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    result = yield
+    if item.stash.get(PASSES, None) == []:
         pytest.fail("no sweep ran, so this test says nothing of DMRG")
+    return result

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..devices.backend import to_host
-from ..sweeps.dmrg import Ending, GroundState, Settings
-from ..sweeps.extrapolation import STAGES_FOR_A_TREND, extrapolate
-from ..sweeps.schedule import ENERGY_PER_WEIGHT, Stage, profiles_of
+from ..sweeps.dmrg import GroundState
+from ..sweeps.stages import ENERGY_PER_WEIGHT, STAGES_FOR_A_TREND, Stage, extrapolate, profiles_of
 from ..tensors.mpo import MPO
 from ..tensors.state import MPS
-from .theorems import has_no_local_minima
-from .trial_states import TrialStates
+from .theorems import has_no_local_minima, is_ordinary
+from .trial_states import Search, Trials, TrialStates
 
-DOUBT = Ending.IN_DOUBT.message
 _MOST_ROUNDS = 4
 _SAFETY = 2.0
 _SAME_ENERGY = 1e-6
 """In units of the largest hop."""
 _SAME_OCCUPATION = 0.15
+_SAME_CHARGE_IN_ALL = 1.0
+"""An electron that goes from one long well to another changes no site by much, but all of them together by 2."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,12 @@ class Candidates:
     stages: tuple[Stage, ...] = ()
     has_untried_spins: bool = False
     """Whether its total spin is the highest that was tried, and there are higher ones."""
+
+    @classmethod
+    def one_for_each(cls, hamiltonian: MPO, found: GroundState) -> "Candidates":
+        """With no trial to confirm it."""
+        batch = len(hamiltonian)
+        return cls(hamiltonian, np.arange(batch), found, np.full(batch, np.inf), np.ones(batch, dtype=bool))
 
     def take(self, members: np.ndarray) -> "Candidates":
         if np.array_equal(members, np.arange(len(self.owners))):
@@ -86,47 +92,55 @@ class Candidates:
         levels, distance = extrapolate(self.stages)
         return (levels - _SAFETY * distance).mean(axis=1) - _resolution(self.hamiltonian, self.found)
 
+    def is_resolved(self) -> np.ndarray:
+        """Whether wider bonds could not tell it from another state any better."""
+        return self.energy - self.least_energy() <= 2 * _resolution(self.hamiltonian, self.found)
+
     def leave_doubt(self) -> np.ndarray:
         """Of each, were it the lowest that was found. Here a discarded state may cost all that H can."""
-        slack = _uncertainty(self.hamiltonian, self.found, scale=to_host(abs(self.hamiltonian.values).max(axis=1)))
+        largest_entry = to_host(abs(self.hamiltonian.values).max(axis=1))
+        slack = _uncertainty(self.hamiltonian, self.found, scale=largest_entry)
         return ~self.is_confirmed | (self.found.energy - slack > self.bound)
 
 
-def from_uniform_filling(hamiltonian: MPO, settings: Settings, count: int = 1) -> Candidates:
-    """One candidate for each member, which is enough where sweeps meet no barrier."""
-    found, batch = TrialStates(hamiltonian, settings, count).from_uniform_filling(), len(hamiltonian)
-    return Candidates(hamiltonian, np.arange(batch), found, np.full(batch, np.inf), np.ones(batch, dtype=bool))
-
-
-def try_starts(hamiltonian: MPO, start: MPS | None, settings: Settings, count: int) -> Candidates:
+def try_starts(hamiltonian: MPO, start: MPS | None, search: Search) -> Candidates:
     """Try cheap starts, and more of them for each member until two agree on the lowest energy."""
-    if start is None and has_no_local_minima(hamiltonian).all():
-        return from_uniform_filling(hamiltonian, settings, count)
-    trials, everyone = TrialStates(hamiltonian, settings, count), np.arange(len(hamiltonian))
-    from_determinant, bound = trials.from_mean_field(0)
-    reports = [from_determinant, trials.by_annealing(0), *([] if start is None else [trials.settled(start)])]
-    found, owners = GroundState.joined(reports), np.tile(everyone, len(reports))
-    for seed in range(1, _MOST_ROUNDS + 1):
-        energy, blur = found.levels.mean(axis=1), _uncertainty(hamiltonian.take(owners), found)
-        best = lowest_of_each(owners, energy)
-        is_close = energy - blur <= (energy + blur)[best][owners]
-        is_confirmed = (np.bincount(owners, is_close) > 1) | ~np.isfinite(energy[best])
-        if is_confirmed.all() or seed == _MOST_ROUNDS:
+    ways = TrialStates(hamiltonian, search)
+    needs_one_start = is_ordinary if hamiltonian.chain.is_spin_adapted else has_no_local_minima
+    if start is None and needs_one_start(hamiltonian).all():
+        return Candidates.one_for_each(hamiltonian, ways.from_uniform_filling().found)
+    from_determinants, bound = ways.from_mean_fields()
+    from_start = [] if start is None else [ways.settled(start)]
+    trials = Trials.joined(*from_start, from_determinants, ways.by_annealing(0))
+    best, is_close, is_confirmed = _compare(hamiltonian, trials)
+    if search.weak_links:  # two trials can agree on the wrong side of one
+        is_confirmed[:] = False
+    for seed in range(1, _MOST_ROUNDS):
+        if is_confirmed.all():
             break
-        doubtful = everyone[~is_confirmed]
-        trials = TrialStates(hamiltonian.take(doubtful), settings, count)
-        more = trials.by_long_hops(found.state.take(best[doubtful]), seed), trials.by_annealing(seed)
-        found, owners = GroundState.joined([found, *more]), np.concatenate([owners, doubtful, doubtful])
+        doubtful = np.flatnonzero(~is_confirmed)
+        ways, lowest = TrialStates(hamiltonian, search, doubtful), trials.found.state.take(best[doubtful])
+        trials = Trials.joined(trials, ways.by_long_hops(lowest, seed), ways.by_annealing(seed))
+        best, is_close, is_confirmed = _compare(hamiltonian, trials)
 
-    profiles = profiles_of(found.state)
-    kept = np.union1d(best, np.flatnonzero(is_close & ~are_alike(profiles, profiles[best][owners])))
-    places = kept
+    profiles = profiles_of(trials.found.state)
+    is_rival = is_close & ~are_alike(profiles, profiles[best][trials.owners])
     if start is not None:  # where it proves right it goes on as it came, since it may be far finer than a trial state
-        has_proved_right = are_alike(profiles_of(start), profiles[best]) & is_close[2 * len(everyone) + everyone]
-        places = np.where(has_proved_right[owners[kept]] & np.isin(kept, best), len(owners) + owners[kept], kept)
-        found = GroundState.joined([found, replace(reports[-1], state=start)])
-    owners, found = owners[kept], replace(found.take(places), sweeps=np.zeros(len(kept), dtype=int))
+        has_proved_right = are_alike(profiles_of(start), profiles[best]) & is_close[: len(start)]
+        best = np.where(has_proved_right, len(trials.owners) + np.arange(len(start)), best)
+        trials = Trials.joined(trials, Trials(from_start[0].owners, replace(from_start[0].found, state=start)))
+    kept = np.concatenate([best, np.flatnonzero(is_rival)])
+    owners = trials.owners[kept]
+    found = replace(trials.found.take(kept), sweeps=np.zeros(len(kept), dtype=int))
     return Candidates(hamiltonian.take(owners), owners, found, bound[owners], is_confirmed[owners])
+
+
+def _compare(hamiltonian: MPO, trials: Trials) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The place of each member's lowest trial, which trials may be as low, and which members have two of those."""
+    owners, energy = trials.owners, trials.found.levels.mean(axis=1)
+    blur, best = _uncertainty(hamiltonian.take(owners), trials.found), lowest_of_each(owners, energy)
+    is_close = energy - blur <= (energy + blur)[best][owners]
+    return best, is_close, (np.bincount(owners, is_close) > 1) | ~np.isfinite(energy[best])
 
 
 def lowest_of_each(owners: np.ndarray, energy: np.ndarray) -> np.ndarray:
@@ -135,17 +149,20 @@ def lowest_of_each(owners: np.ndarray, energy: np.ndarray) -> np.ndarray:
     return order[np.unique(owners[order], return_index=True)[1]]
 
 
-def are_alike(profiles: np.ndarray, others: np.ndarray) -> np.ndarray:
+def are_alike(profiles: np.ndarray, others: np.ndarray, on_a_site: float = _SAME_OCCUPATION) -> np.ndarray:
     """Whether two states have so nearly the same profiles that sweeps lead both to one state."""
-    return ~(abs(profiles - others).max(axis=(1, 2)) > _SAME_OCCUPATION)
+    differences = abs(profiles - others)
+    differ_on_a_site = differences.max(axis=(-2, -1)) > on_a_site
+    differ_in_all = differences[..., 0, :].sum(axis=-1) > _SAME_CHARGE_IN_ALL
+    return ~(differ_on_a_site | differ_in_all)
 
 
 def _uncertainty(hamiltonian: MPO, found: GroundState, scale: np.ndarray | None = None) -> np.ndarray:
     """How far truncation and unfinished sweeps may hold an energy above that of the state which it approximates."""
     truncation = _SAFETY * ENERGY_PER_WEIGHT * len(hamiltonian.chain) * found.discarded_weight
-    scale = hamiltonian.largest_hop if scale is None else scale
+    scale = hamiltonian.terms.largest_hop if scale is None else scale
     return scale * truncation + found.change**2 + _resolution(hamiltonian, found)
 
 
 def _resolution(hamiltonian: MPO, found: GroundState) -> np.ndarray:
-    return _SAME_ENERGY * hamiltonian.largest_hop + 1e-12 * abs(found.energy)
+    return _SAME_ENERGY * hamiltonian.terms.largest_hop + 1e-12 * abs(found.energy)

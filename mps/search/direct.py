@@ -8,7 +8,7 @@ from ..devices.backend import namespace, to_host
 from ..exact.decomposition import as_mps
 from ..exact.diagonalise import diagonalise, dimension
 from ..measurements.expectation import expectation
-from ..sweeps.dmrg import Ending, GroundState, Settings, stiffness_of, sweep_to
+from ..sweeps.dmrg import Ending, GroundState, Settings, exceeds_cutoff, stiffness_of, sweep_to
 from ..tensors.chain import Chain
 from ..tensors.mpo import MPO
 from ..tensors.roots import root
@@ -16,8 +16,6 @@ from .theorems import is_nodeless
 
 MOST_STATES = 65_000
 """Ten sites at any filling."""
-_MOST_ORBITALS = 31
-"""A configuration of both spins must fit in one integer."""
 _LEEWAY_WITH_NODES, _LEEWAY_IF_ALSO_STIFF = 4, 64
 """How much larger a space may be where the sweeps would have to compare many states that lie close together."""
 _NARROWEST_BOND_FOR_LEEWAY = 512
@@ -25,10 +23,12 @@ _ADMIXTURE_PER_TOLERANCE = 0.1
 
 
 def is_small(chain: Chain, leeway: float = 1) -> bool:
-    return dimension(chain) <= leeway * MOST_STATES and chain.orbitals <= _MOST_ORBITALS
+    return dimension(chain) <= leeway * MOST_STATES
 
 
-def is_best_solved_directly(hamiltonian: MPO, settings: Settings) -> bool:
+def _is_best_solved_directly(hamiltonian: MPO, settings: Settings) -> bool:
+    if hamiltonian.chain.is_spin_adapted:  # the whole space has every total spin
+        return False
     if is_small(hamiltonian.chain):
         return True
     leeway = _LEEWAY_IF_ALSO_STIFF if stiffness_of(hamiltonian) > 1.5 else _LEEWAY_WITH_NODES
@@ -49,7 +49,7 @@ def solve_directly(hamiltonian: MPO, settings: Settings, count: int = 1) -> tupl
 
 def truncated_eigenstates(hamiltonian: MPO, settings: Settings, count: int) -> tuple[GroundState, np.ndarray] | None:
     """The `count` lowest states and the amplitude of other states in the first, unless sweeps must find them."""
-    if not is_best_solved_directly(hamiltonian, settings):
+    if not _is_best_solved_directly(hamiltonian, settings):
         return None
     admixture = 0 if is_small(hamiltonian.chain) else _ADMIXTURE_PER_TOLERANCE * np.min(settings.tolerance)
     lowest, batch = diagonalise(hamiltonian, count, admixture), len(hamiltonian)
@@ -59,7 +59,7 @@ def truncated_eigenstates(hamiltonian: MPO, settings: Settings, count: int) -> t
     state, discarded = as_mps(hamiltonian.chain, lowest.vectors, settings.cutoff, settings.max_bond)
     state = replace(state, values=namespace(hamiltonian.values).asarray(state.values))
     levels = np.sort([to_host(expectation(root(state, k), hamiltonian)) for k in range(count)], axis=0).T
-    is_too_narrow = discarded > 2 * settings.cutoff + 1e-15
+    is_too_narrow = exceeds_cutoff(discarded, settings)
     ending = np.select([~is_sound, is_too_narrow], [Ending.NOT_FINITE, Ending.TOO_NARROW], Ending.CONVERGED)
     no_change, no_sweeps = np.zeros(batch), np.zeros(batch, dtype=int)
     return GroundState.of(state, levels, ending, discarded, no_change, no_sweeps), lowest.error

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..devices.backend import namespace
+from ..exact.diagonalise import dimension
 from ..sweeps.dmrg import Ending, GroundState, Settings, stiffness_of, sweep_to
-from ..sweeps.schedule import Schedule
+from ..sweeps.stages import BondSchedule
 from ..tensors.arguments import instance, whole
 from ..tensors.chain import Chain
 from ..tensors.mpo import MPO
@@ -17,7 +18,8 @@ from .candidates import Candidates, lowest_of_each
 from .direct import solve_directly
 from .spin_sectors import first_candidates
 from .staged_search import StagedSearch
-from .whole_space import dimension
+from .theorems import weak_links
+from .trial_states import Search
 
 _WARM_PERTURBATION = 1e-5
 
@@ -55,7 +57,8 @@ def lowest_states(
     with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
         if direct := solve_directly(hamiltonian, settings, count):
             return direct[0]
-        return from_trial_states(hamiltonian, start, settings, stiffness_of(hamiltonian), count)
+        search = Search(settings, count, weak_links(hamiltonian))
+        return _by_sweeps(hamiltonian, start, search, stiffness_of(hamiltonian))
 
 
 def _checked_start(hamiltonian: MPO, start: MPS, count: int) -> MPS:
@@ -67,44 +70,53 @@ def _checked_start(hamiltonian: MPO, start: MPS, count: int) -> MPS:
     return start if start.roots == count else with_roots(start, count)
 
 
-def from_trial_states(
-    hamiltonian: MPO, start: MPS | None, settings: Settings, stiffness: float, count: int = 1
-) -> GroundState:
-    """The search by sweeps. A `start` brings its own number of roots."""
-    candidates = first_candidates(hamiltonian, start, settings, count if start is None else start.roots)
+def from_trial_states(hamiltonian: MPO, start: MPS, settings: Settings, stiffness: float) -> GroundState:
+    """The search by sweeps, for a caller that knows the `stiffness`, and whose faint hops are no weak links."""
+    return _by_sweeps(hamiltonian, start, Search(settings, start.roots), stiffness)
+
+
+def _by_sweeps(hamiltonian: MPO, start: MPS | None, search: Search, stiffness: float) -> GroundState:
+    settings = search.settings
     warm = replace(settings, perturbation=min(settings.perturbation, _WARM_PERTURBATION))
-    search = StagedSearch(candidates, Schedule(warm, settings.cutoff, stiffness))
-    for _ in search:
+    schedule = BondSchedule(warm, settings.cutoff, stiffness, search.weak_links)
+    staged = StagedSearch(first_candidates(hamiltonian, start, search), schedule)
+    for _ in staged:
         pass
     tolerance = np.broadcast_to(settings.tolerance, len(hamiltonian))
-    groups = [
-        _settled(part, settings, tolerance, stiffness)
-        for group in search.groups
-        for part in group.split(_has_ended(group))
-    ]
-    owners, energy = (np.concatenate([getattr(group, name) for group in groups]) for name in ("owners", "energy"))
-    lowest = np.isin(np.arange(len(owners)), lowest_of_each(owners, energy))
-    masks = np.split(lowest, np.cumsum([len(group.owners) for group in groups])[:-1])
-    winners = [group.take(np.flatnonzero(mask)) for group, mask in zip(groups, masks, strict=True) if mask.any()]
-    return GroundState.joined([_outcome(group, hamiltonian.chain) for group in winners]).take(
-        np.argsort(owners[lowest])
-    )
+    parts = [part for group in staged.groups for part in group.split(_has_ended(group))]
+    winners = _winners([_settled(part, schedule, tolerance) for part in parts])
+    found = GroundState.joined([_outcome(group, hamiltonian.chain) for group in winners])
+    return found.take(np.argsort(np.concatenate([group.owners for group in winners])))
 
 
 def _has_ended(group: Candidates) -> np.ndarray:
     return group.found.ending != Ending.UNSETTLED
 
 
-def _settled(group: Candidates, settings: Settings, tolerance: np.ndarray, stiffness: float) -> Candidates:
+def _settled(group: Candidates, schedule: BondSchedule, tolerance: np.ndarray) -> Candidates:
     """The stages stop where truncation matters more. Members whose bonds are wide enough go on to their tolerance."""
     if _has_ended(group).all():
         return group
-    allowed, unperturbed = tolerance[group.owners], replace(settings, perturbation=0)
-    found = sweep_to(group.hamiltonian, group.found.state, unperturbed, allowed, allowed, stiffness)
+    allowed, unperturbed = tolerance[group.owners], replace(schedule.final, perturbation=0)
+    found = sweep_to(
+        group.hamiltonian, group.found.state, unperturbed, allowed, allowed, schedule.stiffness, schedule.weak_links
+    )
     return replace(group, found=replace(found, sweeps=group.found.sweeps + found.sweeps))
 
 
+def _winners(groups: list[Candidates]) -> list[Candidates]:
+    """The lowest candidate of each owner."""
+    owners = np.concatenate([group.owners for group in groups])
+    has_won = np.zeros(len(owners), dtype=bool)
+    has_won[lowest_of_each(owners, np.concatenate([group.energy for group in groups]))] = True
+    ends = np.cumsum([len(group.owners) for group in groups])
+    masks = np.split(has_won, ends[:-1])
+    return [group.take(np.flatnonzero(mask)) for group, mask in zip(groups, masks, strict=True) if mask.any()]
+
+
 def _outcome(group: Candidates, chain: Chain) -> GroundState:
-    found = replace(group.found, state=expanded(group.found.state, chain.particles))
+    found = group.found
+    if not chain.is_spin_adapted:
+        found = replace(found, state=expanded(found.state, chain.particles))
     in_doubt = found.converged & group.leave_doubt()
     return found.with_ending(np.where(in_doubt, Ending.IN_DOUBT, found.ending))

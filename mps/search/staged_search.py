@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
-from ..sweeps.schedule import Schedule, Stage
+from ..sweeps.stages import BondSchedule, Stage, followed_by
 from .candidates import Candidates, are_alike, lowest_of_each
 from .spin_sectors import with_higher_spin
+from .trial_states import Search
 
 _SAME_PATTERN = 0.03
 """In the profiles. Stripes of different spacings differ by a few times as much."""
@@ -15,20 +17,24 @@ _LEAD = 2
 """The lowest candidate runs this many stages ahead, so that its energy rules the others out while they are cheap."""
 
 
+class Goal(Protocol):
+    """What is good enough for each owner, short of the end of the schedule."""
+
+    def is_met(self, owner: int, stages: Sequence[Stage]) -> bool: ...
+
+    def tells_apart(self, owner: int, first: Stage, second: Stage) -> bool:
+        """Whether it matters which of two states is the lower."""
+
+
 class StagedSearch:
     """Iterating over it does the work, and yields the group that each sweep has just improved.
 
-    A candidate is finished once the schedule has ended for it, or it `is_accurate`. Between any two sweeps, `groups`
-    holds all that is needed to go on.
+    A candidate is finished once the schedule has ended for it, or it meets the `goal` and stands in no rival's way.
+    Between any two sweeps, `groups` holds all that is needed to go on.
     """
 
-    def __init__(
-        self,
-        groups: Sequence[Candidates],
-        schedule: Schedule,
-        is_accurate: Callable[[Candidates], np.ndarray] | None = None,
-    ) -> None:
-        self.groups, self._schedule, self._is_accurate = list(groups), schedule, is_accurate
+    def __init__(self, groups: Sequence[Candidates], schedule: BondSchedule, goal: Goal | None = None) -> None:
+        self.groups, self._schedule, self._goal = list(groups), schedule, goal
         self._batch = 1 + max(group.owners.max() for group in groups)
 
     def __iter__(self) -> Iterator[Candidates]:
@@ -47,7 +53,7 @@ class StagedSearch:
         tolerance = np.broadcast_to(settings.tolerance, self._batch)[group.owners]
         sweeps = self._schedule.sweeps(group.hamiltonian, group.found.state, settings, tolerance)
         for count, (found, is_last) in enumerate(sweeps, start=1):
-            stages = (*group.stages, Stage.of(found, settings)) if is_last else group.stages
+            stages = followed_by(group.stages, Stage.of(found, settings)) if is_last else group.stages
             self.groups[index] = replace(group, found=replace(found, sweeps=group.found.sweeps + count), stages=stages)
             yield self.groups[index]
 
@@ -60,10 +66,11 @@ class StagedSearch:
         if leading:
             latest = max(len(waiting[i].stages) for i in leading)
             return [i for i, group in waiting.items() if len(group.stages) + _LEAD <= latest] or leading
-        # Where the bond limit has stopped the lowest one, a better energy for the others would prove nothing.
+        # Where the bond limit has stopped the lowest one short of its goal, refining the others would prove nothing.
         is_stopped = np.zeros(self._batch, dtype=bool)
         for group in self.groups:
-            is_stopped[group.owners[self._leads(group) & group.stages[-1].is_limited]] = True
+            falls_short = group.stages[-1].is_limited & ~self._meets_the_goal(group)
+            is_stopped[group.owners[self._leads(group) & falls_short]] = True
         return [i for i, group in waiting.items() if not is_stopped[group.owners].all()]
 
     def _drop_beaten(self) -> None:
@@ -73,16 +80,18 @@ class StagedSearch:
             is_beaten = (group.least_energy() > lowest[group.owners]) | has_failed | _are_duplicates(group)
             for other in self.groups:
                 is_beaten |= _have_become(group, other)
-            survivors += [] if is_beaten.all() else [group.take(np.flatnonzero(~is_beaten))]
+            if not is_beaten.all():
+                survivors.append(group.take(np.flatnonzero(~is_beaten)))
         self.groups = survivors
 
     def _try_higher_spins(self) -> None:
+        search = Search(self._schedule.final, 1, self._schedule.weak_links)
         for index, group in enumerate(self.groups):
-            if group.has_untried_spins and (
-                self._is_finished(group).any() or (group.has_trend and self._leads(group).any())
-            ):
+            if not group.has_untried_spins:
+                continue
+            if self._is_finished(group).any() or (group.has_trend and self._leads(group).any()):
                 self.groups[index] = replace(group, has_untried_spins=False)
-                self.groups.append(with_higher_spin(group, self._schedule.final))
+                self.groups.append(with_higher_spin(group, search))
 
     def _leads(self, group: Candidates) -> np.ndarray:
         return ~(group.expected_energy() > self._lowest(Candidates.expected_energy)[group.owners])
@@ -97,15 +106,42 @@ class StagedSearch:
     def _is_finished(self, group: Candidates) -> np.ndarray:
         if not group.stages:
             return np.zeros(len(group.owners), dtype=bool)
-        is_last = self._schedule.is_last(group.stages[-1])
-        return is_last | self._is_accurate(group) if self._is_accurate else is_last
+        is_finished = self._schedule.is_last(group.stages[-1])
+        for row in np.flatnonzero(self._meets_the_goal(group) & ~is_finished).tolist():
+            is_finished[row] = not self._blurs_a_contest(group, row)
+        return is_finished
+
+    def _meets_the_goal(self, group: Candidates) -> np.ndarray:
+        if self._goal is None:
+            return np.zeros(len(group.owners), dtype=bool)
+        return np.array([self._goal.is_met(owner, group.stages_of(row)) for row, owner in enumerate(group.owners)])
+
+    def _blurs_a_contest(self, group: Candidates, row: int) -> bool:
+        """Whether a candidate has a rival that matters, and is the one of the two whose energy is worth refining."""
+        assert self._goal is not None
+        owner, stage = group.owners[row], group.stages[-1].take(row)
+        for other in self.groups:
+            for place in np.flatnonzero(other.owners == owner).tolist():
+                if (other is group and place == row) or not other.stages:
+                    continue
+                rival = other.stages[-1].take(place)
+                has_ended = self._schedule.is_last(other.stages[-1])[place]
+                is_its_turn = has_ended or _blur(group)[row] >= _blur(other)[place]
+                if is_its_turn and not group.is_resolved()[row] and self._goal.tells_apart(owner, stage, rival):
+                    return True
+        return False
+
+
+def _blur(group: Candidates) -> np.ndarray:
+    return group.energy - group.least_energy()
 
 
 def _are_duplicates(group: Candidates) -> np.ndarray:
     """The candidates that have become like the lowest one of their owner."""
     if not group.stages:
         return np.zeros(len(group.owners), dtype=bool)
-    best = lowest_of_each(group.owners, group.energy)[np.unique(group.owners, return_inverse=True)[1]]
+    _, rank_of_owner = np.unique(group.owners, return_inverse=True)
+    best = lowest_of_each(group.owners, group.energy)[rank_of_owner]
     profiles = group.stages[-1].profiles
     return are_alike(profiles, profiles[best]) & (best != np.arange(len(best)))
 
@@ -114,6 +150,6 @@ def _have_become(group: Candidates, other: Candidates) -> np.ndarray:
     """The candidates that have turned into a lower one of their owner in an `other` group on the same chain."""
     if other is group or other.hamiltonian.chain != group.hamiltonian.chain or not (group.stages and other.stages):
         return np.zeros(len(group.owners), dtype=bool)
-    differences = abs(group.stages[-1].profiles[:, None] - other.stages[-1].profiles).max(axis=(2, 3))
+    is_alike = are_alike(group.stages[-1].profiles[:, None], other.stages[-1].profiles, _SAME_PATTERN)
     is_lower = (other.owners == group.owners[:, None]) & (other.energy < group.energy[:, None])
-    return (is_lower & (differences < _SAME_PATTERN)).any(axis=1)
+    return (is_lower & is_alike).any(axis=1)

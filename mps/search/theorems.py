@@ -1,14 +1,16 @@
-"""What is known of a ground state before any sweep. Each function gives a host array with an entry per member."""
+"""What is known of a ground state before any sweep. Arrays are on the host, with an entry per member."""
 
 import numpy as np
 
-from ..devices.backend import diagonal, to_host
+from ..devices.backend import to_host
 from ..tensors.mpo import MPO
+from ..tensors.terms import Terms
 
 _STRONGEST_ORDINARY_REPULSION = 16.0
 _WEAKEST_ORDINARY_HOP = 0.25
-"""Both in units of the largest hop."""
-_FEWEST_SITES_FOR_STRIPES, _CHANNELS_OF_A_LADDER = 18, 10
+WEAK_LINK = 0.1
+"""All three in units of the largest hop."""
+_FEWEST_SITES_FOR_STRIPES, _HOP_CHANNELS_OF_A_LADDER = 18, 8
 
 
 def has_no_local_minima(hamiltonian: MPO) -> np.ndarray:
@@ -17,21 +19,49 @@ def has_no_local_minima(hamiltonian: MPO) -> np.ndarray:
 
 
 def is_ordinary(hamiltonian: MPO) -> np.ndarray:
-    """Whether all sites are alike, and the repulsion is moderate. On a chain or ring, no bond may be weak either."""
-    one_body, repulsion = to_host(hamiltonian.one_body_by_spin), to_host(hamiltonian.terms[1])
-    hop, hops = hamiltonian.largest_hop, abs(_hopping(hamiltonian))
-    is_uniform = (np.ptp(diagonal(one_body), axis=2) == 0).all(axis=1) & (np.ptp(repulsion, axis=1) == 0)
-    is_strong = hops >= _WEAKEST_ORDINARY_HOP * hop[:, None, None, None]
-    is_moderate = abs(repulsion[:, 0]) <= _STRONGEST_ORDINARY_REPULSION * hop
-    return is_uniform & is_moderate & (hop > 0) & _is_connected(is_strong).all(axis=1)
+    """Whether a lattice is homogeneous, and its repulsion moderate."""
+    terms = hamiltonian.terms
+    is_moderate = abs(to_host(terms.repulsion[:, 0])) <= _STRONGEST_ORDINARY_REPULSION * terms.largest_hop
+    return is_homogeneous(hamiltonian) & is_moderate
+
+
+def is_homogeneous(hamiltonian: MPO) -> np.ndarray:
+    """Whether nothing can make a barrier: all sites are alike, there is no V, and strong hops join all sites."""
+    terms = hamiltonian.terms.map(to_host)
+    is_whole = (fragments(terms, _WEAKEST_ORDINARY_HOP) == 0).all(axis=1)
+    return _is_uniform_hubbard(terms) & is_whole
+
+
+def fragments(terms: Terms, weakest: float) -> np.ndarray:
+    """(member, orbital): the first orbital that is joined to it by hops of at least `weakest` times the largest."""
+    hops = to_host(abs(terms.hopping).min(axis=1))
+    is_strong = (hops > 0) & (hops >= weakest * terms.largest_hop[:, None, None])
+    return _reachable(is_strong).argmax(axis=2)
+
+
+def weak_links(hamiltonian: MPO) -> frozenset[int]:
+    """The cuts at which charge moves between the fragments of any member.
+
+    They lie at the ends of each fragment, and in its middle too if the chain weaves it with another.
+    """
+    cuts, chain = set(), hamiltonian.chain
+    for member in np.unique(fragments(hamiltonian.terms, WEAK_LINK), axis=0):
+        along_the_chain = member[[site[0].orbital for site in chain.sites]]
+        for fragment in np.unique(member):
+            first, *_, last = np.flatnonzero(along_the_chain == fragment).repeat(2).tolist()
+            cuts |= {first, last + 1}
+            if (along_the_chain[first:last] != fragment).any():
+                cuts.add((first + last + 1) // 2)
+    return frozenset(cuts - {0, len(chain)})
 
 
 def is_nodeless(hamiltonian: MPO) -> np.ndarray:
     """On a chain no electron passes another of its spin, and on a closed-shell ring that costs no sign.
 
     By the Perron-Frobenius theorem the ground state is then unique, and has the total spin |Sz| (Lieb and Mattis).
+    That holds for any interaction between the occupations.
     """
-    hopping = _hopping(hamiltonian)
+    hopping = to_host(hamiltonian.terms.hopping)
     neighbours = (hopping != 0).sum(axis=3)
     is_line = (neighbours <= 2).all(axis=2) & _is_connected(hopping != 0)
     is_open = (neighbours < 2).any(axis=2)
@@ -42,39 +72,55 @@ def is_nodeless(hamiltonian: MPO) -> np.ndarray:
 
 def has_lowest_spin(hamiltonian: MPO) -> np.ndarray:
     """Whether a ground state has the total spin |Sz|, by the theorem above or by one of Lieb's two."""
-    chain, repulsion = hamiltonian.chain, to_host(hamiltonian.terms[1])
+    chain, terms = hamiltonian.chain, hamiltonian.terms.map(to_host)
     is_known = is_nodeless(hamiltonian)
     if chain.particles[0] != chain.particles[1]:
         return is_known
-    is_known |= (repulsion <= 0).all(axis=1)
+    is_known |= _is_on_site(terms) & (terms.repulsion <= 0).all(axis=1)
     if sum(chain.particles) == chain.orbitals:
-        is_known |= is_ordinary(hamiltonian) & _has_equal_sublattices(_hopping(hamiltonian)[:, 0] != 0)
+        bonds = terms.hopping[:, 0] != 0
+        is_known |= _is_uniform_hubbard(terms) & _is_connected(bonds) & _has_equal_sublattices(bonds)
     return is_known
 
 
 def may_have_stripes(hamiltonian: MPO) -> np.ndarray:
     """Whether a lattice is doped, repulsive, and both wider than a ladder and long enough for several spacings."""
     chain = hamiltonian.chain
-    is_large = chain.orbitals >= _FEWEST_SITES_FOR_STRIPES and hamiltonian.bond_dimension > _CHANNELS_OF_A_LADDER
+    hop_channels = max(sum(count for charge, count in cut.items() if charge) for cut in hamiltonian.layout.widths)
+    is_large = chain.orbitals >= _FEWEST_SITES_FOR_STRIPES and hop_channels > _HOP_CHANNELS_OF_A_LADDER
     is_doped = sum(chain.particles) != chain.orbitals and min(chain.particles) > 0
-    return np.min(to_host(hamiltonian.terms[1]), axis=1) * (is_large and is_doped and len(chain) == chain.orbitals) > 0
+    is_paired = len(chain) == chain.orbitals
+    is_repulsive = (to_host(hamiltonian.terms.repulsion) > 0).all(axis=1)
+    return np.logical_and(is_repulsive, is_large and is_doped and is_paired)
+
+
+def _is_on_site(terms: Terms) -> np.ndarray:
+    if terms.density_density is None:
+        return np.ones(len(terms), dtype=bool)
+    return abs(terms.density_density).max(axis=(1, 2)) == 0
+
+
+def _is_uniform_hubbard(terms: Terms) -> np.ndarray:
+    has_one_level = (np.ptp(terms.levels, axis=2) == 0).all(axis=1)
+    return _is_on_site(terms) & has_one_level & (np.ptp(terms.repulsion, axis=1) == 0)
 
 
 def _has_equal_sublattices(bonds: np.ndarray) -> np.ndarray:
     """On a connected bipartite lattice, the sign of the sublattice is the null vector of the signless Laplacian."""
-    values, vectors = np.linalg.eigh(bonds + bonds.sum(axis=2)[:, :, None] * np.eye(bonds.shape[1], dtype=float))
+    degrees = bonds.sum(axis=2)[:, :, None] * np.eye(bonds.shape[1])
+    values, vectors = np.linalg.eigh(bonds + degrees)
     return (values[:, 0] < 1e-10) & (np.sign(vectors[:, :, 0]).sum(axis=1) == 0)
 
 
-def _hopping(hamiltonian: MPO) -> np.ndarray:
-    return to_host(hamiltonian.one_body_by_spin) * (1 - np.eye(hamiltonian.chain.orbitals))
-
-
 def _is_connected(bonds: np.ndarray) -> np.ndarray:
-    """For each matrix of bonds, by the sites that ever longer paths reach."""
+    return _reachable(bonds)[..., 0, :].min(axis=-1)
+
+
+def _reachable(bonds: np.ndarray) -> np.ndarray:
+    """For each matrix of bonds, the pairs of sites that a path joins."""
     size = bonds.shape[-1]
     reached = bonds | np.eye(size, dtype=bool)
     for _ in range(size.bit_length()):
         paths = reached.astype(np.float32)
         reached = paths @ paths > 0
-    return reached[..., 0, :].all(axis=-1)
+    return reached

@@ -2,14 +2,14 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import partial
 
 import numpy as np
 
-from ..devices.backend import diagonal, to_host
+from ..devices.backend import to_host
 from ..measurements.expectation import variance
 from ..tensors.arguments import number, reals, whole
 from ..tensors.hamiltonian import assembled
@@ -17,8 +17,7 @@ from ..tensors.mpo import MPO
 from ..tensors.roots import root
 from ..tensors.spin import expanded
 from ..tensors.state import MPS, concatenate
-from .sweep import Pass, Sweeper
-from .truncation import Truncation
+from .sweep import Pass, Sweeper, Truncation
 
 _PERTURBATION_DECAY = 0.03
 _CUTOFF_PER_PERTURBATION = 1e-6
@@ -157,38 +156,50 @@ class GroundState:
 
 
 def stiffness_of(hamiltonian: MPO) -> float:
-    """How far the repulsion and the levels outweigh the hopping, as a factor that is 1 for ordinary problems.
+    """How far the interactions and the levels outweigh the hopping, as a factor that is 1 for ordinary problems.
 
     In a stiff problem, faint states hold much energy, and the slowest motions take many steps of the eigensolver.
     """
-    levels, repulsion = to_host(diagonal(hamiltonian.one_body_by_spin)), to_host(hamiltonian.terms[1])
-    width, hop = abs(repulsion).max(axis=1) + np.ptp(levels, axis=(1, 2)), hamiltonian.largest_hop
-    return float(
-        np.nan_to_num(width / (_ORDINARY_WIDTH * np.where(hop > 0, hop, np.inf))).clip(1, _MOST_STIFFNESS).max()
-    )
+    terms = hamiltonian.terms
+    width = abs(to_host(terms.repulsion)).max(axis=1) + np.ptp(to_host(terms.levels), axis=(1, 2))
+    if terms.density_density is not None:
+        width = width + to_host(abs(terms.density_density).sum(axis=2)).max(axis=1)
+    hop = np.where(terms.largest_hop > 0, terms.largest_hop, np.inf)
+    stiffness = np.nan_to_num(width / (_ORDINARY_WIDTH * hop))
+    return float(stiffness.clip(1, _MOST_STIFFNESS).max())
 
 
 def sweep_to(
-    hamiltonian: MPO, start: MPS, settings: Settings, first: np.ndarray, later: np.ndarray, stiffness: float = 1
+    hamiltonian: MPO,
+    start: MPS,
+    settings: Settings,
+    first: np.ndarray,
+    later: np.ndarray,
+    stiffness: float = 1,
+    weak_links: Collection[int] = (),
 ) -> GroundState:
-    """Sweep from `start` until each member's change is within its tolerance, which is `first` in the first sweep."""
+    """Sweep from `start` until each member's change is within its tolerance, which is `first` in the first sweep.
+
+    The eigensolver works harder for a greater `stiffness`, and hardest at the cuts that are `weak_links`.
+    """
     batch, tolerance = len(start), first.copy()
-    (discarded, change), sweeps = np.zeros((2, batch)), np.zeros(batch, dtype=int)
-    levels = np.zeros((batch, start.roots))
-    energy = levels[:, 0]
+    discarded, change = np.zeros((2, batch))
+    sweeps, levels = np.zeros(batch, dtype=int), np.zeros((batch, start.roots))
     active, finished = np.arange(batch), []
     new_sweeper = partial(Sweeper, memory=settings.memory, scratch=settings.scratch)
     sweeper, last = new_sweeper(hamiltonian, start), None
     for sweep in range(settings.max_sweeps):
-        steps = _STEPS[min(round(math.log2(stiffness) / 2) + max(0, sweep - 2) // 2, len(_STEPS) - 1)]
         rules = [_truncation(settings, 2 * sweep + half) for half in (0, 1)]
+        steps = _steps(stiffness, sweep)
         tolerance[active] = (later if sweep else first)[active]
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
-            discarded[active], change[active], last = _sweep(sweeper, rules, steps, last, tolerance[active])
+            discarded[active], change[active], last = _sweep(sweeper, rules, steps, weak_links, last, tolerance[active])
         levels[active] = sweeper.levels()
         sweeps[active] += 1
         at_full_accuracy = rules[0].cutoff == settings.cutoff
-        done = ((change[active] <= tolerance[active]) & at_full_accuracy) | ~np.isfinite(energy[active])
+        is_settled = (change <= tolerance) & at_full_accuracy
+        has_failed = ~np.isfinite(levels[:, 0])
+        done = (is_settled | has_failed)[active]
         if done.all() or sweep + 1 == settings.max_sweeps:
             break
         if rules[1].cutoff > settings.cutoff or len(active) * sweeper.bond_dimension**2 < _WORK_WORTH_SAVING:
@@ -196,36 +207,60 @@ def sweep_to(
         if _worth_dropping(done, sweeper.bond_dimension):
             state = sweeper.state
             finished.append((active[done], state.take(np.flatnonzero(done))))
-            active, last = active[~done], last and Pass(*(array[:, ~done] for array in last))
+            active = active[~done]
+            if last:
+                last = Pass(*(array[:, ~done] for array in last))
             sweeper = new_sweeper(hamiltonian.take(active), state.take(np.flatnonzero(~done)))
         elif sweeper.has_outgrown_its_packing:
             sweeper = new_sweeper(hamiltonian.take(active), sweeper.state)
 
-    members, states = zip(*finished, (active, sweeper.state), strict=True)
-    state = concatenate(states).take(np.argsort(np.concatenate(members))) if finished else states[0]
-    if state.fills(settings.max_bond) and settings.max_bond <= LARGEST_STIFLING_BOND:
+    state = _in_order([*finished, (active, sweeper.state)])
+    is_full = state.fills(settings.max_bond)
+    if is_full and settings.max_bond <= LARGEST_STIFLING_BOND:
         discarded = np.maximum(discarded, _weight_out_of_reach(hamiltonian, state))
-    within_cutoff = (discarded <= 2 * settings.cutoff + 1e-15) | ~np.array(state.fills(settings.max_bond))
-    is_settled = (change <= tolerance) & at_full_accuracy
+    is_too_narrow = is_full & exceeds_cutoff(discarded, settings)
     ending = np.select(
-        [~np.isfinite(energy), ~within_cutoff, ~is_settled],
+        [has_failed, is_too_narrow, ~is_settled],
         [Ending.NOT_FINITE, Ending.TOO_NARROW, Ending.UNSETTLED],
         Ending.CONVERGED,
     )
     return GroundState.of(state, levels, ending, discarded, change, sweeps)
 
 
+def exceeds_cutoff(discarded: np.ndarray, settings: Settings) -> np.ndarray:
+    return discarded > 2 * settings.cutoff + 1e-15
+
+
+def _steps(stiffness: float, sweeps_done: int) -> int:
+    for_stiffness, for_slowness = round(math.log2(stiffness) / 2), max(0, sweeps_done - 2) // 2
+    return _STEPS[min(for_stiffness + for_slowness, len(_STEPS) - 1)]
+
+
+def _in_order(parts: Sequence[tuple[np.ndarray, MPS]]) -> MPS:
+    """One batch out of some members with their states."""
+    members, states = zip(*parts, strict=True)
+    if len(parts) == 1:
+        return states[0]
+    return concatenate(states).take(np.argsort(np.concatenate(members)))
+
+
 def _sweep(
-    sweeper: Sweeper, rules: Sequence[Truncation], steps: int, last: Pass | None, tolerance: np.ndarray
+    sweeper: Sweeper,
+    rules: Sequence[Truncation],
+    steps: int,
+    weak_links: Collection[int],
+    last: Pass | None,
+    tolerance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, Pass | None]:
     """The discarded weight, the change and the pass back. That is idle if the pass out agrees with the `last`."""
-    outward = sweeper.run_pass(rules[0], steps)
+    outward = sweeper.run_pass(rules[0], steps, True, weak_links)
     if last:
         discarded, change = _summarise(last, outward)
         if not (change > tolerance).any():
-            sweeper.run_pass(Truncation(_CUTOFF_SHARE_WHEN_IDLE * rules[1].cutoff, rules[1].max_bond, 0), 0, False)
+            idle = Truncation(_CUTOFF_SHARE_WHEN_IDLE * rules[1].cutoff, rules[1].max_bond, 0)
+            sweeper.run_pass(idle, 0, False)
             return discarded, change, None
-    back = sweeper.run_pass(rules[1], steps)
+    back = sweeper.run_pass(rules[1], steps, True, weak_links)
     return *_summarise(outward, back), back
 
 
@@ -242,7 +277,7 @@ def _weight_out_of_reach(hamiltonian: MPO, state: MPS) -> np.ndarray:
     """Very narrow bonds can hide all better states from the updates, which then discard nothing. Variance tells."""
     if state.chain.is_spin_adapted:
         state = expanded(state)
-        hamiltonian = assembled(state.chain, *hamiltonian.terms)
+        hamiltonian = assembled(state.chain, hamiltonian.terms)
     mean_square = (hamiltonian.values**2).mean(axis=1)
     return to_host(variance(root(state, 0), hamiltonian) / (len(state.chain) * mean_square)) - 1e-13
 

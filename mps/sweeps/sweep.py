@@ -1,24 +1,34 @@
-"""One pass of updates along the chain."""
+"""One pass of updates along the chain, with the environments that it keeps and the states that it discards."""
 
 import math
 import os
-from typing import NamedTuple
+import tempfile
+from collections.abc import Collection, Sequence
+from types import ModuleType
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from ..devices.backend import Array, to_host, transposed
-from ..kernels import suits_lanes
+from ..devices.backend import Array, cholesky, library_eigh, solve, to_host, transposed
+from ..kernels import Sectors, suits_lanes
 from ..tensors.chain import fuse
 from ..tensors.environment import absorb
 from ..tensors.mpo import MPO
 from ..tensors.state import MPS, largest_block
-from .eigensolver import ritz_pairs
-from .environments import Environments
-from .truncation import Truncation, kept_sectors
-from .update import Method, optimise, split, turn
+from .update import BondUpdate, optimise, split, turn
 
 _LEAST_PENALTY = 0.5
 """In units of the largest hop. It covers what truncation adds to the spread of the roots' energies within a sweep."""
+_STEPS_AT_A_WEAK_LINK = 40
+"""States that differ in the charge on its two sides may lie very close. Few steps leave them mixed, for any sweeps."""
+_SHARE_OF_MEMORY = 0.4
+"""For the environments. The state and the work on one bond take the rest."""
+
+
+class Truncation(NamedTuple):
+    cutoff: float
+    max_bond: int
+    perturbation: float
 
 
 class Pass(NamedTuple):
@@ -48,7 +58,8 @@ class Sweeper:
         for site in reversed(range(1, len(state.chain))):
             self._environments[site] = self._absorbed(site)
         if state.roots > 1:
-            self._least_penalty = _LEAST_PENALTY * np.where(operator.largest_hop > 0, operator.largest_hop, 1)
+            hop = operator.terms.largest_hop
+            self._least_penalty = _LEAST_PENALTY * np.where(hop > 0, hop, 1)
             self.levels()
 
     @property
@@ -63,7 +74,7 @@ class Sweeper:
         if roots == 1:
             return hamiltonian
         first = to_host(packing.unpack(self._tensors[0])).reshape(packing.batch, -1, roots)
-        levels, rotation = ritz_pairs(hamiltonian.reshape(-1, roots, roots), transposed(first) @ first)
+        levels, rotation = _ritz_pairs(hamiltonian.reshape(-1, roots, roots), transposed(first) @ first)
         self._tensors[0] = packing.pack(packing.xp.asarray(first @ rotation))
         self._penalty = packing.pack(packing.xp.asarray(2 * np.ptp(levels, axis=1) + self._least_penalty))
         return levels
@@ -76,11 +87,12 @@ class Sweeper:
     def has_outgrown_its_packing(self) -> bool:
         return self._began_in_lanes and not self._suits_lanes()
 
-    def run_pass(self, rule: Truncation, steps: int, two_site: bool = True) -> Pass:
+    def run_pass(self, rule: Truncation, steps: int, two_site: bool = True, weak_links: Collection[int] = ()) -> Pass:
+        """With `steps` of the eigensolver at each bond, but many more at the cuts that are `weak_links`."""
         packing, direction, tensors, bonds = self._packing, self._direction, self._tensors, self._bonds
         operators, environments = self._operators, self._environments
         chain, channels, widths = self._layout.chain, self._layout.channels, self._layout.numbers
-        method = Method(channels, direction, steps, rule.perturbation > 0, two_site, self._roots)
+        update = BondUpdate(channels, direction, steps, rule.perturbation > 0, two_site, self._roots)
         constants = packing.constants(rule.cutoff, rule.perturbation, 1)
         sites, cuts = range(len(chain))[::direction], range(len(chain) + 1)[::direction]
         if direction > 0:
@@ -90,8 +102,9 @@ class Sweeper:
         for site, neighbour, near, middle, far in zip(sites, sites[1:], cuts, cuts[1:], cuts[2:], strict=False):
             ahead = (environments[far], operators[neighbour]) if two_site else (environments[middle],)
             spins = self._layout.spins_on(bonds[near], bonds[far])[: 1 + two_site]
+            here = update._replace(steps=_STEPS_AT_A_WEAK_LINK) if middle in weak_links else update
             behind, theta, vectors, importance, report = packing.run(
-                optimise(method, chain.carried[site], chain.carried[neighbour]),
+                optimise(here, chain.carried[site], chain.carried[neighbour]),
                 (bonds[near], bonds[middle], bonds[far], *spins),
                 widths[near] + widths[middle] + widths[far],
                 *(environments[near], operators[site], *ahead, centre, tensors[neighbour], constants, self._penalty),
@@ -112,7 +125,9 @@ class Sweeper:
             tensors[0] = self._transposed(tensors[0], columns=tensors[0].shape[1] // self._roots)
             bonds[0] = {0: self._roots}
         self._direction = -direction
-        return Pass(*to_host(packing.unpack(*reports)).reshape(packing.batch, -1, 4)[:, ::direction].T)
+        as_swept = to_host(packing.unpack(*reports)).reshape(packing.batch, -1, len(Pass._fields))
+        from_the_left = as_swept[:, ::direction]
+        return Pass(*from_the_left.T)
 
     def _transposed(self, buffer: Array, columns: int) -> Array:
         """In a state the roots are the columns of the first tensor, and in a centre its rows."""
@@ -126,3 +141,85 @@ class Sweeper:
 
     def _suits_lanes(self) -> bool:
         return suits_lanes(self._packing.xp, self._packing.batch, largest_block(self._layout.chain, self._bonds))
+
+
+def kept_sectors(
+    importance: np.ndarray, rows: Sectors, multiplicities: Sequence[int], columns: Sectors, most: int
+) -> Sectors:
+    """The states that any member needs, or the `most` important of them. All members keep the same number.
+
+    `importance` runs over the `rows` of θ. In each sector a row stands for some number of states, which is 0 if the
+    sector does not lead to the end of the chain.
+    """
+    sector = np.arange(len(rows)).repeat(list(rows.values()))
+    states = np.array(multiplicities)[sector]
+    (needed,) = (importance * states).nonzero()
+    if states[needed].sum() > most:
+        needed = needed[np.argsort(-importance[needed], kind="stable")]
+        needed = needed[_fitting(states[needed], most)]
+    counts = np.bincount(sector[needed]).tolist()
+    kept = {charge: count for charge, count in zip(rows, counts, strict=False) if count}
+    return kept or {min(rows.keys() & columns.keys()): 1}  # every member has failed
+
+
+def _fitting(sizes: np.ndarray, room: int) -> np.ndarray:
+    """A mask for the first `sizes` that fit, at least one, and for later ones that fill what room is left."""
+    fits = sizes.cumsum() <= max(room, sizes[0])
+    room -= sizes[fits].sum()
+    while room > 0 and len(small := np.flatnonzero(~fits & (sizes <= room))):
+        fits[small[0]] = True
+        room -= sizes[small[0]]
+    return fits
+
+
+def _ritz_pairs(hamiltonians: np.ndarray, overlaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending energies, and as columns the orthonormal combinations that have them. A failed member is NaN."""
+    inverse = solve(cholesky(overlaps), np.broadcast_to(np.eye(overlaps.shape[1]), overlaps.shape))
+    reduced = inverse @ hamiltonians @ transposed(inverse)
+    is_sound = np.isfinite(reduced).all(axis=(1, 2))
+    levels, columns = library_eigh(np.where(is_sound[:, None, None], reduced, 0))
+    return np.where(is_sound[:, None], levels, np.nan), transposed(inverse) @ columns
+
+
+class _Spilled(NamedTuple):
+    file: IO[bytes]
+    """It has no name, and so vanishes with the process however that ends."""
+    shape: tuple[int, ...]
+
+
+class Environments:
+    """One buffer for each cut. If they do not fit in memory, those furthest from the sweep wait in scratch files."""
+
+    def __init__(self, xp: ModuleType, memory: float, scratch: str | os.PathLike[str] | None) -> None:
+        self._xp, self._scratch = xp, scratch
+        self._room, self._bytes = _SHARE_OF_MEMORY * memory, 0
+        self._held: dict[int, Array] = {}
+        self._spilled: dict[int, _Spilled] = {}
+
+    def __getitem__(self, cut: int) -> Array:
+        if cut in self._held:
+            return self._held[cut]
+        file, shape = self._spilled[cut]
+        file.seek(0)
+        return self._xp.asarray(np.fromfile(file).reshape(shape))
+
+    def __setitem__(self, cut: int, buffer: Array) -> None:
+        if cut in self._spilled:
+            self._spilled.pop(cut).file.close()
+        if cut in self._held:
+            self._bytes -= 8 * self._held[cut].size
+        self._bytes += 8 * buffer.size
+        self._held[cut] = buffer
+        while self._bytes > self._room and len(self._held) > 1:
+            self._spill(max(self._held, key=lambda other: abs(other - cut)))
+
+    def __del__(self) -> None:
+        for spilled in self._spilled.values():
+            spilled.file.close()
+
+    def _spill(self, cut: int) -> None:
+        buffer = self._held.pop(cut)
+        self._bytes -= 8 * buffer.size
+        file = tempfile.TemporaryFile(dir=self._scratch and os.fspath(self._scratch))  # noqa: SIM115
+        self._spilled[cut] = _Spilled(file, buffer.shape)
+        file.write(np.ascontiguousarray(to_host(buffer)).data)

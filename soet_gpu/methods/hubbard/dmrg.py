@@ -1,6 +1,8 @@
-"""DMRG on the full lattice: from points to a search, and from its candidates to result fields."""
+"""DMRG on the full lattice: from points to a search, and from its candidates to result fields and their errors."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -8,22 +10,39 @@ import numpy as np
 
 import mps
 from mps.devices.backend import to_host
+from mps.search import theorems
 from mps.search.candidates import Candidates
 from mps.search.direct import truncated_eigenstates
 from mps.search.spin_sectors import first_candidates
 from mps.search.staged_search import StagedSearch
-from mps.sweeps.dmrg import Ending, polished_levels, stiffness_of
-from mps.sweeps.extrapolation import STAGES_FOR_A_TREND, extrapolate, extrapolation_error
-from mps.sweeps.schedule import Schedule, Stage
+from mps.search.trial_states import Search
+from mps.sweeps.dmrg import LARGEST_STIFLING_BOND, Ending, polished_levels, stiffness_of
+from mps.sweeps.stages import (
+    ENERGY_PER_WEIGHT,
+    STAGES_FOR_A_TREND,
+    BondSchedule,
+    Stage,
+    extrapolate,
+    extrapolation_error,
+    steps_to_come,
+)
+from mps.tensors.hamiltonian import assembled
 from mps.tensors.roots import root
 
 from ...data.point import Point
-from ...impurity.solver import FAILURE, bond_limit_message
-from ..workspace import Workspace
-from . import estimate, model, profiles
-from .long_runs import Progress
+from ...impurity.obstacles import Obstacle
+from ..method import HAS_FAILED, Workspace
+from . import model
+from .long_runs import LongRun
+from .measurements import DEGENERATE, ERROR_PER_TOL, profile_fields
 
 _FIRST_CUTOFF, _FINEST_CUTOFF = 1e-7, 1e-17
+_SAFETY = 2.0
+_ERROR_PER_AMPLITUDE = 0.01
+"""Tunnelling between wells lives in faint states, whose loss moves the profiles by more than their weight."""
+_MOST_GAIN_PER_STAGE = 100.0
+"""A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
+_ROUNDING = 1e-14
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -33,11 +52,8 @@ def dmrg(points: Sequence[Point], xp: ModuleType, workspace: Workspace) -> list[
 
     If they ask for measurements, each result has its ground state as "state".
     """
-    first = points[0]
-    chain = mps.Chain.paired(model.site_order(first), first.particles)
-    repulsion = np.array([[point.U / point.t] * point.sites for point in points])
-    one_body = np.array([model.one_body(point) for point in points])
-    hamiltonian = mps.hamiltonian(chain, xp.asarray(one_body), xp.asarray(repulsion))
+    chain = mps.Chain.paired(model.site_order(points[0]), points[0].particles)
+    hamiltonian = assembled(chain, model.terms(points).map(xp.asarray))
     with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
         return _directly(points, hamiltonian) or _by_sweeps(points, hamiltonian, workspace)
 
@@ -48,8 +64,10 @@ def _directly(points: Sequence[Point], hamiltonian: mps.MPO) -> list[Fields]:
     settings = mps.Settings(cutoff=_FINEST_CUTOFF, max_bond=first.max_bond, tolerance=first.tol)
     if not (direct := truncated_eigenstates(hamiltonian, settings, first.states)):
         return []
-    (found, state_error), scale = direct, to_host(abs(hamiltonian.values).max(axis=1))
-    truncation = estimate.of_truncated_eigenstates(found, scale)
+    found, state_error = direct
+    largest_entry = to_host(abs(hamiltonian.values).max(axis=1))
+    truncation = ENERGY_PER_WEIGHT * first.sites * largest_entry * found.discarded_weight
+    truncation += 10 * _ROUNDING * (largest_entry + abs(found.energy))
     if (truncation > first.tol / 2)[found.ending == Ending.TOO_NARROW].any():
         return []
     is_degenerate, stage = state_error > first.tol / 4, Stage.of(found, settings)
@@ -57,13 +75,13 @@ def _directly(points: Sequence[Point], hamiltonian: mps.MPO) -> list[Fields]:
     results = []
     for row, point in enumerate(points):
         fields = _fields(point, [stage.take(row)], errors[row : row + 1], found.levels[row], found.state.take([row]))
-        note = profiles.DEGENERATE if is_degenerate[row] else ""
+        note = DEGENERATE if is_degenerate[row] else ""
         results.append(fields | {"extrapolation_error": float(truncation[row]), "note": note})
     return results
 
 
 def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspace) -> list[Fields]:
-    first, stiffness = points[0], stiffness_of(hamiltonian)
+    first, stiffness, weak_links = points[0], stiffness_of(hamiltonian), theorems.weak_links(hamiltonian)
     final = mps.Settings(
         cutoff=_FINEST_CUTOFF,
         max_bond=first.max_bond,
@@ -72,27 +90,81 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspa
         scratch=workspace.folder,
     )
     first_cutoff = max(min(_FIRST_CUTOFF, first.tol / 100) / stiffness**2, _FINEST_CUTOFF)
+    schedule = BondSchedule(final, first_cutoff, stiffness, weak_links, STAGES_FOR_A_TREND)
 
-    def is_accurate(group: Candidates) -> np.ndarray:
-        members = enumerate(group.owners)
-        return np.array(
-            [estimate.history(points[i], group.stages_of(row), stiffness)[-1] <= first.tol for row, i in members]
-        )
-
-    progress = Progress(points, workspace)
-    groups = progress.saved_candidates(hamiltonian)
-    if len(fresh := np.setdiff1d(range(len(points)), [owner for group in groups for owner in group.owners])):
-        trial_settings = mps.Settings(max_bond=first.max_bond)
-        groups += [
-            each.owned_by(fresh)
-            for each in first_candidates(hamiltonian.take(fresh), None, trial_settings, first.states)
-        ]
-    search = StagedSearch(groups, Schedule(final, first_cutoff, stiffness, STAGES_FOR_A_TREND), is_accurate)
+    run = LongRun(points, hamiltonian, workspace)
+    groups = run.saved_candidates()
+    if len(fresh := np.setdiff1d(range(len(points)), run.resumed)):
+        trials = Search(mps.Settings(max_bond=first.max_bond), first.states, weak_links)
+        groups += [group.owned_by(fresh) for group in first_candidates(hamiltonian.take(fresh), None, trials)]
+    goal = _ErrorEstimate(points, stiffness, ~theorems.is_homogeneous(hamiltonian))
+    search = StagedSearch(groups, schedule, goal)
     for swept in search:
-        progress.record(swept, search.groups)
-    rivals = [_rivals(search.groups, owner) for owner in range(len(points))]
-    levels = _final_levels(search.groups, np.array([each[0].energy[0] for each in rivals]), final)
-    return [_result(*each, stiffness) for each in zip(points, rivals, levels, strict=True)]
+        run.record(swept, search.groups)
+
+    candidates = [_candidates_of(search.groups, owner) for owner in range(len(points))]
+    levels = _final_levels(search.groups, np.array([each[0].energy[0] for each in candidates]), final)
+    results = [_result(goal, owner, candidates[owner], levels[owner]) for owner in range(len(points))]
+    for owner, warning in run.warnings.items():
+        results[owner]["warning"] = warning
+    return results
+
+
+@dataclass(frozen=True)
+class _ErrorEstimate:
+    """The error of each point on the scale of `tol`, from the trend of its stages. It is the goal of the search."""
+
+    points: Sequence[Point]
+    stiffness: float
+    has_barriers: np.ndarray
+    """Of any kind: the potential, the field, U or V varies, or some hops are faint."""
+
+    def is_met(self, owner: int, stages: Sequence[Stage]) -> bool:
+        return self.history(owner, stages)[-1] <= self.points[owner].tol
+
+    def tells_apart(self, owner: int, first: Stage, second: Stage) -> bool:
+        point = self.points[owner]
+        return _has_measurements(point) or _distance(point, first, second) > point.tol
+
+    def history(self, owner: int, stages: Sequence[Stage]) -> np.ndarray:
+        """After each stage. The first has none, as it shows no trend."""
+        point, last, errors = self.points[owner], stages[-1], [np.nan]
+        for before, stage in pairwise(stages):
+            errors.append(np.fmax(self._error(owner, before, stage), errors[-1] / _MOST_GAIN_PER_STAGE))
+        if last.is_limited and point.max_bond <= LARGEST_STIFLING_BOND:  # such a state shows no trend to follow
+            errors[-1] = np.fmax(errors[-1], (last.levels[-1] - _lower_bound(point)) / _energy_per_tol(point))
+        return np.array(errors)
+
+    def _error(self, owner: int, before: Stage, stage: Stage) -> float:
+        point, share = self.points[owner], _SAFETY * steps_to_come(before, stage) + 0.25
+        truncation_cost = ENERGY_PER_WEIGHT * self.stiffness * point.sites * stage.discarded_weight
+        energy_error = max(share * abs(stage.levels - before.levels).max(), _SAFETY * truncation_cost)
+        trend = max(energy_error / _energy_per_tol(point), share * _distance(point, before, stage))
+        unsettled = stage.change / 3 if stage.change**2 > truncation_cost else stage.change**2 / 10
+        tunnelling = _ERROR_PER_AMPLITUDE * np.sqrt(stage.discarded_weight) if self.has_barriers[owner] else 0
+        rounding = _ROUNDING * (abs(stage.levels[0]) + 1)
+        return trend + self.stiffness * unsettled + tunnelling + rounding
+
+
+def _distance(point: Point, first: Stage, second: Stage) -> float:
+    """Between the profiles of two states, on the scale of `tol`."""
+    changes = model.symmetries(point).site_mean(first.profiles[:2] - second.profiles[:2])
+    return max(abs(changes[1].mean()), abs(changes).max() / ERROR_PER_TOL)
+
+
+def _energy_per_tol(point: Point) -> int:
+    """`tol` holds for the energy per site, and ten times `tol` for the total."""
+    return min(point.sites, ERROR_PER_TOL)
+
+
+def _lower_bound(point: Point) -> float:
+    """The energy of free electrons, and the most that attractions can gain."""
+    terms = model.terms([point])
+    by_spin = np.linalg.eigvalsh(terms.one_body_by_spin[0])
+    free = sum(levels[:count].sum() for levels, count in zip(by_spin, point.particles, strict=True))
+    on_sites = np.sort(terms.repulsion[0].clip(max=0))[: min(point.particles)].sum()
+    between_sites = 0 if terms.density_density is None else 2 * terms.density_density.clip(max=0).sum()
+    return free + on_sites + between_sites
 
 
 def _final_levels(groups: Sequence[Candidates], lowest: np.ndarray, settings: mps.Settings) -> np.ndarray:
@@ -107,49 +179,61 @@ def _final_levels(groups: Sequence[Candidates], lowest: np.ndarray, settings: mp
     return levels
 
 
-def _rivals(groups: Sequence[Candidates], owner: int) -> list[Candidates]:
-    """Each of an owner's candidates on its own, the lowest first."""
+def _candidates_of(groups: Sequence[Candidates], owner: int) -> list[Candidates]:
+    """Each on its own, the lowest first."""
     alone = [group.take(np.array([row])) for group in groups for row in np.flatnonzero(group.owners == owner)]
     return sorted(alone, key=lambda candidate: candidate.energy[0])
 
 
-def _result(point: Point, candidates: Sequence[Candidates], levels: np.ndarray, stiffness: float) -> Fields:
-    best, *rivals = candidates
+def _result(estimate: _ErrorEstimate, owner: int, candidates: Sequence[Candidates], levels: np.ndarray) -> Fields:
+    point, (best, *rivals) = estimate.points[owner], candidates
     stages = best.stages_of(0)
-    errors = estimate.history(point, stages, stiffness)
-    fields = _fields(point, stages, errors, levels, best.found.state)
+    fields = _fields(point, stages, estimate.history(owner, stages), levels, best.found.state)
+    if fields["error_estimate"] <= point.tol and _breaks_a_symmetry(point, stages[-1], fields["error_estimate"]):
+        fields["note"] = DEGENERATE
     for rival in rivals:
-        _weigh_rival(point, fields, rival, has_other_spin=rival.hamiltonian.chain != best.hamiltonian.chain)
+        _weigh_rival(point, fields, best, rival)
     if best.leave_doubt()[0] and fields["error_estimate"] <= point.tol:
         fields |= {"error_estimate": np.inf, "extrapolation_error": np.inf, "message": Ending.IN_DOUBT.message}
     return fields
 
 
-def _weigh_rival(point: Point, fields: Fields, rival: Candidates, has_other_spin: bool) -> None:
+def _breaks_a_symmetry(point: Point, stage: Stage, error: float) -> bool:
+    """A unique state has the symmetry of the lattice, up to its own error, which is about the root of the energy's."""
+    own = stage.profiles[:2]
+    asymmetry = abs(own - model.symmetries(point).site_mean(own)).max()
+    return not model.is_open_chain(point) and asymmetry > np.sqrt(error) + ERROR_PER_TOL * point.tol
+
+
+def _weigh_rival(point: Point, fields: Fields, best: Candidates, rival: Candidates) -> None:
     """Another state, which the search could not rule out, may be the ground state."""
-    other = profiles.symmetrised(point, rival.stages[-1].profiles[0, :2])
-    reach = fields["extrapolated_total_energy"] - rival.expected_energy()[0]
     if point.states == 1:
+        reach = fields["extrapolated_total_energy"] - rival.expected_energy()[0]
         fields["extrapolation_error"] = max(fields["extrapolation_error"], reach)
     if fields["error_estimate"] > point.tol:
         return
-    if abs(other[0] - fields["occupations"]).max() > profiles.ERROR_PER_TOL * point.tol:
-        fields["error_estimate"] += abs(other[1].mean() - fields["double_occupation"])
+    own, other = best.stages[-1].take(0), rival.stages[-1].take(0)
+    if (distance := _distance(point, own, other)) <= point.tol:
+        if _has_measurements(point) and rival.hamiltonian.chain != best.hamiltonian.chain:
+            fields["note"] = DEGENERATE
+    elif best.is_resolved()[0] and rival.is_resolved()[0]:
+        fields["note"] = DEGENERATE
+    elif own.is_limited or other.is_limited:
+        fields["error_estimate"] += distance
+        fields["message"] = f"another state may lie lower, and {Obstacle.BOND_LIMIT.message(point.max_bond)}"
+    else:
+        fields["error_estimate"] += distance
         fields["message"] = "another state lies too close in energy to be told from this one"
-        fields["note"] = profiles.DEGENERATE
-    elif point.measure and has_other_spin:
-        fields["note"] = profiles.DEGENERATE
 
 
 def _fields(point: Point, stages: Sequence[Stage], errors: np.ndarray, levels: np.ndarray, state: mps.MPS) -> Fields:
     last = stages[-1]
-    has_failed = not estimate.is_sound(point, last)
-    fields = profiles.fields(profiles.symmetrised(point, last.profiles[:2])) | {
-        "energy_per_site": np.nan if has_failed else float(levels[0] / point.sites),
+    fields = profile_fields(model.symmetries(point).site_mean(last.profiles[:2])) | {
+        "energy_per_site": float(levels[0] / point.sites),
         "levels": levels,
         "extrapolated_total_energy": float(extrapolate(stages).levels[0]),
         "extrapolation_error": float(extrapolation_error(stages)[0]),
-        "error_estimate": np.nan if has_failed else float(errors[-1]),
+        "error_estimate": float(errors[-1]),
         "iterations": len(stages),
         "energy_history": np.array([stage.levels[0] for stage in stages]),
         "error_history": errors,
@@ -157,6 +241,22 @@ def _fields(point: Point, stages: Sequence[Stage], errors: np.ndarray, levels: n
         "stage_discarded_weights": np.array([stage.discarded_weight for stage in stages]),
         "bond_dimension": int(last.bond_dimension),
         "discarded_weight": float(last.discarded_weight),
-        "message": FAILURE if has_failed else bond_limit_message(point.max_bond) * bool(last.is_limited),
+        "message": Obstacle.BOND_LIMIT.message(point.max_bond) if last.is_limited else "",
     }
-    return fields | {"state": root(state, 0)} if set(point.measure) - {"gaps"} and not has_failed else fields
+    if not _is_sound(point, last):
+        failure = Obstacle.FAILURE.message(point.max_bond)
+        return fields | {"energy_per_site": np.nan, "error_estimate": np.nan, "message": failure, HAS_FAILED: True}
+    if _has_measurements(point):
+        fields["state"] = root(state, 0)
+    return fields
+
+
+def _is_sound(point: Point, stage: Stage) -> bool:
+    """A decomposition that failed in silence leaves a state with the wrong number of electrons."""
+    lost = abs(stage.profiles[0].sum() - point.N)
+    return bool(np.isfinite(stage.levels).all() and lost <= 1e-9 * point.sites + 4 * stage.discarded_weight)
+
+
+def _has_measurements(point: Point) -> bool:
+    """That need the state."""
+    return bool(set(point.measure) - {"gaps"})

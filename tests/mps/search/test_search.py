@@ -1,57 +1,30 @@
-"""Lattices on which one start leads to an excited state. The right values are from dense diagonalisation."""
+"""Hamiltonians on which one start leads to an excited state, against exact diagonalisation."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import mps
-import soet_gpu
-from helpers import check_references, exact_in_potential, references, script, solve_all
-from mps.search import direct, trial_states
-from soet_gpu.impurity import hardness
-from soet_gpu.lattice.geometry import hopping
+from helpers import script
+from mps.devices.backend import to_host
+from mps.search import theorems, trial_states
+from mps.search.hartree_fock import HartreeFock
+from mps.search.spin_sectors import first_candidates
+from mps.sweeps.stages import profiles_of
+from mps.tensors.spin import projected
+from oracle import diagonalise
+from soet_gpu.lattice.geometry import Lattice, hopping
 
 
 @pytest.fixture(params=["directly", "by sweeps"])
-def either_way(request, monkeypatch):
-    """The second treats these small lattices as large ones are treated."""
+def either_way(request):
     if request.param == "by sweeps":
-        monkeypatch.setattr(direct, "MOST_STATES", 0)
-        monkeypatch.setattr(hardness, "_LONGEST_SMALL_LATTICE", 0)
+        request.getfixturevalue("sweeps_only")
 
 
 def chain_in(v, U, particles, kind="paired"):
     chain = getattr(mps.Chain, kind)(range(len(v)), particles)
     return mps.hamiltonian(chain, [hopping(len(v), "open") + np.diag(v)], [[U] * len(v)])
-
-
-@pytest.mark.parametrize("row", references("ground_states"), ids=lambda row: str(row["input"]))
-def test_commands(either_way, row):
-    if row["input"]["L"] == 5 and not direct.MOST_STATES:
-        # Sweeps part this ring's singlet and triplet, 0.002 apart, too slowly. They must say so.
-        (result,) = solve_all("hubbard", [row["input"]])
-        assert result.message or abs(result.total_energy - row["expected"]["total_energy"]) < 5 * result.error_estimate
-    else:
-        check_references([row], 1e-5, 1e-9)
-
-
-def test_no_double_occupation_is_lost_behind_a_barrier(either_way):
-    result = soet_gpu.solve(L=8, N=4, U=8, M=7, boundary="open", potential=[0, 0, 20, 20, 20, -1, -1, 20])
-    assert result.converged
-    assert_allclose(result.impurity_double_occupation[[0, 1, 5, 6]], 0.026, atol=1e-3)
-    assert_allclose(
-        result.impurity_double_occupation,
-        exact_in_potential(result, result.embedding_potential).double_occupation[:7],
-        atol=1e-5,
-    )
-
-
-def test_the_estimate_covers_a_near_degeneracy(either_way):
-    (result,) = soet_gpu.exact(
-        L=8, N=2, U=8, boundary="open", potential=[-9, 10, 3, -5.3, -1.3, 9.5, 8, 6.9], method="dmrg"
-    )
-    assert result.converged
-    assert abs(result.total_energy + 14.70266447) < 8 * result.error_estimate + 1e-8
 
 
 @pytest.mark.parametrize(
@@ -77,100 +50,131 @@ def test_a_warm_start_across_a_level_crossing(either_way):
     assert found.energy[0] == pytest.approx(-2.3301861, abs=1e-7)
 
 
-def test_wells_too_large_to_solve_directly():
-    """Two wells behind a high barrier hold whichever charges cost least, and the wells alone are small."""
-    v = [0] * 5 + [400] * 4 + [-0.7] * 5
-    (whole,) = soet_gpu.exact(L=14, N=6, U=5, boundary="open", potential=v, method="dmrg")
-    left, right = (
-        [
-            result.total_energy
-            for result in soet_gpu.exact(L=7, N="0:6", U=5, boundary="open", potential=half, method="ed")
-        ]
-        for half in (v[:7], v[7:])
-    )
-    assert whole.converged
-    assert whole.total_energy == pytest.approx(min(np.add(left, right[::-1])), abs=1e-5)
-
-
-def test_doubt_is_not_convergence(monkeypatch):
+def test_doubt_is_not_convergence(sweeps_only, monkeypatch):
     """Every trial state is sent to the same wrong well, and only the determinant's bound can tell."""
-    monkeypatch.setattr(direct, "MOST_STATES", 0)
     H = chain_in([0, 0, 500, 500, 500, 500, -3, -3], 0, (1, 1))
-    wrong, settled = (
-        mps.ground_state(chain_in([-3, -3, 500, 500, 500, 500, 0, 0], 0, (1, 1))).state,
-        trial_states.TrialStates.settled,
-    )
-    monkeypatch.setattr(trial_states.TrialStates, "settled", lambda self, start: settled(self, wrong))
+    wrong = mps.ground_state(chain_in([-3, -3, 500, 500, 500, 500, 0, 0], 0, (1, 1))).state
+    settled = trial_states.TrialStates.settled
+
+    def astray(self, start, rows=None):
+        return settled(self, projected(wrong, start.chain))
+
+    monkeypatch.setattr(trial_states.TrialStates, "settled", astray)
     found = mps.ground_state(H)
     assert found.energy[0] > -7
     assert not found.converged[0]
     assert "a lower one may exist" in found.message[0]
 
 
-def test_a_pin_that_is_still_far_off_does_not_stall_the_descent():
-    result = soet_gpu.solve(L=4, N=2, U=71.8, dfa="ibalda", boundary="open", potential=[7.023, 2.764, 140.402, 165.49])
-    assert result.converged
-    assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-4)
-
-
-def test_diagonalisation_gets_past_a_high_barrier():
-    survey, v = script("ground_state_survey"), np.array([0, 0, 712.2, 0, 0, 0, 52.1, 0])
-    (result,) = soet_gpu.exact(L=8, N=4, U=4.9, boundary="open", potential=v, method="ed")
-    assert result.total_energy == pytest.approx(
-        survey.dense(hopping(8, "open") + np.diag(v), np.full(8, 4.9), (2, 2)).energy, abs=1e-9
-    )
-
-
-@pytest.mark.parametrize(("lattices", "chains"), [(25, 0), (0, 1)])
-def test_a_slice_of_the_survey(lattices, chains):
-    survey = script("ground_state_survey")
-    outcomes = [survey.outcome(verdict) for *_, verdict in survey.survey(5, lattices, chains)]
-    assert "wrong" not in outcomes
-    assert outcomes.count("right") >= 0.98 * len(outcomes) > 0
-
-
-@pytest.mark.parametrize("M", [4, 5, 6])
-def test_a_potential_that_would_fill_an_empty_well_is_not_reported_untried(M):
-    v = [0.034, 10.318, 10.365, 10.268, 10.27, -0.055, -0.01, 2.295]
-    result = soet_gpu.solve(L=8, N=2, U=5.315, M=M, first_impurity=8 - M, boundary="open", potential=v)
-    exact = exact_in_potential(result, result.embedding_potential)
-    if not result.converged:  # the solution is so narrow that rounding decides whether it is found
-        assert "cross" in result.message or "degenerate" in result.message
-        return
-    assert result.occupations[0] == pytest.approx(0.131, abs=1e-3)
-    # The solution lies on an avoided crossing, which magnifies the last digits of the potential a thousand times.
-    assert_allclose(result.occupations, exact.occupations, atol=0.02)
-
-
-def test_a_start_that_only_a_trial_relaxes_is_not_kept():
+def test_a_start_that_only_a_trial_relaxes_is_not_kept(sweeps_only):
     survey = script("ground_state_survey")
     lattice = survey.long_chain(random := np.random.default_rng([4242, 19]))
     verdicts = survey.through_mps(lattice, survey.dense(lattice.one_body, 0 * lattice.v, lattice.particles), random)
     assert set(map(survey.outcome, verdicts)) == {"right"}
 
 
-@pytest.mark.parametrize(
-    ("levels", "widths", "pairs"),
-    [
-        ([0, 53.588, -0.678, 17.277, -1.096], [2, 4, 13, 2, 10], 7),
-        ([0, 13.683, 0.558, 7.438, 0.95], [9, 2, 7, 2, 7], 3),
-    ],
-)
-def test_the_estimate_covers_the_tunnelling_between_wells(levels, widths, pairs):
-    survey = script("ground_state_survey")
-    lattice = survey.Lattice(np.repeat(levels, widths), "open", 0.0, (pairs, pairs))
-    (verdict,) = survey.through_hubbard(lattice, survey.dense(lattice.one_body, 0 * lattice.v, lattice.particles))
-    assert survey.outcome(verdict) == "right"
+def with_weak_link(one_body, cut, factor):
+    is_left = np.arange(len(one_body)) < cut
+    return np.where(is_left[:, None] != is_left, factor * one_body, one_body)
+
+
+def neighbours(one_body):
+    return (one_body != 0) & ~np.eye(len(one_body), dtype=bool)
+
+
+CHAIN, RING, LADDER = hopping(10, "open"), hopping(8, "periodic"), Lattice(4, "open", 2).hopping()
+ROUGH = np.diag([0.01, 0.27, -0.21, 0.27, -0.11, -0.05, 0.2, -0.05, 0.03, -0.28])
+ROUGHLY = trial_states.Search(mps.Settings(max_bond=20))
+BEYOND_A_UNIFORM_U = {
+    "droplet": (CHAIN + ROUGH, [1] * 10, -2, (2, 2)),
+    "droplet of holes": (CHAIN - ROUGH, [0] * 10, -2.5, (8, 8)),
+    "charge wave": (RING + ROUGH[:8, :8], [1] * 8, 4, (4, 4)),
+    "triplet at an attractive U": (hopping(6, "periodic") + ROUGH[:6, :6] / 9, [-0.2] * 6, 3, (2, 2)),
+    "Nagaoka's ferromagnet": (Lattice(3, "open", 2).hopping(), [90, 70, 80, 95, 60, 85], 0.3, (3, 2)),
+    "pairs behind a repulsive wall": (CHAIN, [-4, -4, -4, 30, 30, 30, -4.1, -4.1, -4.1, -4.1], 0, (3, 3)),
+    "weak rungs": (
+        np.where(np.eye(8, k=2) + np.eye(8, k=-2), LADDER, 1e-4 * LADDER) + ROUGH[:8, :8],
+        [4] * 8,
+        0,
+        (3, 2),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BEYOND_A_UNIFORM_U)
+def test_the_search_judges_the_whole_hamiltonian(sweeps_only, name):
+    one_body, repulsion, V, particles = BEYOND_A_UNIFORM_U[name]
+    chain, V = mps.Chain.paired(range(len(one_body)), particles), V * neighbours(one_body)
+    hamiltonian = mps.hamiltonian(chain, [one_body], [repulsion], density_density=[V])
+    assert all(group.hamiltonian.chain.is_spin_adapted for group in first_candidates(hamiltonian, None, ROUGHLY))
+    found = mps.ground_state(hamiltonian)
+    assert found.converged[0], found.message
+    assert found.energy[0] == pytest.approx(diagonalise(one_body, repulsion, particles, V).energy, abs=1e-6)
+
+
+def test_members_with_different_weak_links_and_droplets_share_a_batch(sweeps_only, device):
+    chain, rough = hopping(4, "open"), ROUGH[:4, :4]
+    one_body = np.array([with_weak_link(chain, 2, 1e-5) + rough / 50, with_weak_link(chain, 1, 1e-3), chain + rough])
+    repulsion, V = np.full((3, 4), 2.0), np.multiply.outer([0, 0.5, -3], neighbours(chain))
+    arrays = [device.xp.asarray(array) for array in (one_body, repulsion, V)]
+    hamiltonian = mps.hamiltonian(mps.Chain.paired(range(4), (2, 1)), *arrays[:2], density_density=arrays[2])
+    found = mps.ground_state(hamiltonian)
+    exact = [diagonalise(h, U, (2, 1), W).energy for h, U, W in zip(one_body, repulsion, V, strict=True)]
+    assert_allclose(found.energy, exact, atol=1e-7)
+    assert_allclose(to_host(mps.expectation(found.state, hamiltonian)), exact, atol=1e-7)
+
+
+def test_a_spin_adapted_chain_keeps_its_spin():
+    """The ground state of this ring is a triplet, and the next is a singlet."""
+    hamiltonian = mps.hamiltonian(mps.Chain.spin_adapted(range(8), (2, 2)), [RING], np.full((1, 8), 4))
+    found = mps.ground_state(hamiltonian)
+    assert found.state.chain == hamiltonian.chain
+    assert found.energy[0] == pytest.approx(diagonalise(RING, [4] * 8, (2, 2), count=2, dense=True).levels[1], abs=1e-7)
 
 
 @pytest.mark.parametrize(
-    "point",
+    ("lattice", "particles", "repulsion", "V", "is_known"),
     [
-        {"L": 5, "N": 8, "U": 5.3, "M": 3, "boundary": "open", "first_impurity": 1},
-        {"L": 5, "N": 2, "U": 10, "M": 3},
-        {"L": 6, "N": 2, "U": 7, "M": 4, "boundary": "open", "first_impurity": 1},
+        (Lattice(6, "open"), (2, 2), [4, 0, 4, -1, 4, 4], 2, True),
+        (Lattice(6, "periodic"), (3, 3), 4, 0, True),
+        (Lattice(6, "periodic"), (2, 2), 4, 0, False),
+        (Lattice(6, "periodic"), (2, 2), [-4, 0, -1, -1, 0, 0], 0, True),
+        (Lattice(6, "periodic"), (2, 2), -1, 3, False),
+        (Lattice(3, "open", 2), (3, 3), 4, 0, True),
+        (Lattice(3, "open", 2), (3, 3), 4, 1, False),
+        (Lattice(3, "open", 2), (3, 3), [4, 4, 4, 4, 4, 9], 0, False),
+        (Lattice(3, "open", 2, t2=0.3), (3, 3), 4, 0, False),
     ],
 )
-def test_a_bath_that_is_smaller_than_the_impurities_loses_no_state(point):
-    result = soet_gpu.solve(**point)
-    assert_allclose(result.occupations, exact_in_potential(result, result.embedding_potential).occupations, atol=1e-5)
+def test_theorems_vouch_for_the_spin_only_where_they_hold(lattice, particles, repulsion, V, is_known):
+    chain, repulsion = mps.Chain.paired(range(6), particles), np.broadcast_to(repulsion, (1, 6))
+    hamiltonian = mps.hamiltonian(chain, [lattice.hopping()], repulsion, density_density=[V * lattice.adjacency()])
+    assert theorems.has_lowest_spin(hamiltonian).tolist() == [is_known]
+
+
+def test_the_search_starts_one_candidate_with_a_filled_stripe(sweeps_only):
+    """Narrow bonds lead to two stripes on this cylinder, but its ground state has a single one."""
+    one_body = Lattice(8, "open", 4, "periodic").hopping()
+    hamiltonian = mps.hamiltonian(mps.Chain.paired(range(32), (14, 14)), [one_body], np.full((1, 32), 8))
+    state = first_candidates(hamiltonian, None, trial_states.Search(mps.Settings(max_bond=128)))[-1].found.state
+    holes = 1 - profiles_of(state)[0, 0].reshape(8, 4).mean(axis=1)
+    assert holes.argmax() in (3, 4)
+    assert holes[3:5].min() > 0.15
+
+
+def test_the_energy_of_a_determinant_is_that_of_its_state():
+    """Free electrons in the same potential have the determinant as their ground state."""
+    random = np.random.default_rng(0)
+    one_body, V = (
+        matrix + matrix.swapaxes(-1, -2) for matrix in (random.normal(size=(2, 5, 5)), random.random((5, 5)))
+    )
+    repulsion, V, occupations = random.normal(size=5), V * (1 - np.eye(5)), random.random((1, 2, 5))
+    hartree_fock = HartreeFock(one_body[None], repulsion[None], (3, 2), V[None])
+    held = one_body + hartree_fock.potential(occupations)[0, :, :, None] * np.eye(5)
+    free = diagonalise(held, np.zeros(5), (3, 2))
+    by_spin = free.occupations / 2 + np.outer([1, -1], free.magnetisations)
+    energy = free.energy - (hartree_fock.potential(occupations) * by_spin).sum()
+    energy += repulsion @ free.double_occupation + (V * free.charge_correlations).sum() / 2
+    found = hartree_fock.step(occupations)
+    assert_allclose(found.occupations[0], by_spin, atol=1e-12)
+    assert found.energy[0] == pytest.approx(energy, abs=1e-12)

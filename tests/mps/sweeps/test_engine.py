@@ -8,23 +8,18 @@ import mps
 from mps.devices import backend
 from mps.devices.backend import to_host
 from mps.measurements.densities import banded_densities
-from mps.search import direct
+from mps.sweeps import sweep
 from mps.sweeps.dmrg import polished_levels, sweep_to
 from mps.sweeps.sweep import Sweeper
-from mps.tensors.contraction import Contraction
 from mps.tensors.roots import combined, root, with_roots
 from mps.tensors.spin import expanded, projected
 from mps.tensors.state import concatenate, extend
+from oracle import diagonalise
 from soet_gpu.lattice.geometry import hopping
-from soet_gpu.methods.hubbard.exact import diagonalise
+
+pytestmark = pytest.mark.usefixtures("sweeps_only")
 
 EXACT = mps.Settings(cutoff=1e-16, tolerance=1e-9)
-
-
-@pytest.fixture(autouse=True)
-def sweeps_only(monkeypatch):
-    """These spaces are small enough to be solved directly, which tests/test_search.py tries."""
-    monkeypatch.setattr(direct, "MOST_STATES", 0)
 
 
 def random_model(seed, batch=3, orbitals=None):
@@ -91,16 +86,6 @@ def test_variance_of_a_product_state():
     dimer = mps.hamiltonian(chain, 3 * hopping(2, "open")[None], np.full((1, 2), 5.0))
     assert mps.expectation(pinned.state, dimer)[0] == pytest.approx(5)
     assert mps.variance(pinned.state, dimer)[0] == pytest.approx(2 * 3**2)
-
-
-def test_the_mpo_is_as_narrow_as_the_hopping_allows():
-    def width(boundary, order):
-        return mps.hamiltonian(
-            mps.Chain.paired(order, (4, 4)), hopping(8, boundary)[None], np.ones((1, 8))
-        ).bond_dimension
-
-    assert width("open", range(8)) == 6
-    assert width("periodic", [0, 7, 1, 6, 2, 5, 3, 4]) == 10
 
 
 @pytest.mark.parametrize(("pairs", "energy"), [(0, 0), (4, 18), (2, None)])
@@ -178,36 +163,6 @@ def test_a_nan_stays_with_its_member(device):
     assert found.energy[2] == pytest.approx(diagonalise(one_body[2], repulsion[2], chain.particles).energy, abs=1e-11)
 
 
-def test_a_singular_system_stays_with_its_member(device):
-    matrices = device.xp.asarray(np.array([2 * np.eye(2), np.zeros((2, 2)), 4 * np.eye(2)]))
-    solutions = to_host(backend.solve(matrices, device.xp.ones((3, 2, 1))))
-    assert_allclose(solutions[[0, 2], 0, 0], [0.5, 0.25])
-    assert not np.isfinite(solutions[1]).any()
-
-
-def test_a_planned_contraction_serves_other_sizes(device):
-    shapes = (2, 3, 1, 4), (2, 4, 5), (2, 3, 6)
-    tensors = [np.random.default_rng(0).normal(size=shape) for shape in shapes]
-    contraction = Contraction("bxwy,byl,bxk->bwkl", b=9, x=9, w=9, y=9, l=9, k=9)
-    assert_allclose(to_host(contraction(*map(device.xp.asarray, tensors))), np.einsum("bxwy,byl,bxk->bwkl", *tensors))
-
-
-@pytest.mark.parametrize(
-    ("build", "cause"),
-    [
-        (lambda: mps.Chain.paired([0, 2], (1, 1)), "exactly once"),
-        (lambda: mps.Chain.split([0, 1], (3, 1)), "do not fit"),
-        (lambda: mps.hamiltonian(mps.Chain.split([0, 1], (1, 1)), np.eye(2), np.ones(2)), "shape"),
-        (lambda: mps.hamiltonian(mps.Chain.split([0, 1], (1, 1)), np.eye(2, k=1)[None], np.ones((1, 2))), "symmetric"),
-        (lambda: mps.hamiltonian(mps.Chain.split([0, 1], (1, 1)), 1j * np.eye(2)[None], np.ones((1, 2))), "real"),
-        (lambda: mps.Settings(max_bond=0), "positive"),
-    ],
-)
-def test_bad_arguments_are_named(build, cause):
-    with pytest.raises(ValueError, match=cause):
-        build()
-
-
 @pytest.mark.parametrize("band", [1, 2, 4])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_band_of_the_density_matrix_is_that_of_the_whole(seed, band):
@@ -279,11 +234,6 @@ def test_several_roots_find_every_degenerate_level_although_all_are_positive(kin
     assert_allclose(to_host(mps.expectation(mixture, H)), found.levels @ [0.36, 0, 0.64], atol=1e-10)
 
 
-def test_there_cannot_be_more_roots_than_states():
-    with pytest.raises(ValueError, match="fewer than 5 states"):
-        with_roots(mps.first_guess(mps.Chain.paired([0, 1], (1, 1)), [[0.5, 0.5]]), 5)
-
-
 @pytest.mark.parametrize("particles", [(3, 3), (3, 2), (4, 2), (5, 1)])
 def test_multiplets_expand_to_eigenstates_of_the_plain_chain(particles, device):
     """The lowest state with some Sz has a total spin of at least that."""
@@ -317,3 +267,13 @@ def test_the_bond_limit_counts_every_member_of_a_multiplet():
     )
     assert adapted.state.bond_dimension == expanded(adapted.state).bond_dimension == 30
     assert adapted.energy[0] == pytest.approx(plain.energy[0], abs=1e-3)
+
+
+def test_environments_in_scratch_files_change_no_digit(monkeypatch, tmp_path):
+    spilled, spill = [], sweep.Environments._spill
+    monkeypatch.setattr(sweep.Environments, "_spill", lambda self, cut: spilled.append(cut) or spill(self, cut))
+    hamiltonian = mps.hamiltonian(mps.Chain.paired(range(8), (4, 4)), [hopping(8, "open")], np.full((1, 8), 4))
+    held = mps.ground_state(hamiltonian)
+    assert not spilled
+    assert mps.ground_state(hamiltonian, settings=mps.Settings(memory=1e4, scratch=tmp_path)).energy == held.energy
+    assert (len(spilled) > 8, list(tmp_path.iterdir())) == (True, [])

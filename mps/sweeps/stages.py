@@ -1,4 +1,4 @@
-"""The schedule of growing bonds and falling cutoffs, and the sweeps of one stage of it."""
+"""DMRG in stages of growing bonds and falling cutoffs, and the extrapolation of their results."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +15,11 @@ from .dmrg import Ending, GroundState, Settings, sweep_to
 
 ENERGY_PER_WEIGHT = 4.0
 """Roughly what discarding unit weight at one bond costs, in units of the largest hop."""
+STAGES_FOR_A_TREND = 3
+_LARGEST_RATIO = 0.8
+"""Of one stage's weight to the last one's. Closer weights give no slope."""
+_ERROR_PER_DISTANCE, _ERROR_PER_STEP, _ERROR_PER_DRIFT = 0.35, 0.6, 0.2
+"""scripts/extrapolation_survey.py holds the error that these give against the true one."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,16 @@ class Stage(NamedTuple):
         return Stage(*(field[members] for field in self))
 
 
+def followed_by(stages: Sequence[Stage], new: Stage) -> tuple[Stage, ...]:
+    """A stage that is hardly wider than the last, and discards about as much, takes its place in the trend."""
+    if len(stages) >= 2:
+        last = stages[-1]
+        is_hardly_wider = new.bond_dimension < _TUNING.least_growth * last.bond_dimension
+        if (new.is_limited & is_hardly_wider & (new.discarded_weight > last.discarded_weight / 3)).all():
+            stages = stages[:-1]
+    return *stages, new
+
+
 def profiles_of(state: MPS) -> np.ndarray:
     """(member, 3, orbital): the occupations, the double occupations and n↑ - n↓ of the first root."""
     one_body, double = banded_densities(root(state, 0), 1, range(state.chain.orbitals))
@@ -73,12 +88,13 @@ def profiles_of(state: MPS) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class BondSchedule:
     """From stage to stage the bond limit doubles and the cutoff falls tenfold, until each reaches its `final` value."""
 
     final: Settings
     first_cutoff: float
     stiffness: float
+    weak_links: frozenset[int]
     fewest_stages: int = 1
     """Up to the first at the final bond limit."""
 
@@ -87,7 +103,8 @@ class Schedule:
         bonds = [self.final.max_bond >> halvings for halvings in range(self.final.max_bond.bit_length())]
         if stages:
             last = stages[-1]
-            least, cutoff = _TUNING.least_growth * last.bond_limit[0], max(last.cutoff[0] / 10, self.final.cutoff)
+            least = _TUNING.least_growth * last.bond_limit[0]
+            cutoff = max(last.cutoff[0] / 10, self.final.cutoff)
             is_rich = last.is_limited.all() and last.bond_limit[0] >= _TUNING.cheap_bond / _TUNING.least_growth
         else:
             least = min(max(state.bond_dimension, _TUNING.first_bond), bonds[: self.fewest_stages][-1])
@@ -110,13 +127,12 @@ class Schedule:
         Each outcome comes with whether it is the last.
         Sweeps that are slow to settle show a stiffness that the Hamiltonian's numbers did not.
         """
-        cost_per_weight = ENERGY_PER_WEIGHT * len(state.chain) * hamiltonian.largest_hop
+        cost_per_weight = ENERGY_PER_WEIGHT * len(state.chain) * hamiltonian.terms.largest_hop
         one_sweep = replace(settings, max_sweeps=1)
         most = min(_TUNING.most_sweeps, settings.max_sweeps)
         for sweep in range(most):
-            found = sweep_to(
-                hamiltonian, state, one_sweep, tolerance, tolerance, self.stiffness * 2 ** max(0, sweep - 3)
-            )
+            stiffness = self.stiffness * 2 ** max(0, sweep - 3)
+            found = sweep_to(hamiltonian, state, one_sweep, tolerance, tolerance, stiffness, self.weak_links)
             is_limited = found.ending == Ending.TOO_NARROW
             gain = found.change**2 * np.where(is_limited, self._patience(settings.max_bond), 1)
             goes_on = ((found.change > tolerance) & (gain > cost_per_weight * found.discarded_weight)).any()
@@ -131,3 +147,36 @@ class Schedule:
         if bond <= _TUNING.cheap_bond:
             return _TUNING.most_patience
         return min((self.final.max_bond / bond) ** 2, _TUNING.most_patience)
+
+
+class Extrapolated(NamedTuple):
+    """Both have the shape of a stage's levels."""
+
+    levels: np.ndarray
+    distance: np.ndarray
+    """From the last stage, with what its sweeps left undone."""
+
+
+def steps_to_come(before: Stage, last: Stage) -> np.ndarray:
+    """How many times the change between two stages is still to come."""
+    ratio = np.minimum(last.discarded_weight / (before.discarded_weight + 1e-300), _LARGEST_RATIO)
+    return ratio / (1 - ratio)
+
+
+def extrapolate(stages: Sequence[Stage]) -> Extrapolated:
+    """The line through the last two stages."""
+    last = stages[-1]
+    if len(stages) < 2:
+        return Extrapolated(last.levels, np.full_like(last.levels, np.inf))
+    distance = steps_to_come(stages[-2], last)[..., None] * (last.levels - stages[-2].levels)
+    return Extrapolated(last.levels + distance, abs(distance) + last.change[..., None] ** 2)
+
+
+def extrapolation_error(stages: Sequence[Stage]) -> np.ndarray:
+    """A share of the distance that is extrapolated, which grows with it, and of how far the limit has just moved."""
+    limit, distance = extrapolate(stages)
+    if len(stages) < STAGES_FOR_A_TREND:
+        return distance
+    share = _ERROR_PER_DISTANCE + _ERROR_PER_STEP * np.minimum(steps_to_come(*stages[-2:]), 1)[..., None]
+    drift, unsettled = abs(limit - extrapolate(stages[:-1]).levels), stages[-1].change[..., None] ** 2
+    return share * (distance - unsettled) + _ERROR_PER_DRIFT * drift + unsettled
