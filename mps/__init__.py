@@ -3,8 +3,7 @@
 from .measurements.correlations import Correlations, correlations, densities, entropies
 from .measurements.densities import Densities
 from .measurements.expectation import expectation, variance
-from .measurements.pairing import PairCorrelations as PairCorrelations
-from .measurements.pairing import pair_correlations as pair_correlations
+from .measurements.pairing import PairCorrelations, pair_correlations
 from .search.ground_state import ground_state, lowest_states
 from .sweeps.dmrg import GroundState, Settings
 from .tensors.chain import Chain
@@ -21,6 +20,7 @@ __all__ = [
     "Correlations",
     "Densities",
     "GroundState",
+    "PairCorrelations",
     "Settings",
     "correlations",
     "densities",
@@ -30,6 +30,7 @@ __all__ = [
     "ground_state",
     "hamiltonian",
     "lowest_states",
+    "pair_correlations",
     "root",
     "variance",
 ]
