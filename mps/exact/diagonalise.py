@@ -17,7 +17,7 @@ _FINE = Accuracy(residual=5e-11, error=1e-7)
 _RESIDUAL_PER_TOLERANCE, _LARGEST_RESIDUAL = 1e-4, 1e-9
 
 
-class Lowest(NamedTuple):
+class Eigenstates(NamedTuple):
     """Each member's lowest states, on the host. A member whose Hamiltonian is not finite is NaN."""
 
     levels: np.ndarray
@@ -28,7 +28,7 @@ class Lowest(NamedTuple):
     """The amplitude of other states in the first: up to 1 in a degenerate level, and infinite if it was not found."""
 
 
-class Spectrum(NamedTuple):
+class LowLevels(NamedTuple):
     levels: np.ndarray
     level_error: float
     state: FockState
@@ -42,11 +42,11 @@ def dimension(chain: Chain) -> int:
     return prod(comb(chain.orbitals, count) for count in chain.particles)
 
 
-def diagonalise(hamiltonian: MPO, count: int = 1, admixture: float = 0.0) -> Lowest:
+def diagonalise(hamiltonian: MPO, count: int = 1, admixture: float = 0.0) -> Eigenstates:
     """The `count` lowest states of each member, in which higher ones may keep the amplitude `admixture`."""
     terms, space = hamiltonian.terms.map(to_host), space_of(hamiltonian.chain)
     batch, size = len(terms), dimension(hamiltonian.chain)
-    lowest = Lowest(np.full((batch, count), np.nan), np.full((batch, count, size), np.nan), np.full(batch, np.inf))
+    lowest = Eigenstates(np.full((batch, count), np.nan), np.full((batch, count, size), np.nan), np.full(batch, np.inf))
     accuracy = Accuracy(_FINE.residual, max(_FINE.error, admixture), admixture)
     for member in np.flatnonzero(terms.is_finite).tolist():
         matrix = FockMatrix(terms.take([member]), space)
@@ -60,7 +60,7 @@ def diagonalise(hamiltonian: MPO, count: int = 1, admixture: float = 0.0) -> Low
 
 def spectrum(
     terms: Terms, particles: tuple[int, int], count: int = 1, tolerance: float = 1e-7, is_lean: bool = False
-) -> Spectrum:
+) -> LowLevels:
     """For `terms` of one member on the host, with the orbitals in their own order."""
     order = range(terms.orbitals)
     space = FockSpace.of(particles, order, order)
@@ -72,7 +72,7 @@ def spectrum(
         alternative = FockState(space, np.cos(found.error) * found.vectors[0] + np.sin(found.error) * found.vectors[1])
     levels = matrix.offset + matrix.unit * np.sort(found.values)[:count]
     level_error = matrix.unit * found.residuals[:count].max() + 5 * ROUNDING * (10 * matrix.unit + abs(levels).max())
-    return Spectrum(levels, float(level_error), FockState(space, found.vectors[0]), found.error, alternative)
+    return LowLevels(levels, float(level_error), FockState(space, found.vectors[0]), found.error, alternative)
 
 
 class ExactGroundState(NamedTuple):

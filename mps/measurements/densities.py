@@ -1,12 +1,13 @@
 """The one-body density matrix and the double occupations."""
 
 from collections.abc import Collection, Sequence
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from ..devices.backend import Array
-from ..kernels import SPIN_CHARGE, Block, Charge, Product, Recorder, recorded, total
+from ..kernels import SPIN_CHARGE, Block, Charge, Product, Recorder, Size, recorded, total
 from ..tensors.chain import Carried, Chain, parities, slabs, transitions
 from ..tensors.state import MPS, site_tensor
 
@@ -41,59 +42,68 @@ def banded_densities(state: MPS, band: int, doubles: Collection[int]) -> Densiti
     return Densities(values[:, one_body], values[:, double])
 
 
+class _Depths(NamedTuple):
+    """Of a stack of waiting operators at a site: those `before` and `after` the ones that end here, and a new one."""
+
+    before: int
+    ended: int = 0
+    after: int = 0
+    opened: int = 0
+
+
 def _itinerary(chain: Chain, band: int, doubles: Collection[int]) -> tuple[list[list[int]], np.ndarray, np.ndarray]:
     """The depths that `_measure_site` takes at each site, and where each density comes among its values, from 1."""
     one_body, double = np.zeros((2, chain.orbitals, chain.orbitals), dtype=int), np.zeros(chain.orbitals, dtype=int)
-    strings, waiting, to_come = (list[int](), list[int]()), list[int](), [chain.orbitals] * 2
-    depths, count = [], 1
+    strings, waiting = (list[int](), list[int]()), list[int]()
+    to_come, places, depths = [chain.orbitals] * 2, count(1), []
     for site in chain.sites:
-        orbital, spins, here = site[0].orbital, [mode.spin for mode in site], list[int]()
-        one_body[spins, orbital, orbital], count = count + np.arange(len(site)), count + len(site)
+        orbital, spins, stacks = site[0].orbital, [mode.spin for mode in site], []
+        for spin in spins:
+            one_body[spin, orbital, orbital] = next(places)
         if len(site) == 2:
-            double[orbital], count = count, count + 1
+            double[orbital] = next(places)
         for spin, string in enumerate(strings):
             if spin not in spins:
-                here += len(string), 0, 0, 0
+                stacks.append(_Depths(len(string)))
                 continue
-            places, count = count + np.arange(len(string)), count + len(string)
-            one_body[spin, orbital, string] = one_body[spin, string, orbital] = places
+            for partner in string:
+                one_body[spin, orbital, partner] = one_body[spin, partner, orbital] = next(places)
             to_come[spin] -= 1
-            ended, opened = (max(0, len(string) + 1 - band), 1) if to_come[spin] else (len(string), 0)
-            here += 0, ended, len(string) - ended, opened
-            string[:] = string[ended:] + [orbital] * opened
+            ended = max(0, len(string) + 1 - band) if to_come[spin] else len(string)
+            stacks.append(_Depths(0, ended, len(string) - ended, opened=min(to_come[spin], 1)))
+            del string[:ended]
+            if to_come[spin]:
+                string.append(orbital)
         if orbital in waiting:
-            here += waiting.index(orbital), 1, len(waiting) - waiting.index(orbital) - 1, 0
-            double[orbital], count = count, count + 1
+            before = waiting.index(orbital)
+            stacks.append(_Depths(before, ended=1, after=len(waiting) - before - 1))
+            double[orbital] = next(places)
             waiting.remove(orbital)
+        elif len(site) == 1 and orbital in doubles:
+            stacks.append(_Depths(len(waiting), opened=1))
+            waiting.append(orbital)
         else:
-            opened = int(len(site) == 1 and orbital in doubles)
-            here += len(waiting), 0, 0, opened
-            waiting += [orbital] * opened
-        depths.append(here)
+            stacks.append(_Depths(len(waiting)))
+        depths.append([depth for stack in stacks for depth in stack])
     return depths, one_body, double
 
 
 @recorded
 def _measure_site(r: Recorder, carried: Carried) -> None:
-    """Carry the norm and the stacks of waiting operators past a site, and close them with that site's operators.
-
-    In each stack some operators come before those that end here, some come after, and at most one is opened.
-    """
+    """Carry the norm and the stacks of waiting operators past a site, and close them with that site's operators."""
     left, right = r.bond(), r.bond()
-    depths = {charge: [r.number() for _ in range(4)] for charge in _STACKS}
+    depths = {charge: [r.number() for _ in _Depths._fields] for charge in _STACKS}
     site = _Site(r, carried, site_tensor(r, "input", carried, -1, right, left).split(0, slabs(right, carried, -1)))
-    old = r.families(
-        "input", {None: (left, r.one, left)} | {c: (left.at(c), total(d[:3]), left) for c, d in depths.items()}
-    )
-    new = r.families(
-        "output",
-        {None: (right, r.one, right)} | {c: (right.at(c), d[0] + d[2] + d[3], right) for c, d in depths.items()},
-    )
+    old_shapes: dict[Charge | None, tuple[Size, ...]] = {None: (left, r.one, left)}  # the norm
+    new_shapes: dict[Charge | None, tuple[Size, ...]] = {None: (right, r.one, right)}
+    for charge, (before, ended, after, opened) in depths.items():
+        old_shapes[charge] = left.at(charge), total([before, ended, after]), left
+        new_shapes[charge] = right.at(charge), before + after + opened, right
+    old, new = r.families("input", old_shapes), r.families("output", new_shapes)
     norm = site.halves(old[None])
     r.sum(new[None], *site.carry(norm, 0, transitions(carried, 0)))
-    numbers = [
-        [(state, state) for state in range(len(carried)) if state & bits == bits] for bits in range(len(carried))
-    ]
+    states = range(len(carried))
+    numbers = [[(state, state) for state in states if state & modes == modes] for modes in states]  # 1, n↑, n↓, n↑n↓
     closed = [site.close(norm, 0, number) for number in numbers[1:]]
 
     for charge, (before, ended, after, opened) in depths.items():
@@ -107,7 +117,8 @@ def _measure_site(r: Recorder, carried: Carried) -> None:
         if opening:
             closed.append(site.close(halves if charge else groups[1], charge, [pair[::-1] for pair in opening]))
 
-    one, values = r.tensor("input", r.one), r.families("output", {i: block.shape[1:] for i, block in enumerate(closed)})
+    one = r.tensor("input", r.one)
+    values = r.families("output", {place: block.shape[1:] for place, block in enumerate(closed)})
     for out, block in zip(values.values(), closed, strict=True):
         r.sum(out, Product("l,lw->w", one.repeated(0, block.stacked.shape[0]), block.stacked))
 

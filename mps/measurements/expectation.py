@@ -35,7 +35,9 @@ def variance(state: MPS, operator: MPO) -> Array:
 
 def _without_spin_symmetry(state: MPS, operator: MPO) -> tuple[MPS, MPO]:
     state = expanded(state)
-    return state, assembled(state.chain, operator.terms) if operator.chain.is_spin_adapted else operator
+    if operator.chain.is_spin_adapted:
+        operator = assembled(state.chain, operator.terms)
+    return state, operator
 
 
 def _mean(state: MPS, operator: Operator) -> Array:
@@ -56,4 +58,6 @@ def _matched(state: MPS, operator: MPO) -> tuple[MPS, MPO]:
         return state, operator
     if len(state) > 1 and len(operator) > 1:
         raise ValueError(f"the batch has {len(state)} states but {len(operator)} operators")
-    return (state.take([0] * len(operator)), operator) if len(state) == 1 else (state, operator.take([0] * len(state)))
+    if len(state) == 1:
+        return state.take([0] * len(operator)), operator
+    return state, operator.take([0] * len(state))

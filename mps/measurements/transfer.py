@@ -78,7 +78,7 @@ class Transfer:
     def __init__(self, state: MPS) -> None:
         self.state, self.packing = state, state.packing()
         self._tensors, self._one = state.tensors(self.packing), self.packing.constants(1)
-        self._nothing, self._factors = self.packing.constants(), dict[_Step, Array]()
+        self._nothing, self._factors = self.packing.constants(), dict[_StepPattern, Array]()
 
     @cached_property
     def left_norms(self) -> list[Stack]:
@@ -99,7 +99,7 @@ class Transfer:
             return self.empty(links)
         bonds = self.state.bonds[site : site + 2]
         sources = tuple((stack.links, tuple(operators)) for stack, operators in parts)
-        step = _Step(self.state.chain.carried[site], direction, links, sources)
+        step = _StepPattern(self.state.chain.carried[site], direction, links, sources)
         if step not in self._factors:
             self._factors[step] = self.packing.constants(*(factor for table in step.tables() for factor in table))
         spins = {charge: abs(twice_spin(charge)) for charge in bonds[direction > 0]}
@@ -121,7 +121,7 @@ class Transfer:
         return norms
 
 
-class _Step(NamedTuple):
+class _StepPattern(NamedTuple):
     """All that the program of a step depends on."""
 
     carried: Carried
@@ -139,7 +139,7 @@ def _stack(r: Recorder, role: Role, bond: Size, depth: Size, links: Links) -> di
 
 
 @recorded
-def _carry(r: Recorder, step: _Step) -> None:
+def _carry(r: Recorder, step: _StepPattern) -> None:
     carried, goes_right = step.carried, step.direction > 0
     left, right, spins = r.bond(), r.bond(), r.bond()
     behind, ahead = (left, right)[:: step.direction]

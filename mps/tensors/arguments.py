@@ -42,8 +42,10 @@ def reals(name: str, values: Any, xp: ModuleType) -> Array:
         array = xp.asarray(values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular {xp.__name__} array of real numbers: {error}") from error
-    if array.dtype.kind not in "fiub" or (isinstance(values, np.ma.MaskedArray) and values.mask.any()):
-        raise ValueError(f"{name} must be real numbers, not {'masked' if array.dtype.kind in 'fiub' else array.dtype}")
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must be real numbers, not {array.dtype}")
+    if isinstance(values, np.ma.MaskedArray) and values.mask.any():
+        raise ValueError(f"{name} must be real numbers, not masked")
     return xp.asarray(array, dtype=float).copy()
 
 

@@ -107,7 +107,9 @@ class Chain:
     def allows(self, cut: int, charge: Charge) -> bool:
         """Whether some state has this charge to the left of `cut`."""
         (up, down), (ups, downs) = unpack(charge), self._limits[cut]
-        return up in ups and down in downs and (not self.is_spin_adapted or 0 <= up - down <= self.largest_twice_spin)
+        if self.is_spin_adapted and not 0 <= up - down <= self.largest_twice_spin:
+            return False
+        return up in ups and down in downs
 
     @cached_property
     def largest_twice_spin(self) -> int:

@@ -45,9 +45,11 @@ def enlarge(
     r: Recorder, role: Role, channels: Channels, carried: Carried, direction: int, behind: Cut, ahead: Cut
 ) -> Environment:
     """Take in a site, whose states join those of `behind`. The inputs are that environment and the site's operator."""
-    source, operator = behind.environment(r, "input"), _site_operator(r, channels, carried, direction, behind, ahead)
+    source = behind.environment(r, "input")
+    operator = _site_operator(r, channels, carried, direction, behind, ahead)
     source |= {-c: block.at(-c).transpose(2, 1, 0) for c, block in source.items() if -c not in source}
-    parts, equation = slabs(behind.states, carried, direction), "vw,xwy->xvy" if direction > 0 else "wv,xwy->xvy"
+    parts = slabs(behind.states, carried, direction)
+    equation = "vw,xwy->xvy" if direction > 0 else "wv,xwy->xvy"
     enlarged = Cut(total(parts), ahead.widths).environment(r, role)
     for charge, block in enlarged.items():
         for bra, rows in enumerate(block.split(0, [part.at(charge) for part in parts])):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..devices.backend import Array, namespace, to_host
-from ..kernels import SPIN_CHARGE, unpack
+from ..kernels import SPIN_CHARGE, Charge, unpack
 from .arguments import instance, reals, whole
 from .chain import Chain, fuse
 from .state import MPS
@@ -19,10 +19,8 @@ def first_guess(chain: Chain, occupations: Array, seed: int = 0) -> MPS:
     >>> mps.first_guess(mps.Chain.paired(range(4), (1, 1)), [[0.5, 0.5, 0, 0]]).chain.particles
     (1, 1)
     """
-    size, occupations = (
-        instance("chain", chain, Chain).orbitals,
-        reals("occupations", occupations, namespace(occupations)),
-    )
+    size = instance("chain", chain, Chain).orbitals
+    occupations = reals("occupations", occupations, namespace(occupations))
     if occupations.shape[1:] != (size,) or not len(occupations):
         raise ValueError(f"expected occupations of shape (batch, {size}), got {occupations.shape}")
     if not np.isfinite(to_host(occupations)).all():
@@ -37,34 +35,35 @@ def independent_modes(chain: Chain, occupations: Array, seed: int = 0, spread: n
 
     To the left of each cut, the number of each spin strays from its mean by at most `spread`, which is (cut, spin).
     """
-    xp, random, occupations = namespace(occupations), np.random.default_rng(seed), to_host(occupations)
-    occupations = np.broadcast_to(
-        occupations.reshape(len(occupations), -1, chain.orbitals), (len(occupations), 2, chain.orbitals)
-    )
+    xp, random, batch = namespace(occupations), np.random.default_rng(seed), len(occupations)
+    occupations = np.broadcast_to(to_host(occupations).reshape(batch, -1, chain.orbitals), (batch, 2, chain.orbitals))
     expected = _expected_charges(chain, np.nan_to_num(occupations.mean(axis=0), nan=0.5))
     reach = _CHARGE_SPREAD if spread is None else spread
     limits = np.stack([expected - reach, expected + reach], axis=2).tolist()
     occupations = occupations.clip(1e-4, 1 - 1e-4)
-    roots = np.sqrt([1 - occupations, occupations]).transpose(3, 2, 1, 0)
-    bonds, norms, tensors = [{chain.charge: 1}], np.ones((len(occupations), 1)), []
+    by_mode = np.sqrt([1 - occupations, occupations]).transpose(3, 2, 1, 0)  # (orbital, spin, member, occupation)
+    bonds, norms, tensors = [{chain.charge: 1}], np.ones((batch, 1)), []
     for site in reversed(range(len(chain))):
         carried, right = chain.carried[site], {charge: place for place, charge in enumerate(bonds[-1])}
-        left = [
-            charge
-            for charge in fuse(bonds[-1], carried, -1)
-            if chain.allows(site, charge)
-            and all(low <= n <= high for n, (low, high) in zip(unpack(charge), limits[site], strict=True))
-        ]
-        amplitudes = np.ones((len(occupations), 1))
+        reached = fuse(bonds[-1], carried, -1)
+        left = [charge for charge in reached if chain.allows(site, charge) and _is_within(charge, limits[site])]
+        amplitudes = np.ones((batch, 1))
         for mode in chain.sites[site]:
-            amplitudes = (roots[mode][:, :, None] * amplitudes[:, None]).reshape(len(occupations), -1)
+            amplitudes = (by_mode[mode][:, :, None] * amplitudes[:, None]).reshape(batch, -1)
         leads_to = np.array([[right.get(charge + step, -1) for step in carried] for charge in left])
-        blocks = amplitudes[:, None] * norms[:, leads_to] * (random.uniform(0.5, 1.5, leads_to.shape) * (leads_to >= 0))
+        leads_on = leads_to >= 0
+        factors = np.where(leads_on, random.uniform(0.5, 1.5, leads_to.shape), 0)
+        blocks = amplitudes[:, None] * norms[:, leads_to] * factors
         norms = np.sqrt((blocks**2).sum(axis=2))
-        tensors.append((blocks / norms[:, :, None])[:, leads_to >= 0])
+        tensors.append((blocks / norms[:, :, None])[:, leads_on])
         norms /= norms.sum(axis=1, keepdims=True)
         bonds.append(dict.fromkeys(left, 1))
     return MPS(chain, tuple(bonds[::-1]), xp.asarray(np.concatenate(tensors[::-1], axis=1)))
+
+
+def _is_within(charge: Charge, limits: list[list[float]]) -> bool:
+    (up, down), ((fewest_up, most_up), (fewest_down, most_down)) = unpack(charge), limits
+    return fewest_up <= up <= most_up and fewest_down <= down <= most_down
 
 
 def _expected_charges(chain: Chain, by_spin: np.ndarray) -> np.ndarray:

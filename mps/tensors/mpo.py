@@ -44,7 +44,9 @@ def keys(channels: Channels, carried: Carried) -> list[Key]:
 
     def may_follow(left: Charge, right: Charge) -> bool:
         """A hop keeps its spin, but may change from raising the total spin to lowering it."""
-        return not (channels.are_paired and left and right) or (left * right > 0 if channels.spins else left == right)
+        if not (channels.are_paired and left and right):
+            return True
+        return left * right > 0 if channels.spins else left == right
 
     return [
         (left, right, bra, ket)
@@ -140,10 +142,12 @@ def squared(operator: Operator) -> Operator:
     values = xp.zeros((len(operator), layout.places[-1].stop))
     for site, (left, right) in enumerate(pairwise(places)):
         blocks = layout.blocks(values, site)
-        for (first, upper), (second, lower) in product(single.blocks(operator.values, site).items(), repeat=2):
-            if first[3] == second[2]:
-                block = blocks[first[0] + second[0], first[1] + second[1], first[2], second[3]]
-                target = block[:, right[first[1], second[1]], left[first[0], second[0]]]
+        for (upper_key, upper), (lower_key, lower) in product(single.blocks(operator.values, site).items(), repeat=2):
+            upper_left, upper_right, bra, upper_ket = upper_key
+            lower_left, lower_right, lower_bra, ket = lower_key
+            if upper_ket == lower_bra:
+                block = blocks[upper_left + lower_left, upper_right + lower_right, bra, ket]
+                target = block[:, right[upper_right, lower_right], left[upper_left, lower_left]]
                 target += (upper[:, :, None, :, None] * lower[:, None, :, None, :]).reshape(target.shape)
     return Operator(layout, values)
 

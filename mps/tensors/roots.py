@@ -8,8 +8,7 @@ import numpy as np
 from ..devices.backend import Array, namespace
 from .arguments import instance, whole
 from .guess import independent_modes
-from .pieces import from_pieces, pieces_of
-from .state import MPS
+from .state import MPS, from_pieces, pieces_of
 
 
 def with_roots(state: MPS, count: int, seed: int = 0, occupations: Array | None = None) -> MPS:

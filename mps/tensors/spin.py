@@ -1,11 +1,12 @@
 """Between states of definite total spin, which keep multiplets, and states of definite Sz."""
 
+from itertools import product
+
 from ..devices.backend import namespace
 from ..kernels import unpack
 from .chain import Chain
-from .pieces import Piece, from_pieces, pieces_of
 from .spin_coupling import SPIN_FLIP, members, twice_spin
-from .state import MPS
+from .state import MPS, Piece, from_pieces, pieces_of
 
 
 def expanded(state: MPS, particles: tuple[int, int] | None = None) -> MPS:
@@ -31,14 +32,13 @@ def projected(state: MPS, chain: Chain) -> MPS:
     for site, plain in enumerate(pieces_of(state)):
         by_step = {(piece.left[0], piece.state): piece for piece in plain}
         multiplets = sorted({q - flips * SPIN_FLIP for q in state.bonds[site] for flips in range(unpack(q)[1] + 1)})
-        pieces.append(
-            [
-                Piece((multiplet, left), step, (multiplet + carried, right), amplitude * by_step[left, local].matrices)
-                for multiplet in multiplets
-                for step, carried in enumerate(chain.carried[site])
-                if chain.allows(site, multiplet) and twice_spin(multiplet + carried) >= 0
-                for left, local, right, amplitude in members(multiplet, step)
-                if (left, local) in by_step
-            ]
-        )
+        pieces.append(list[Piece]())
+        for multiplet, (step, carried) in product(multiplets, enumerate(chain.carried[site])):
+            if not chain.allows(site, multiplet) or twice_spin(multiplet + carried) < 0:
+                continue
+            for left, local, right, amplitude in members(multiplet, step):
+                if piece := by_step.get((left, local)):
+                    pieces[-1].append(
+                        Piece((multiplet, left), step, (multiplet + carried, right), amplitude * piece.matrices)
+                    )
     return from_pieces(chain, pieces, [(chain.charge, state.chain.charge)], namespace(state.values))

@@ -1,13 +1,16 @@
-"""Batched block-sparse matrix product states."""
+"""Batched block-sparse matrix product states, and how to join them, extend them and take them apart."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..devices.backend import Array, namespace
+from ..devices.backend import Array, namespace, to_host
 from ..kernels import Block, Charge, Packing, Recorder, Role, Sectors, Size, packing_for, total
 from .arguments import instance, positions
 from .chain import Carried, Chain, fuse, slabs
@@ -96,18 +99,21 @@ def concatenate(states: Sequence[MPS]) -> MPS:
         {charge: max(part.get(charge, 0) for part in parts) for charge in sorted(set().union(*parts))}
         for parts in zip(*(state.bonds for state in states), strict=True)
     )
-    joint = {key: (start, columns) for key, start, _, columns in slab_places(chain, bonds)}
+    joint = {key: (start, columns) for key, start, _, columns in _slab_places(chain, bonds)}
     joined = MPS(chain, bonds, None)
     values = xp.zeros((sum(map(len, states)), joined.places[-1].stop))
     for state, first in zip(states, accumulate(map(len, states), initial=0), strict=False):
-        own = np.array([(*place, *joint[key]) for key, *place in slab_places(chain, state.bonds)])
-        start, _, columns, joint_start, joint_columns = np.repeat(own, own[:, 1] * own[:, 2], axis=0).T
-        row, column = np.divmod(np.arange(len(start)) - start, columns)
-        values[first : first + len(state), joint_start + row * joint_columns + column] = state.values
+        by_slab, sizes = [], []
+        for key, start, rows, columns in _slab_places(chain, state.bonds):
+            by_slab.append((start, columns, *joint[key]))
+            sizes.append(rows * columns)
+        starts, widths, joint_starts, joint_widths = np.repeat(by_slab, sizes, axis=0).T
+        row, column = np.divmod(np.arange(len(starts)) - starts, widths)
+        values[first : first + len(state), joint_starts + row * joint_widths + column] = state.values
     return replace(joined, values=values)
 
 
-def slab_places(chain: Chain, bonds: Sequence[Sectors]) -> Iterator[tuple[tuple[int, Charge, int], int, int, int]]:
+def _slab_places(chain: Chain, bonds: Sequence[Sectors]) -> Iterator[tuple[tuple[int, Charge, int], int, int, int]]:
     """Each slab's (site, charge on the left, state of the site), its start among the values, its rows and columns."""
     start = 0
     for site, (left, right) in enumerate(pairwise(bonds)):
@@ -128,12 +134,86 @@ def extend(state: MPS, chain: Chain, filled: Sequence[int]) -> MPS:
             pieces.append(state.values[:, state.places[old[site]]])
             continue
         left, step = bonds[-1], carried[-1] if site[0].orbital in filled else 0
-        bonds.append(right := {charge + step: size for charge, size in left.items()})
-        identity = [
-            (np.eye(right.get(charge + other, 0), size) * (other == step)).ravel()
-            for charge, size in sorted(left.items())
-            for other in carried
-        ]
+        right = {charge + step: size for charge, size in left.items()}
+        bonds.append(right)
+        identity = []
+        for charge, size in sorted(left.items()):
+            for other in carried:
+                slab = np.eye(size) if other == step else np.zeros((right.get(charge + other, 0), size))
+                identity.append(slab.ravel())
         pieces.append(xp.asarray(np.tile(np.concatenate(identity), (len(state), 1))))
         offset += step
     return MPS(chain, tuple(bonds), xp.concatenate(pieces, axis=1))
+
+
+Subsector: TypeAlias = tuple[Charge, Hashable]
+"""Some states of a bond: their charge, and a label that tells them from others of that charge."""
+
+
+class Piece(NamedTuple):
+    """The part of a site's tensor that leads from one subsector to another through one `state` of the site."""
+
+    left: Subsector
+    state: int
+    right: Subsector
+    matrices: np.ndarray
+    """(batch, right, left)."""
+
+
+def pieces_of(state: MPS, label: Hashable = None) -> list[list[Piece]]:
+    """For each site. The states of a sector form one subsector."""
+    values, pieces = to_host(state.values), [list[Piece]() for _ in state.chain.sites]
+    for (site, charge, local), start, rows, columns in _slab_places(state.chain, state.bonds):
+        if rows and columns:
+            matrices = values[:, start : start + rows * columns].reshape(-1, rows, columns)
+            following = charge + state.chain.carried[site][local]
+            pieces[site].append(Piece((charge, label), local, (following, label), matrices))
+    return pieces
+
+
+def from_pieces(chain: Chain, pieces: Sequence[Sequence[Piece]], end: Sequence[Subsector], xp: ModuleType) -> MPS:
+    """The sum of all paths to the subsectors at the `end`, made right-canonical by a QR decomposition in each sector.
+
+    The states of the first bond come out orthonormal, in the order in which their subsectors first appear.
+    """
+    batch = len(pieces[0][0].matrices)
+    bonds, tensors = [{chain.charge: 1}], []
+    factors = dict.fromkeys(end, np.ones((batch, 1, 1)))
+    for site in reversed(range(len(chain))):
+        reaching = [piece for piece in pieces[site] if piece.right in factors]
+        right_factors, factors = factors, {}
+        bond, blocks = {}, []
+        for charge, subsectors in sorted(_by_sector(reaching).items()):
+            heights = [bonds[-1].get(charge + step, 0) for step in chain.carried[site]]
+            columns = [_column(subsector, heights, right_factors) for subsector in subsectors.values()]
+            basis, triangle = _qr(np.concatenate(columns, axis=2))
+            ends = np.cumsum([column.shape[2] for column in columns])
+            factors.update(zip(subsectors, np.split(triangle, ends[:-1], axis=2), strict=True))
+            bond[charge] = basis.shape[2]
+            blocks.append(basis.reshape(batch, -1))
+        bonds.append(bond)
+        tensors.append(np.concatenate(blocks, axis=1))
+    return MPS(chain, tuple(bonds[::-1]), xp.asarray(np.concatenate(tensors[::-1], axis=1)))
+
+
+def _by_sector(pieces: Sequence[Piece]) -> dict[Charge, dict[Subsector, list[Piece]]]:
+    sectors: dict[Charge, dict[Subsector, list[Piece]]] = defaultdict(dict)
+    for piece in pieces:
+        sectors[piece.left[0]].setdefault(piece.left, []).append(piece)
+    return sectors
+
+
+def _column(pieces: Sequence[Piece], heights: list[int], factors: dict[Subsector, np.ndarray]) -> np.ndarray:
+    """What one subsector leads to among the new states on the right, with a slab for each state of the site."""
+    batch, _, width = pieces[0].matrices.shape
+    slabs = [np.zeros((batch, height, width)) for height in heights]
+    for piece in pieces:
+        slabs[piece.state] += factors[piece.right] @ piece.matrices
+    return np.concatenate(slabs, axis=1)
+
+
+def _qr(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With no negative number on the diagonal of R, so that orthonormal columns keep their signs."""
+    basis, triangle = np.linalg.qr(matrices)
+    signs = np.where(triangle.diagonal(0, 1, 2) < 0, -1.0, 1.0)
+    return basis * signs[:, None], triangle * signs[:, :, None]

@@ -25,7 +25,7 @@ _TERMS_ON_ANY_LATTICE = (
 
 
 @dataclass(frozen=True)
-class _Limits:
+class _SizesForEd:
     states_for_ed: int = 300_000_000
     occupations_for_ed: int = 2_000_000_000
     """The configurations of one spin, times the sites."""
@@ -36,7 +36,7 @@ class _Limits:
 
 
 @dataclass(frozen=True)
-class _CostModel:
+class _SolverCosts:
     """Fitted to measured runs. Times hold to a factor of about three."""
 
     seconds_per_bethe: float = 0.05
@@ -59,7 +59,7 @@ class _CostModel:
     direct_bytes_per_state: float = 250.0
 
 
-_LIMITS, _MODEL = _Limits(), _CostModel()
+_LIMITS, _MODEL = _SizesForEd(), _SolverCosts()
 
 
 def dimension(point: Point) -> int:
