@@ -5,7 +5,7 @@ where the numbers are zero, so that is worked out once, and building a batch is 
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,10 +65,8 @@ def _checked_density_density(matrices: Array, batch: int, n: int) -> Array | Non
     return matrices if to_host((matrices != 0).any()) else None
 
 
-def assembled(chain: Chain, terms: Any, all_to_all: Any = None, old_all_to_all: Any = None) -> MPO:
+def assembled(chain: Chain, terms: Terms, all_to_all: Array | None = None) -> MPO:
     """The same from sound terms. `all_to_all` b adds b_i b_j to each h_ij off the diagonal, in one more channel."""
-    if not isinstance(terms, Terms):
-        terms, all_to_all = Terms(terms, all_to_all), old_all_to_all
     if chain.is_spin_adapted and not terms.is_spin_symmetric:
         raise ValueError("a spin-adapted chain takes one matrix for both spins")
     xp, batch, n = namespace(terms.one_body), len(terms), chain.orbitals

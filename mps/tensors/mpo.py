@@ -119,14 +119,6 @@ class MPO(Operator):
     terms: Terms
     """What it was built from. The search makes easier Hamiltonians of them."""
 
-    @property
-    def one_body_by_spin(self) -> Array:
-        return self.terms.one_body_by_spin
-
-    @property
-    def largest_hop(self) -> np.ndarray:
-        return self.terms.largest_hop
-
     def take(self, members: Sequence[int] | np.ndarray) -> "MPO":
         """The Hamiltonians at the positions `members`."""
         chosen = positions(members, len(self))

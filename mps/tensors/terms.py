@@ -1,6 +1,6 @@
 """The numbers that define a batch of Hamiltonians."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Self
@@ -26,13 +26,6 @@ class Terms:
 
     def __len__(self) -> int:
         return len(self.repulsion)
-
-    def __iter__(self) -> Iterator[Array]:
-        assert self.density_density is None, "use the names of the terms"
-        return iter((self.one_body, self.repulsion))
-
-    def __getitem__(self, position: int) -> Array:
-        return (self.one_body, self.repulsion)[position]
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         """With `function` applied to each term that is present, such as `to_host`."""

@@ -31,6 +31,8 @@ class _SizesForEd:
     """The configurations of one spin, times the sites."""
     states_always_for_ed: int = 70_000
     """`auto` diagonalises these on any lattice."""
+    states_of_hard_chains_for_ed: int = 1_000_000
+    """And these on open chains with excited states, or with more terms than a potential, where levels may lie close."""
     states_beyond_chains_for_ed: int = 12_000_000
     """And these wherever DMRG needs wide bonds. It takes minutes, and about a gigabyte."""
 
@@ -146,9 +148,7 @@ def _why_not_dmrg(point: Point) -> str:
 
 def _cost_of_dmrg(point: Point) -> Cost:
     """Environments count only as far as they would not go to scratch files."""
-    is_open_chain = point.lattice.is_chain and point.boundary == "open"
     is_spin_adapted = point.states == 1 and abs(point.sz) <= 1 and not point.spin_field
-    is_spin_adapted &= point.is_uniform or is_open_chain
     hops = min(point.L, point.width) * (1 if point.boundary == "open" else 2) * (2 if point.t2 or point.hopping else 1)
     channels, bond = 2 + (3 if point.V else 2) * hops, point.widest_bond
     elements = bond**2 * (1 if is_spin_adapted else _MODEL.elements_without_spin_symmetry)
@@ -194,8 +194,10 @@ def best_method(point: Point) -> str:
     size = dimension(point)
     if size <= _LIMITS.states_always_for_ed or _SOLVERS["dmrg"].refusal(point):
         return "ed"
-    is_open_chain = point.lattice.is_chain and point.boundary == "open"
-    return "ed" if size <= _LIMITS.states_beyond_chains_for_ed and not is_open_chain else "dmrg"
+    if not point.lattice.is_chain or point.boundary != "open":
+        return "ed" if size <= _LIMITS.states_beyond_chains_for_ed else "dmrg"
+    is_hard = point.states > 1 or any(term != inputs.POTENTIAL for term in point.terms)
+    return "ed" if is_hard and size <= _LIMITS.states_of_hard_chains_for_ed else "dmrg"
 
 
 class Hubbard(Method):
