@@ -12,10 +12,16 @@ from ...data.point import Point
 from ...data.points import Points
 from ...data.table import Vectors
 from ...impurity.embedding import Solution
-from ..soet.descent import Step, Values
+from ...impurity.obstacles import Obstacle
+from ..soet.descent import Memory, Objective, Step, Values
+from ..soet.mixture import pure_or_mixed
+from ..soet.outcomes import Outcomes
 from ..soet.refinement import Refinement
 from ..soet.response import Response
-from ..soet.systems import Parameters, Systems
+from ..soet.systems import Parameters, Systems, first_impurities, turned
+
+_KOHN_SHAM_TOL = 1e-11
+_ALL_BUT_EMPTY = 1e-3
 
 
 def needs_iteration(point: Point) -> bool:
@@ -23,12 +29,13 @@ def needs_iteration(point: Point) -> bool:
 
 
 def solve_lieb(points: Points, xp: ModuleType) -> dict[str, Any]:
-    """E_c = F - T_s - M U n²/4, where T_s is the same maximisation without repulsion."""
-    parameters, shared, iterates = Parameters.of(points), points.first, needs_iteration(points.first)
-    without_repulsion = replace(parameters, shared=shared._replace(U=0.0, M=0, tol=1e-11), U=0 * parameters.U)
-    lattices, places = without_repulsion.distinct_lattices()
-    free = Refinement(Systems.of(lattices, xp), LiebMaximisation(), iterates).run()
-    outcomes = Refinement(Systems.of(parameters, xp), LiebMaximisation(), iterates).run()
+    """E_c = F - T_s - U Σ_imp n²/4, where T_s is the same maximisation without repulsion."""
+    parameters, shared = _with_density(Parameters.of(points), points), points.first
+    free, places = _kohn_sham(parameters, xp)
+    kohn_sham_potential, T_s = free.values["potential"][places], free.values["functional"][places]
+    if parameters.occupations is not None:  # the search then need only find what the repulsion changes
+        parameters = replace(parameters, external=np.nan_to_num(kohn_sham_potential))
+    outcomes = _maximised(parameters, xp)
 
     fields = outcomes.diagnostics(np.arange(len(parameters)), shared)
     of_the_free = free.diagnostics(places, shared)
@@ -36,41 +43,117 @@ def solve_lieb(points: Points, xp: ModuleType) -> dict[str, Any]:
     fields["converged"] &= ~is_spoilt
     for name in ("message", "error_estimate", "has_failed"):
         fields[name][is_spoilt] = of_the_free[name][is_spoilt]
+    _explain(fields, outcomes, free.weights[places], points, parameters)
 
-    values, hartree, T_s = outcomes.values, shared.M * parameters.filling**2 / 4, free.values["functional"][places]
+    n = parameters.filling[:, None] * parameters.is_site if parameters.occupations is None else parameters.occupations
+    values, hartree = outcomes.values, (n[:, : shared.M] ** 2).sum(axis=1) / 4
+    for name, potential in ("potential", values["potential"]), ("kohn_sham_potential", kohn_sham_potential):
+        fields[name] = Vectors.of(turned(potential, parameters.L, -first_impurities(points)), parameters.L)
     return fields | {
         "impurity_correlation_energy": values["functional"] - T_s - parameters.U * hartree,
         "d_dU": values["double_occupation"] - hartree,
         "d_dt": values["kinetic_energy"] - T_s,
-        "potential": Vectors.of(values["potential"], parameters.L),
     }
 
 
-class LiebMaximisation:
-    """The potential that makes the density uniform. It maximises E(w) - w·n, whose maximum is F(n)."""
+def _explain(
+    fields: dict[str, Any], outcomes: Outcomes, free_weights: np.ndarray, points: Points, parameters: Parameters
+) -> None:
+    """Say in the messages what it is about a density that one ground state cannot give."""
+    messages, is_converged = fields["message"], fields["converged"]
+    is_mixed = np.count_nonzero(outcomes.weights, axis=1) > 1
+    if parameters.occupations is not None:
+        messages[is_converged & (np.count_nonzero(free_weights, axis=1) > 1)] = mixture_warning("free electrons")
+    messages[is_converged & is_mixed & (parameters.U * parameters.shared.M > 0)] = mixture_warning(
+        "the impurity system"
+    )
+    if parameters.occupations is None:
+        return
+    for member in np.flatnonzero(~is_converged & ~fields["has_failed"] & (outcomes.obstacles != Obstacle.BOND_LIMIT)):
+        point = points[int(member)]
+        assert point.occupations
+        n = point.occupations.values
+        site = np.minimum(n, 2 - n).argmin()
+        if min(n[site], 2 - n[site]) < _ALL_BUT_EMPTY:
+            messages[member] = (
+                f"site {site} holds {n[site]:.10g} electrons, so nearly none or two that the density barely "
+                "determines the potential; raise --tol"
+            )
+
+
+def mixture_warning(system: str) -> str:
+    return (
+        f"no potential gives this density to a single ground state of {system}; the results are those of a "
+        "mixture of degenerate ones"
+    )
+
+
+def _with_density(parameters: Parameters, points: Points) -> Parameters:
+    """The given occupations, if any, and their Thomas-Fermi potential, from which the search starts."""
+    if not points.first.occupations:
+        return parameters
+    by_family = np.zeros((len(points.families), parameters.external.shape[1]))
+    for row, family in zip(by_family, points.families, strict=True):
+        assert family.occupations
+        row[: family.L] = family.occupations.values
+    n = turned(by_family[points.family], parameters.L, first_impurities(points))
+    # What rounding took from the sum goes back where there is room for it.
+    room = n * (2 - n)
+    n = n + room * ((parameters.N - n.sum(axis=1)) / (room.sum(axis=1) + 1e-100))[:, None]
+    return replace(parameters, occupations=n, external=2 * np.cos(np.pi * n / 2) * parameters.is_site)
+
+
+def _kohn_sham(parameters: Parameters, xp: ModuleType) -> tuple[Outcomes, np.ndarray]:
+    """The maximisation without repulsion, once for each distinct density, and where each member is among those."""
+    shared = parameters.shared._replace(U=0.0, M=0, tol=_KOHN_SHAM_TOL)
+    lattices, places = replace(parameters, shared=shared, U=0 * parameters.U).distinct_lattices()
+    return _maximised(lattices, xp), places
+
+
+def _maximised(parameters: Parameters, xp: ModuleType) -> Outcomes:
+    systems = Systems.of(parameters, xp)
+    if not needs_iteration(parameters.shared):
+        return Refinement(systems, LiebMaximisation(), iterates=False).run()
+    may_mix = parameters.boundary != "open"  # the ground state of a chain is never degenerate
+    if (n := parameters.occupations) is not None:
+        may_mix &= ((np.minimum(n, 2 - n) > _ALL_BUT_EMPTY) | ~parameters.is_site).all(axis=1)
+    return pure_or_mixed(systems, LiebMaximisation(), may_mix)
+
+
+class LiebMaximisation(Objective):
+    """The potential v that gives the nominal density n. It maximises E(v) - v·n, whose maximum is F(n).
+
+    That v is the `external` one, which is only a guess here, plus the w that is sought.
+    """
 
     energy_name = "functional"
     error_weights = MappingProxyType({"potential": 0.01})
 
     def start(self, systems: Systems) -> Array:
         w = namespace(systems.U).zeros_like(systems.external)
-        w[:, : systems.M] = -systems.model_shift(systems.uniform_density[:, : systems.M])
+        w[:, : systems.M] = -systems.model_shift(systems.nominal_density[:, : systems.M])
         return w
 
-    def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
-        return dot(w, systems.uniform_density) - solution.energy, namespace(w).zeros(len(w))
+    def merit(
+        self, systems: Systems, w: Array, solution: Solution, pinned: Array, memory: Memory
+    ) -> tuple[Array, Array]:
+        return dot(w, systems.nominal_density) - solution.energy, namespace(w).zeros(len(w))
 
-    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array) -> Step:
-        excess = systems.centred(n - systems.uniform_density)
+    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array, memory: Memory) -> Step:
+        excess = systems.centred(n - systems.nominal_density)
         potential = response.solve(systems.folding.fold(excess))
         return Step(systems.centred(systems.folding.unfold(potential)), -excess, pinned)
 
+    def potential_per_density(self, systems: Systems, response: Response, n: Array, step: Step, rows: Array) -> Array:
+        return namespace(rows).stack([response.solve(row) for row in rows.swapaxes(0, 1)], axis=1)
+
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
-        F = solution.energy - dot(w, systems.uniform_density) - dot(step.potential, step.density) / 2
+        v = systems.external + w
+        F = solution.energy - dot(v, systems.nominal_density) - dot(step.potential, step.density) / 2
         double = solution.double_occupation.sum(axis=1)
         return {
             "functional": F,
             "double_occupation": double,
             "kinetic_energy": F - systems.U * double,
-            "potential": systems.centred(w + step.potential),
+            "potential": systems.centred(v + step.potential),
         }

@@ -6,20 +6,83 @@ import numpy as np
 
 from mps.devices.backend import to_host
 
-from .systems import Parameters, bath_functional
+from ...functionals.registry import dfa_of
+from .systems import Parameters
 
 SEPARATION = (
     "the functional is concave here and splits the lattice into regions at n = 1 and away from it; the energy has "
     "several minima, so the occupations may not be those of the lowest"
 )
 SADDLE = "the functional is so concave here that a density wave has a lower energy than this uniform density"
+BROKEN_PLATEAU = (
+    "the DFA has broken a Mott plateau: an impurity is away from n = 1 between bath sites at 1, which its potential "
+    "does not explain; try --dfa learned, or move the impurities"
+)
+_SPURIOUS_ENERGY = 0.01
+"""Per site, in units of t: about what the paper's DFAs miss anyway."""
+_ON_A_PLATEAU, _OFF_A_PLATEAU, _PLATEAU_REACH = 2e-3, 0.02, 3
 _FLAT = 0.01
 """A step of the external potential that is too small to hold the edge of a Mott region in place."""
 _DIFFERENCE_STEP = 1e-6
 
 
-def of_several_minima(parameters: Parameters, occupations: np.ndarray, xp: ModuleType) -> np.ndarray:
-    """For self-consistent `occupations`: a text for each member, which is empty as a rule."""
+def warnings(parameters: Parameters, occupations: np.ndarray, iterates: bool, xp: ModuleType) -> np.ndarray:
+    """A text for each member, which is empty as a rule."""
+    shared = parameters.shared
+    dfa = dfa_of(shared.dfa, shared.definition)
+    found = []
+    if shared.density != "uniform":
+        found.append(dfa.warnings(parameters.U, occupations, parameters.sites, parameters.is_uniform))
+    if iterates and dfa.is_local:
+        found.append(_of_several_minima(parameters, occupations, xp))
+    if iterates and 0 < shared.M < parameters.external.shape[1] - 1:
+        found.append(_of_a_broken_plateau(parameters, occupations))
+    if shared.M:
+        found.append(_of_the_energy_per_site(parameters, occupations))
+
+    texts = np.full(len(parameters), "", object)
+    for more in found:
+        for member in np.flatnonzero(more != "").tolist():
+            texts[member] = f"{texts[member]}. Also, {more[member]}" if texts[member] else str(more[member])
+    return texts
+
+
+def _of_the_energy_per_site(parameters: Parameters, occupations: np.ndarray) -> np.ndarray:
+    """The mirror image of a double occupation d is d + n - 1, with the impurity's own n where N/L belongs."""
+    texts = np.full(len(parameters), "", object)
+    spurious = parameters.U * (occupations[:, : parameters.shared.M].mean(axis=1) - parameters.filling)
+    is_ring = parameters.is_uniform & (parameters.boundary != "open")
+    for member in np.flatnonzero(is_ring & (parameters.filling > 1) & (abs(spurious) > _SPURIOUS_ENERGY)):
+        mirror = 2 * parameters.L[member] - parameters.N[member]
+        texts[member] = (
+            f"above half filling, energy_per_site gains U (n_imp - N/L), here more than {_SPURIOUS_ENERGY} t; use "
+            f"total_energy_per_site, or add U (N/L - 1) to energy_per_site of the mirror point N = {mirror}"
+        )
+    return texts
+
+
+def _of_a_broken_plateau(parameters: Parameters, occupations: np.ndarray) -> np.ndarray:
+    """A true plateau is polarised by a step of the potential, and broken by one as large as the gap."""
+    texts, M, U = np.full(len(parameters), "", object), parameters.shared.M, parameters.U[:, None]
+    if parameters.is_uniform.all():
+        return texts
+    outwards = np.arange(_PLATEAU_REACH)
+    positions = parameters.first_impurity[:, None, None] + np.array([-1 - outwards, M + outwards])
+    sites, exists = parameters.sites.at(positions)  # (member, side, distance)
+    members = np.arange(len(parameters))[:, None, None]
+    is_on = exists & (sites >= M) & (abs(occupations[members, sites] - 1) < _ON_A_PLATEAU)
+    nearest = np.take_along_axis(sites, is_on.argmax(axis=2)[:, :, None], axis=2)
+    level = parameters.external[members, nearest].mean(axis=1)
+
+    step = abs(parameters.external[:, :M] - level)
+    polarisation = 8 * step / np.maximum(U, 1) ** 2
+    is_off = (step < U / 4) & (abs(occupations[:, :M] - 1) > _OFF_A_PLATEAU + polarisation)
+    texts[is_on.any(axis=2).all(axis=1) & is_off.any(axis=1) & ~parameters.is_uniform] = BROKEN_PLATEAU
+    return texts
+
+
+def _of_several_minima(parameters: Parameters, occupations: np.ndarray, xp: ModuleType) -> np.ndarray:
+    """Where the functional is concave, the descent ends in any one of the minima."""
     texts, M = np.full(len(parameters), "", object), parameters.shared.M
     is_pinned = occupations[:, M:] == 1
     is_edge = (is_pinned[:, 1:] != is_pinned[:, :-1]) & parameters.is_site[:, M + 1 :]
@@ -37,7 +100,7 @@ def _curvature(parameters: Parameters, n: np.ndarray, xp: ModuleType) -> np.ndar
     """g'' on the last site, on the side of `n` that faces away from 1."""
     if not len(parameters):
         return n
-    g, below = bath_functional(parameters, xp.asarray(parameters.U)), np.minimum(n, 2 - n) - _DIFFERENCE_STEP
+    g, below = parameters.functional(xp.asarray(parameters.U)), np.minimum(n, 2 - n) - _DIFFERENCE_STEP
     sites = xp.ones(parameters.external.shape)
     first, second = (g(xp.asarray(x)[:, None] * sites).d_dn for x in (below, below - _DIFFERENCE_STEP))
     return to_host(first - second)[np.arange(len(parameters)), parameters.L - 1] / _DIFFERENCE_STEP

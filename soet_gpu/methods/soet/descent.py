@@ -4,8 +4,9 @@ An `Objective` says what is to be lowered. The `Descent` judges each solution by
 answers the potential, and takes as much of the objective's Newton step as it trusts.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -37,6 +38,8 @@ _SHIFT_ACROSS_A_CLOSED_GAP = 0.005
 
 Values: TypeAlias = dict[str, Array]
 """Results by name."""
+Memory: TypeAlias = Any
+"""What an objective keeps between steps: a record of arrays with a row for each member."""
 
 
 class Step(NamedTuple):
@@ -45,26 +48,44 @@ class Step(NamedTuple):
     potential: Array
     density: Array
     pinned: Array
+    """The sites that then rest on the functional's kink."""
+    memory: Memory = ()
 
 
-class Objective(Protocol):
-    @property
-    def energy_name(self) -> str:
-        """The result that the history follows."""
+class Objective(ABC):
+    """What the potential must achieve, and what is reported once it does."""
 
-    @property
-    def error_weights(self) -> Mapping[str, float]:
-        """How the error of each result counts towards `tol`, where that is not 1."""
+    energy_name: str
+    """The result that the history follows."""
+    error_weights: Mapping[str, float]
+    """How the error of each result counts towards `tol`, where that is not 1."""
 
+    @abstractmethod
     def start(self, systems: Systems) -> Array:
-        """The first potential: the best one for a uniform density."""
+        """The first potential."""
 
-    def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
+    def first_memory(self, systems: Systems) -> Memory:
+        return ()
+
+    def learn(self, systems: Systems, memory: Memory, n: Array) -> Memory:
+        """Take note of a density that a solve gave."""
+        return memory
+
+    @abstractmethod
+    def merit(
+        self, systems: Systems, w: Array, solution: Solution, pinned: Array, memory: Memory
+    ) -> tuple[Array, Array]:
         """What the iteration must lower, and the part of it that is only due to missing the pins."""
 
-    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array) -> Step:
+    @abstractmethod
+    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array, memory: Memory) -> Step:
         """The step from `w` and `n`, given the folded `response`."""
 
+    @abstractmethod
+    def potential_per_density(self, systems: Systems, response: Response, n: Array, step: Step, rows: Array) -> Array:
+        """How the potential of the `step` from `n` changes if `n` moves along each of the folded `rows`."""
+
+    @abstractmethod
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
         """The results, extrapolated along `step`."""
 
@@ -82,6 +103,7 @@ class Descent(NamedTuple):
     potential: Array
     shift: Array
     pinned: Array
+    memory: Memory
     expected_density: Array
     base_potential: Array
     base_density: Array
@@ -98,7 +120,7 @@ class Descent(NamedTuple):
 
     @classmethod
     def start(cls, systems: Systems, objective: Objective) -> "Descent":
-        w, n = objective.start(systems), systems.uniform_density
+        w, n = objective.start(systems), systems.nominal_density
         xp, M, (batch, width) = namespace(w), systems.M, w.shape
         folded_width = systems.folding.sites.shape[1]
         if width > M:  # level the impurities with the bath
@@ -109,6 +131,7 @@ class Descent(NamedTuple):
             potential=w.copy(),
             shift=shift,
             pinned=xp.zeros(w.shape, dtype=bool),
+            memory=objective.first_memory(systems),
             expected_density=n.copy(),
             base_potential=w.copy(),
             base_density=n.copy(),
@@ -132,10 +155,11 @@ class Descent(NamedTuple):
         """Judge the `solution` at the current potential. Returns the next state and the step from this solution."""
         n = solution.occupations
         taught = self.learn(systems, n - self.base_density, noise)
+        taught = taught._replace(memory=objective.learn(systems, self.memory, n))
         judged, _ = taught.judge(systems, objective, solution, noise)
         free, kept = self.free.of(reference)
         response = judged.response(systems, free, judged.base_density)
-        step = objective.step(systems, response, judged.base_potential, judged.base_density, self.pinned)
+        step = objective.step(systems, response, judged.base_potential, judged.base_density, self.pinned, judged.memory)
         return judged._replace(free=kept).follow(systems, reference, free, step, n)
 
     def learn(self, systems: Systems, answer: Array, noise: Noise) -> "Descent":
@@ -159,7 +183,7 @@ class Descent(NamedTuple):
     ) -> tuple["Descent", Array]:
         """Make the `solution` the new base if it lies downhill. Also returns for which members it was accepted."""
         xp, w, n = namespace(self.potential), self.potential, solution.occupations
-        merit, relief = objective.merit(systems, w, solution, self.pinned)
+        merit, relief = objective.merit(systems, w, solution, self.pinned, self.memory)
         is_downhill = merit - xp.maximum(relief - self.base_relief, 0) <= self.base_merit + noise.energy
         distance = abs(systems.centred(w - self.base_potential)).max(axis=1)
         accepted = is_downhill | ((self.length < _SHORTEST_SHARE) & (distance < _SHORTEST_STEP))
@@ -193,10 +217,13 @@ class Descent(NamedTuple):
             potential=potential,
             shift=_next_shift(systems, reference, free, self.shift, potential - w, expected),
             pinned=step.pinned & (self.pinned | (length == 1)),
+            memory=step.memory,
             expected_density=expected,
             length=length[:, 0],
         )
-        whole = Step(self.base_potential + step.potential - w, self.base_density + step.density - n, step.pinned)
+        whole = step._replace(
+            potential=self.base_potential + step.potential - w, density=self.base_density + step.density - n
+        )
         return following, whole
 
     def hold(self, systems: Systems, reference: Reference, solution: Solution) -> tuple["Descent", Step]:

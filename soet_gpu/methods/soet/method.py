@@ -10,13 +10,13 @@ import numpy as np
 
 from ...data.point import Point
 from ...data.points import Points
+from ...functionals import registry
 from ...impurity.compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN
 from ...impurity.hardness import extremes, keeps_all_sites
 from ...impurity.long_lattice import FEWEST_COORDINATES
-from ...inputs import dfas as registry
 from ...schema.inputs import POTENTIAL
 from ..method import Columns, Cost, Method, Workspace
-from .solve import needs_iteration, solve_soet
+from .solve import STAND_IN_AT_HALF_FILLING, needs_iteration, solve_soet
 
 _LEAST_SIZE_CLASS = 6
 """Lattices of up to 64 sites share batches. Above that, sizes within a factor of two do."""
@@ -85,7 +85,7 @@ class Soet(ImpurityMethod):
         point = super().sharing_the_solve(point)
         if not point.is_particle_hole_symmetric:
             return point
-        return point._replace(dfa=point.dfa if point.definition.digest else "ibalda", density="uniform")
+        return point._replace(dfa=point.dfa if point.definition.digest else STAND_IN_AT_HALF_FILLING, density="uniform")
 
     def batch_key(self, point: Point) -> Hashable:
         return super().batch_key(point), self.sharing_the_solve(point).density, point.definition.digest

@@ -13,17 +13,26 @@ import numpy as np
 from mps.devices.backend import Array, namespace, to_host, transposed
 
 from ...impurity.embedding import Solution
+from ...impurity.hardness import keeps_all_sites
 from ...impurity.levels import Levels, weights_of
 from ...impurity.members import put, take, where
+from ...impurity.obstacles import Obstacle
 from ...impurity.solver import Quality
 from . import estimate
 from .barrier_method import best_mixture
-from .descent import Descent, Step
+from .descent import Descent, Memory, Objective, Step
+from .outcomes import Outcomes
 from .refinement import Advance, PlannedSolve, Refinement
 from .response import Response
-from .self_consistency import SelfConsistency, potential_per_density
 from .systems import Systems
 
+_LEVELS_TO_MIX = 4, 10
+"""Two electrons in two orbitals have four states. More are tried only if those do not suffice."""
+_CALLING_FOR_A_MIXTURE = Obstacle.OPEN_SHELL, Obstacle.CROSSING, Obstacle.ITERATION_LIMIT
+_LEAST_ERROR_WORTH_A_MIXTURE = 1e-6
+"""A single state that comes closer than this is held up by rounding, and not by another level."""
+_OPEN_GAP_PER_SPACING, _WEAK_POTENTIAL = 0.25, 2.0
+"""Below these a mixture was measured to be the faster way. A stronger potential can hide states from it."""
 _BROADENING_PER_SPACING = 0.25
 """The mixture takes over what the levels at the Fermi level add to the response, which would else diverge."""
 _ACCURACY_PER_ERROR = 0.05
@@ -33,6 +42,41 @@ _SLOPE_LEFT = 0.3
 """A line search ends when no more than this share of the slope is left."""
 _MATCHING_STIFFNESS = 1.0
 """Energy per density squared. It chooses among levels that are nearly degenerate, and leaves the others alone."""
+
+
+def pure_or_mixed(systems: Systems, objective: Objective, may_mix: np.ndarray | bool = True) -> Outcomes:
+    """Iterate with a single state, and with mixtures of more and more levels where that fails."""
+    is_open = _starts_mixed(systems) & may_mix
+    few, many = _LEVELS_TO_MIX
+    plan = (few, is_open), (1, True), (few, ~is_open & may_mix), (many, may_mix)
+    outcomes = Outcomes.untried(len(is_open))
+    for levels, is_eligible in plan:
+        is_stuck = np.isin(outcomes.obstacles, _CALLING_FOR_A_MIXTURE)
+        members = np.flatnonzero(is_eligible & is_stuck & (outcomes.error_estimate > _LEAST_ERROR_WORTH_A_MIXTURE))
+        if len(members):
+            some = systems.take(members) if len(members) < len(is_open) else systems
+            loop = (
+                MixedRefinement(some, objective, levels) if levels > 1 else Refinement(some, objective, iterates=True)
+            )
+            outcomes = outcomes.retried(members, loop.run())
+    return outcomes
+
+
+def _starts_mixed(systems: Systems) -> np.ndarray:
+    """Where a weak potential barely splits an open shell, a single state is slow to sweep and swings to and fro.
+
+    Without a potential its symmetry steadies it, and with several impurities the levels of a mixture are dearer.
+    """
+    parameters = systems.parameters
+    if systems.M > 1 or parameters.is_uniform.all() or keeps_all_sites(parameters.shared):
+        return np.zeros(len(parameters), dtype=bool)
+    open_shell_boundary = np.where(parameters.N // 2 % 2, "antiperiodic", "periodic")
+    is_open = (parameters.boundary == open_shell_boundary) & (parameters.U > 0) & ~parameters.is_uniform
+    is_open &= np.ptp(parameters.external, axis=1) < _WEAK_POTENTIAL
+    if is_open.any():
+        free = systems.reference(0 * systems.external, 0 * systems.external[:, : systems.M])
+        is_open &= to_host(free.gap) < _OPEN_GAP_PER_SPACING * parameters.level_spacing
+    return is_open
 
 
 class _Base(NamedTuple):
@@ -45,14 +89,14 @@ class _Base(NamedTuple):
 class MixedRefinement(Refinement):
     """Mixes the `count` lowest levels."""
 
-    def __init__(self, systems: Systems, count: int) -> None:
-        super().__init__(systems, SelfConsistency(), iterates=True)
+    def __init__(self, systems: Systems, objective: Objective, count: int) -> None:
+        super().__init__(systems, objective, iterates=True)
         self._count = count
         self._base: _Base | None = None
         self._small_gap = 0 * self._small_gap
 
     def _advance(self, planned: PlannedSolve, systems: Systems, descent: Descent) -> Advance:
-        xp, objective = namespace(systems.U), SelfConsistency()
+        xp, objective = namespace(systems.U), self._objective
         members, index, precision, sweep_error, last = planned
         w, accuracy = descent.potential, _ACCURACY_PER_ERROR * precision.error
         broadening = _BROADENING_PER_SPACING * systems.parameters.level_spacing
@@ -70,18 +114,20 @@ class MixedRefinement(Refinement):
         n = levels.mean(levels.occupations, mixture)
         noise = estimate.noise(last, _solution(levels, mixture, quality), precision, sweep_error)
         descent = descent.learn(systems, n - levels.mean(base.levels.occupations, at_base), noise)
+        descent = descent._replace(memory=objective.learn(systems, descent.memory, n))
         free, kept = descent.free.of(reference)
         response = descent.response(systems, free, n)
 
-        trial, left = MixtureModel(systems, objective, response, w, levels).minimise(mixture, descent.pinned, accuracy)
+        model = MixtureModel(systems, objective, descent.memory, response, w, levels)
+        trial, left = model.minimise(mixture, descent.pinned, accuracy)
         solution = _solution(levels, trial.mixture, quality)
         descent, is_accepted = descent.judge(systems, objective, solution, noise)
         base = where(is_accepted, _Base(levels, trial.mixture), base)
         if not to_host(is_accepted.all()):  # the base is mixed anew, since the response has changed
-            model = MixtureModel(systems, objective, response, descent.base_potential, base.levels)
+            model = replace(model, potential=descent.base_potential, levels=base.levels)
             trial, left = model.minimise(base.mixture, descent.pinned, accuracy)
             base, at_base = base._replace(mixture=trial.mixture), _solution(base.levels, trial.mixture, quality)
-            merit, _ = objective.merit(systems, descent.base_potential, at_base, descent.pinned)
+            merit, _ = objective.merit(systems, descent.base_potential, at_base, descent.pinned, descent.memory)
             descent = descent._replace(base_density=trial.density, base_merit=merit)
         put(self._base, index, base)
 
@@ -117,7 +163,8 @@ class MixtureModel:
     """The model energy of the mixtures of `levels`, which were found in the `potential`."""
 
     systems: Systems
-    objective: SelfConsistency
+    objective: Objective
+    memory: Memory
     response: Response
     potential: Array
     levels: Levels
@@ -126,9 +173,7 @@ class MixtureModel:
         """The best mixture, and how far its density would still move in one more round."""
         trial, rows = self._trial(start, pinned), _rows(self.levels, self.systems)
         for _ in range(_MOST_ROUNDS):
-            folding = self.systems.folding
-            model = self.objective.local_model(self.systems, trial.density)
-            answers = potential_per_density(self.response, model, folding.pick(trial.step.pinned) > 0, rows)
+            answers = self.objective.potential_per_density(self.systems, self.response, trial.density, trial.step, rows)
             stiffness = rows @ transposed(answers)
             gradient = self.levels.in_potential(trial.step.potential)
             goal = _minimum(gradient, (stiffness + transposed(stiffness)) / 2, trial.mixture, self.levels)
@@ -140,7 +185,8 @@ class MixtureModel:
 
     def _trial(self, mixture: Array, pinned: Array) -> MixtureTrial:
         n = self.levels.mean(self.levels.occupations, mixture)
-        return MixtureTrial(mixture, n, self.objective.step(self.systems, self.response, self.potential, n, pinned))
+        step = self.objective.step(self.systems, self.response, self.potential, n, pinned, self.memory)
+        return MixtureTrial(mixture, n, step)
 
     def _line_search(self, start: MixtureTrial, goal: Array, is_close: Array) -> MixtureTrial:
         """Towards the `goal`, as far as the energy falls."""

@@ -38,6 +38,12 @@ class Outcomes(NamedTuple):
     quality: Quality
     history: History
 
+    @classmethod
+    def untried(cls, batch: int) -> "Outcomes":
+        """As if every member had run out of iterations before its first."""
+        obstacles, no_history = np.full(batch, Obstacle.ITERATION_LIMIT), History(np.zeros(0, int), *np.zeros((2, 0)))
+        return cls({}, np.ones((batch, 1)), np.full(batch, np.inf), obstacles, Quality.unknown(batch), no_history)
+
     def diagnostics(self, places: np.ndarray, shared: Point) -> dict[str, Any]:
         """The fields that every result has, for the members at `places`."""
         counts = np.bincount(self.history.members)
@@ -62,13 +68,16 @@ class Outcomes(NamedTuple):
     def retried(self, members: np.ndarray, retry: "Outcomes") -> "Outcomes":
         """With what became of `members` in a `retry`, unless that failed and has the larger error."""
         is_better = (retry.obstacles == Obstacle.NONE) | (retry.error_estimate < self.error_estimate[members])
-        return self.replaced(members, retry, is_better)
+        is_first = ~np.isin(members, self.history.members)
+        return self.replaced(members, retry, is_better | is_first)
 
     def replaced(self, members: np.ndarray, retry: "Outcomes", is_better: np.ndarray) -> "Outcomes":
         rows, width = members[is_better], max(self.weights.shape[1], retry.weights.shape[1])
         weights = widened(self.weights, width)
         weights[rows] = widened(retry.weights, width)[is_better]
         for name, value in retry.values.items():
+            if name not in self.values:
+                self.values[name] = np.zeros((len(weights), *value.shape[1:]))
             self.values[name][rows] = value[is_better]
         self.error_estimate[rows], self.obstacles[rows] = retry.error_estimate[is_better], retry.obstacles[is_better]
         put(self.quality, rows, take(retry.quality, is_better))

@@ -173,7 +173,7 @@ class Implicit:
     def softest(self, curvature: Array) -> Array:
         xp = namespace(curvature)
         uneven = 2 + xp.cos(xp.arange(curvature.shape[1]) ** 2.0)  # no mode is orthogonal to it by symmetry
-        return _lowest_of_product(self.times, curvature, uneven * (curvature < 0))
+        return lowest_of_product(self.times, curvature, uneven * (curvature < 0))
 
     def screened(self, curvature: Array, damping: Array) -> "ImplicitScreened":
         return ImplicitScreened(self, curvature[:, None], damping[:, None, None])
@@ -197,7 +197,7 @@ class _WeightedSum:
         return namespace(rows).where(residual <= _USELESS_RESIDUAL, found, np.nan)
 
     def attempt(self, rows: Array) -> tuple[Array, Array]:
-        return _solve_by_residuals(self._times, self._roughly_solved, rows / self._size)
+        return solve_by_residuals(self._times, self._roughly_solved, rows / self._size)
 
     def _times(self, z: Array) -> Array:
         return self._plain * z + self._weight * self._response.times(z)
@@ -235,7 +235,7 @@ class ImplicitScreened:
         return ((self.damping * z + self.curvature * right[:, None]) * is_free)[:, 0]
 
 
-def _solve_by_residuals(times: _Product, precondition: _Product, right: Array) -> tuple[Array, Array]:
+def solve_by_residuals(times: _Product, precondition: _Product, right: Array) -> tuple[Array, Array]:
     """The x with `times(x)` = `right`, for each row, and the share of `right` that it leaves.
 
     This is the adaptive simpler GMRES of Jiránek and Rozložník. Its next direction is the residual, or the last
@@ -265,7 +265,7 @@ def _solve_by_residuals(times: _Product, precondition: _Product, right: Array) -
     return found, left / (at_first + 1e-100)
 
 
-def _lowest_of_product(times: _Product, diagonal: Array, start: Array) -> Array:
+def lowest_of_product(times: _Product, diagonal: Array, start: Array) -> Array:
     """The lowest eigenvalue of `diagonal` times a positive matrix, by Lanczos steps in the metric of that matrix."""
     xp, vector, diagonal = namespace(start), start[:, None], diagonal[:, None]
     vectors, images = xp.empty((2, len(start), _MOST_LANCZOS_STEPS, start.shape[1]))

@@ -14,7 +14,7 @@ from mps.kernels import fused
 
 from ...functionals.balda import kinetic_energy
 from ...impurity.embedding import Solution
-from .descent import Step, Values
+from .descent import Memory, Objective, Step, Values
 from .response import Response, Screened, times_one
 from .systems import Systems
 
@@ -37,31 +37,49 @@ class LocalModel(NamedTuple):
     jump: Array
 
 
-class SelfConsistency:
+class SelfConsistency(Objective):
     """The potential w = g'(n), at a minimum of the total energy."""
 
     energy_name = "total_energy"
-    error_weights = MappingProxyType({"occupations": 0.1, "total_energy": 0.1, "embedding_potential": 0.0})
+    error_weights = MappingProxyType(
+        {"occupations": 0.1, "double_occupations": 0.1, "total_energy": 0.1, "embedding_potential": 0.0}
+    )
+
+    def __init__(self, is_uniform: bool = False) -> None:
+        """In the paper's mode with the exact density, which `is_uniform`, functionals see n = N/L."""
+        self._is_uniform = is_uniform
 
     def start(self, systems: Systems) -> Array:
         return systems.functional(systems.uniform_density).d_dn
 
-    def merit(self, systems: Systems, w: Array, solution: Solution, pinned: Array) -> tuple[Array, Array]:
+    def merit(
+        self, systems: Systems, w: Array, solution: Solution, pinned: Array, memory: Memory
+    ) -> tuple[Array, Array]:
         n = solution.occupations
         g = systems.functional(n).energy
         rise = g - systems.kink.energy
         missed = _cost_of_missing_the_pin(rise, w, n, systems.U[:, None], systems.is_impurity, pinned)
         return solution.energy - dot(w, n) + g.sum(axis=1), missed.sum(axis=1)
 
-    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array) -> Step:
-        folding, model = systems.folding, self.local_model(systems, n)
+    def step(self, systems: Systems, response: Response, w: Array, n: Array, pinned: Array, memory: Memory) -> Step:
+        folding, model = systems.folding, self._model_of_g(systems, n)
         potential, density, pinned = _newton_step(
             response, folding.fold(w), folding.fold(n - 1), model, folding.pick(pinned)
         )
         return Step(folding.unfold(potential), folding.unfold(density), folding.spread(pinned) & systems.is_site)
 
-    def local_model(self, systems: Systems, n: Array) -> LocalModel:
-        """Of g round `n`, in folded coordinates."""
+    def potential_per_density(self, systems: Systems, response: Response, n: Array, step: Step, rows: Array) -> Array:
+        xp, g, pinned = namespace(n), self._model_of_g(systems, n), systems.folding.pick(step.pinned) > 0
+        curvature = xp.where(pinned | ~xp.isfinite(g.curvature), 0, g.curvature)
+        damping = damping_for(response.softest(curvature))
+        matrix, force = response.screened(curvature, damping), curvature[:, None] * rows
+        if to_host(pinned.any()):
+            missed = rows - matrix.times(force)
+            force = force + xp.stack([matrix.solve_within(pinned, row) for row in missed.swapaxes(0, 1)], axis=1)
+        return (force - curvature[:, None] * matrix.times(force)) / damping[:, None, None]
+
+    def _model_of_g(self, systems: Systems, n: Array) -> LocalModel:
+        """Round `n`, in folded coordinates."""
         g, folding, nudged = systems.functional, systems.folding, _nudged(n)
         slope, curvature, jump = _local_model(
             n, nudged, g(n).d_dn, g(nudged).d_dn, systems.kink.jump, systems.U[:, None]
@@ -69,36 +87,40 @@ class SelfConsistency:
         return LocalModel(folding.fold(slope), folding.pick(curvature), folding.fold(jump))
 
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:
-        xp = namespace(w)
-        n = xp.where(step.pinned, 1.0, xp.clip(solution.occupations + step.density, 0, 2))
+        n = self._density_after(solution, step)
         relaxation = -dot(step.potential, step.density) / 2
         return {
-            **_per_site_observables(systems, self._density_for_functionals(systems, n), solution.double_occupation),
-            "total_energy": solution.energy - dot(w, n) + systems.functional(n).energy.sum(axis=1) + relaxation,
+            **self._observables(
+                systems, systems.uniform_density if self._is_uniform else n, solution.double_occupation
+            ),
+            "total_energy": solution.energy - dot(w, n) + self._bath_energy(systems, n) + relaxation,
             "occupations": n,
             "impurity_double_occupation": solution.double_occupation,
             "embedding_potential": systems.external + w + step.potential,
         }
 
-    def _density_for_functionals(self, systems: Systems, n: Array) -> Array:
-        return n
+    def _density_after(self, solution: Solution, step: Step) -> Array:
+        xp = namespace(step.density)
+        return xp.where(step.pinned, 1.0, xp.clip(solution.occupations + step.density, 0, 2))
+
+    def _bath_energy(self, systems: Systems, n: Array) -> Array:
+        return systems.functional(n).energy.sum(axis=1)
+
+    def _observables(self, systems: Systems, n: Array, impurity_double: Array) -> Values:
+        """On the bath, the double occupation is the U derivative of the Hxc energy."""
+        g, M = systems.functional, systems.M
+        correlation = g.per_site_correlation(n)
+        doubles = (n * n / 4 + correlation.d_dU) * systems.is_site
+        if M:
+            doubles[:, :M] = impurity_double + g(n[:, :M]).d_dU + (g.bath_d_dU(n) / M + 0 * systems.U)[:, None]
+        return with_means(systems, doubles, kinetic_energy(n) + correlation.d_dt)
 
 
-class UniformDensity(SelfConsistency):
-    """The paper's mode with the exact density: the first potential is kept, and functionals see n = N/L."""
-
-    def _density_for_functionals(self, systems: Systems, n: Array) -> Array:
-        return systems.uniform_density
-
-
-def _per_site_observables(systems: Systems, n: Array, impurity_double: Array) -> Values:
-    """Means over the impurities, or over all sites if there are none."""
-    counted = systems.is_site[:, : systems.M or None]
-    count, from_the_bath = counted.sum(axis=1), systems.functional.bath_d_dU(n)
-    n = n[:, : systems.M or None]
-    double = (impurity_double.sum(axis=1) + from_the_bath + (systems.functional(n).d_dU * counted).sum(axis=1)) / count
-    kinetic = (kinetic_energy(n) + systems.functional.per_site_correlation(n).d_dt) * counted
-    return {"energy_per_site": kinetic.sum(axis=1) / count + systems.U * double, "double_occupation": double}
+def with_means(systems: Systems, doubles: Array, kinetic: Array) -> Values:
+    """Over the impurities, or over all sites if there are none."""
+    counted = systems.is_site & systems.is_impurity if systems.M else systems.is_site
+    double, kinetic = ((x * counted).sum(axis=1) / counted.sum(axis=1) for x in (doubles, kinetic))
+    return {"energy_per_site": kinetic + systems.U * double, "double_occupation": double, "double_occupations": doubles}
 
 
 @fused
@@ -139,33 +161,21 @@ def _newton_step(
     curvature, force = g.curvature + spring, g.slope + spring * excess - w
     curvature = xp.where(xp.isfinite(curvature), curvature, 0)
 
-    damping = _damping(response, curvature)
+    damping = damping_for(response.softest(curvature))
     within_jump = xp.minimum(xp.maximum(w - g.slope, -g.jump), g.jump)
     start = xp.where(was_pinned, within_jump, xp.sign(excess) * g.jump)
-    on_jump, density_step = _minimise_in_box(response.screened(curvature, damping), force, excess, g.jump, start)
+    on_jump, density_step = minimise_in_box(response.screened(curvature, damping), force, excess, g.jump, start)
     potential_step = (force + on_jump + curvature * density_step) / damping[:, None]
     return potential_step, density_step, abs(on_jump) < g.jump
 
 
-def potential_per_density(response: Response, g: LocalModel, pinned: Array, rows: Array) -> Array:
-    """How the potential of `_newton_step` changes with the density from which it starts, for each of the `rows`."""
-    xp = namespace(rows)
-    curvature = xp.where(pinned | ~xp.isfinite(g.curvature), 0, g.curvature)
-    damping = _damping(response, curvature)
-    matrix, force = response.screened(curvature, damping), curvature[:, None] * rows
-    if to_host(pinned.any()):
-        missed = rows - matrix.times(force)
-        force = force + xp.stack([matrix.solve_within(pinned, row) for row in missed.swapaxes(0, 1)], axis=1)
-    return (force - curvature[:, None] * matrix.times(force)) / damping[:, None, None]
+def damping_for(softest: Array) -> Array:
+    """The factor by which χ must shrink for the model to be convex, given the lowest eigenvalue of χ · curvature."""
+    margin = 1 + softest
+    return 1 + namespace(margin).maximum(abs(margin), _FLATTEST) - margin
 
 
-def _damping(response: Response, curvature: Array) -> Array:
-    """The factor by which χ must shrink for the model to be convex."""
-    softest = 1 + response.softest(curvature)
-    return 1 + namespace(softest).maximum(abs(softest), _FLATTEST) - softest
-
-
-def _minimise_in_box(matrix: Screened, force: Array, excess: Array, bound: Array, x: Array) -> tuple[Array, Array]:
+def minimise_in_box(matrix: Screened, force: Array, excess: Array, bound: Array, x: Array) -> tuple[Array, Array]:
     """Minimise (x + force)·matrix·(x + force)/2 - excess·x over |x| ≤ bound, by projected Newton steps.
 
     Returns x, and the step in the density, which is -matrix·(x + force).

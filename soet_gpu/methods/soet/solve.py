@@ -1,6 +1,6 @@
 """SOET for a batch of points. It gives a column for each field of the result, at t = 1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -11,23 +11,22 @@ from mps.devices.backend import Array, namespace, to_host
 from ...data.point import Point
 from ...data.points import Points
 from ...data.table import Vectors
-from ...functionals import lieb_bethe
 from ...functionals.balda import kinetic_energy
+from ...functionals.registry import dfa_of
 from ...impurity.obstacles import Obstacle
 from ...impurity.solver import Quality
 from . import caveats
 from .estimate import ROUNDING
-from .mixture import MixedRefinement
+from .mixture import pure_or_mixed
+from .non_local_step import NonLocalSelfConsistency
 from .outcomes import History, Outcomes, free_weights
 from .refinement import Refinement
-from .self_consistency import SelfConsistency, UniformDensity
-from .systems import Parameters, Systems, bath_functional, first_impurities, turned
+from .self_consistency import SelfConsistency
+from .systems import Parameters, Systems, first_impurities, turned
 
-_LEVELS_TO_MIX = 4, 10
-"""Two electrons in two orbitals have four states. More are tried only if those do not suffice."""
-_CALLING_FOR_A_MIXTURE = Obstacle.OPEN_SHELL, Obstacle.CROSSING, Obstacle.ITERATION_LIMIT
-_LEAST_ERROR_WORTH_A_MIXTURE = 1e-6
-"""A single state that comes closer than this is held up by rounding, and not by another level."""
+_LEVELS_TO_MIX = ()  # TEMPORARY
+STAND_IN_AT_HALF_FILLING = "ibalda"
+"""There the exact potential is known, and the paper's DFAs differ only by constants. For this one they are 0."""
 _LEAST_KINK = 1e-7
 _LARGEST_RESPONSE = 1.0
 """Of an impurity's occupation to its own potential."""
@@ -42,55 +41,47 @@ def needs_iteration(point: Point) -> bool:
 def solve_soet(points: Points, xp: ModuleType) -> dict[str, Any]:
     """The points must be such as `campaign.planner` would put in one batch."""
     parameters, shared = Parameters.of(points), points.first
-    # At half filling the exact potential is known, and the paper's DFAs differ only by constants.
-    shares_ibalda = shared.is_particle_hole_symmetric and shared.M > 0 and not shared.definition.digest
-    solved = replace(parameters, dfa=np.full(len(parameters), "ibalda")) if shares_ibalda else parameters
+    has_stand_in = shared.is_particle_hole_symmetric and shared.M > 0 and not shared.definition.digest
+    solved = replace(parameters, dfa=np.full(len(parameters), STAND_IN_AT_HALF_FILLING)) if has_stand_in else parameters
     solves, places = solved.distinct_lattices(solved.U, solved.dfa)
     outcomes = _solve(solves, xp)
 
     fields = outcomes.diagnostics(places, shared) | {name: value[places] for name, value in outcomes.values.items()}
-    if shares_ibalda:
+    if has_stand_in:
         fields |= _with_own_dfa(fields, parameters, xp)
-    if needs_iteration(shared):
-        warnings = caveats.of_several_minima(solves, outcomes.values["occupations"], xp)[places]
-        fields["message"] = np.where(fields["converged"], warnings, fields["message"])
-    if shared.dfa == lieb_bethe.NAME and shared.density != "uniform":
-        is_unreliable = lieb_bethe.is_unreliable(
-            parameters.U, parameters.filling, fields["occupations"], parameters.is_uniform
-        )
-        fields["message"][is_unreliable & fields["converged"]] = lieb_bethe.WARNING
-    for name in ("occupations", "embedding_potential"):
+    warnings = caveats.warnings(solves, outcomes.values["occupations"], needs_iteration(shared), xp)
+    fields["message"] = np.where(fields["converged"], warnings[places], fields["message"])
+
+    for name in ("occupations", "double_occupations", "embedding_potential"):
         fields[name] = Vectors.of(turned(fields[name], parameters.L, -first_impurities(points)), parameters.L)
-    fields["impurity_double_occupation"] = Vectors.of(
-        fields["impurity_double_occupation"], np.full(len(parameters), shared.M)
-    )
+    impurities = np.full(len(parameters), shared.M)
+    fields["impurity_double_occupation"] = Vectors.of(fields["impurity_double_occupation"], impurities)
     fields["weights"] = Vectors.of(outcomes.weights[places], np.count_nonzero(outcomes.weights, axis=1)[places])
     return fields
 
 
 def _solve(parameters: Parameters, xp: ModuleType) -> Outcomes:
     shared, iterates = parameters.shared, needs_iteration(parameters.shared)
-    if shared.M == 0 and not iterates:
+    is_local = dfa_of(shared.dfa, shared.definition).is_local
+    if is_local and shared.M == 0 and not iterates:
         return _without_impurities(parameters, xp)
-    is_uniform = shared.density == "uniform" or shared.is_particle_hole_symmetric
     systems = Systems.of(parameters, xp)
-    outcomes = Refinement(systems, UniformDensity() if is_uniform else SelfConsistency(), iterates).run()
+    is_uniform = shared.density == "uniform" or shared.is_particle_hole_symmetric
+    objective = SelfConsistency(is_uniform) if is_local else NonLocalSelfConsistency(is_uniform)
     if not iterates:
-        return outcomes
-    for count in _LEVELS_TO_MIX:
-        is_stuck = np.isin(outcomes.obstacles, _CALLING_FOR_A_MIXTURE)
-        members = np.flatnonzero(is_stuck & (outcomes.error_estimate > _LEAST_ERROR_WORTH_A_MIXTURE))
-        if len(members):
-            outcomes = outcomes.retried(members, MixedRefinement(systems.take(members), count).run())
-    return _with_lower_side(systems, outcomes)
+        return Refinement(systems, objective, iterates).run()
+    outcomes = pure_or_mixed(systems, objective)
+    return _with_lower_side(systems, outcomes) if is_local else outcomes
 
 
 def _with_own_dfa(fields: dict[str, Any], parameters: Parameters, xp: ModuleType) -> dict[str, Any]:
-    """From iBALDA's results at half filling, for which g = 0 on the impurity."""
-    g = bath_functional(parameters, xp.asarray(parameters.U))(xp.ones((len(parameters), 1)))
+    """From the results of the stand-in."""
+    g = parameters.functional(xp.asarray(parameters.U))(xp.ones((len(parameters), 1)))
     energy, d_dU = to_host(xp.stack([g.energy[:, 0], g.d_dU[:, 0]]))
-    history = fields["energy_history"]
+    history, doubles = fields["energy_history"], fields["double_occupations"].copy()
+    doubles[:, 0] += d_dU
     return {
+        "double_occupations": doubles,
         "double_occupation": fields["double_occupation"] + d_dU,
         "energy_per_site": fields["energy_per_site"] + parameters.U * d_dU,
         "total_energy": fields["total_energy"] + energy,
@@ -98,12 +89,13 @@ def _with_own_dfa(fields: dict[str, Any], parameters: Parameters, xp: ModuleType
     }
 
 
-@dataclass(frozen=True)
 class _FromPotential(SelfConsistency):
-    potential: Array
+    def __init__(self, potential: Array) -> None:
+        super().__init__()
+        self._potential = potential
 
     def start(self, systems: Systems) -> Array:
-        return self.potential
+        return self._potential
 
 
 def _with_lower_side(systems: Systems, outcomes: Outcomes) -> Outcomes:
@@ -130,7 +122,7 @@ def _without_impurities(parameters: Parameters, xp: ModuleType) -> Outcomes:
     reference = free.reference(0 * free.external, free.external[:, :0])
     one_body_energy = to_host(reference.energy_of(reference.filling))[places]
 
-    functional, filling = bath_functional(parameters, xp.asarray(parameters.U)), xp.asarray(parameters.filling[:, None])
+    functional, filling = parameters.functional(xp.asarray(parameters.U)), xp.asarray(parameters.filling[:, None])
     g = functional(filling)
     columns = [g.energy, g.d_dn, g.d_dU, kinetic_energy(filling)]
     energy, potential, double, kinetic = to_host(xp.stack(columns))[:, :, 0]
@@ -145,6 +137,7 @@ def _without_impurities(parameters: Parameters, xp: ModuleType) -> Outcomes:
     values = {
         "energy_per_site": kinetic + energy,
         "double_occupation": double,
+        "double_occupations": double[:, None] * parameters.is_site,
         "total_energy": total,
         "occupations": occupations,
         "impurity_double_occupation": np.zeros((batch, 0)),

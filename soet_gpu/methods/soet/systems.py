@@ -1,9 +1,9 @@
 """A batch of points as the solver sees it: `Parameters` on the host, and `Systems` on a device."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from types import ModuleType
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from mps.devices.backend import Array, namespace
 
 from ...data.point import Point
 from ...data.points import Points
-from ...functionals import lieb_bethe
-from ...functionals.bath import BathFunctional
-from ...functionals.dimer import dimer
-from ...functionals.registry import DFAS
-from ...functionals.user import UserCorrelation
+from ...functionals import registry
+from ...functionals.single_impurity import dimer
+from ...functionals.sites import Sites
 from ...impurity.folding import Folding, Geometries
 from ...impurity.members import distinct
 from ...impurity.reference import Reference
@@ -38,6 +36,8 @@ class Parameters:
     first_impurity: np.ndarray
     """On an open chain. Turning a ring leaves no trace but in `external`, so there it is 0."""
     external: np.ndarray
+    occupations: np.ndarray | None = None
+    """The density, where that is given and not sought."""
 
     @classmethod
     def of(cls, points: Points) -> Self:
@@ -51,8 +51,9 @@ class Parameters:
         return len(self.L)
 
     def take(self, rows: np.ndarray) -> Self:
-        names = "L", "N", "U", "boundary", "dfa", "first_impurity", "external"
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        taken: dict[str, Any] = {name: x[rows] for name, x in columns.items() if isinstance(x, np.ndarray)}
+        return replace(self, **taken)
 
     @property
     def filling(self) -> np.ndarray:
@@ -67,18 +68,31 @@ class Parameters:
     def is_site(self) -> np.ndarray:
         return np.arange(self.external.shape[1]) < self.L[:, None]
 
+    @property
+    def landscape(self) -> np.ndarray:
+        """What sets the sites apart."""
+        return self.external if self.occupations is None else self.occupations
+
     @cached_property
     def is_uniform(self) -> np.ndarray:
-        if not self.external.any():
+        if not self.landscape.any():
             return np.ones(len(self), dtype=bool)
-        return ((self.external == self.external[:, :1]) | ~self.is_site).all(axis=1)
+        return ((self.landscape == self.landscape[:, :1]) | ~self.is_site).all(axis=1)
+
+    @property
+    def sites(self) -> Sites:
+        return Sites(self.L, self.boundary != "open", self.first_impurity, self.external.shape[1])
+
+    def functional(self, U: Array) -> registry.Bath:
+        """For `U` on a device."""
+        return registry.bath_functional(self.dfa, self.shared.definition, U, self.shared.M, self.sites)
 
     def geometries(self) -> Geometries:
-        return Geometries.of(self.L, self.boundary, self.first_impurity, self.shared.M, self.external)
+        return Geometries.of(self.L, self.boundary, self.first_impurity, self.shared.M, self.landscape)
 
     def distinct_lattices(self, *more: np.ndarray) -> tuple[Self, np.ndarray]:
         """The members that differ in lattice, electrons or `more` columns, and where each member is among them."""
-        rows, places = distinct(self.L, self.N, self.boundary, self.first_impurity, self.external, *more)
+        rows, places = distinct(self.L, self.N, self.boundary, self.first_impurity, self.landscape, *more)
         return self if len(rows) == len(self) else self.take(rows), places
 
 
@@ -148,8 +162,14 @@ class Systems:
         return (2 * self.pairs / self.sizes)[:, None] * self.is_site
 
     @cached_property
-    def functional(self) -> BathFunctional | lieb_bethe.LiebBethe:
-        return bath_functional(self.parameters, self.U)
+    def nominal_density(self) -> Array:
+        """The one that was given, or else the uniform one."""
+        given = self.parameters.occupations
+        return self.uniform_density if given is None else namespace(self.U).asarray(given)
+
+    @cached_property
+    def functional(self) -> registry.Bath:
+        return self.parameters.functional(self.U)
 
     @cached_property
     def kink(self) -> Kink:
@@ -177,16 +197,3 @@ class Systems:
         """`values` minus their mean over the sites."""
         mean = (values * self.is_site).sum(axis=1) / self.sizes
         return (values - mean[:, None]) * self.is_site
-
-
-def bath_functional(parameters: Parameters, U: Array) -> BathFunctional | lieb_bethe.LiebBethe:
-    """For `U` on a device. Points with a `definition` share a batch only with their like."""
-    shared, M = parameters.shared, parameters.shared.M
-    if shared.definition.steps:
-        return BathFunctional(U, [partial(UserCorrelation, shared.definition.steps)], M)
-    if shared.dfa == lieb_bethe.NAME:
-        kinds, places = parameters.geometries()
-        distances = [lieb_bethe.distances(kind.L, M, kind.first_impurity, kind.boundary != "open") for kind in kinds]
-        return lieb_bethe.LiebBethe(U, M, distances, parameters.external.shape[1], places)
-    rows, places = distinct(parameters.dfa)
-    return BathFunctional(U, [DFAS[name].impurity_correlation for name in parameters.dfa[rows]], M, places)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import soet_gpu
 from helpers import assert_on_the_graph, error_of, exact_in_potential, solve_all
 from soet_gpu.functionals.balda import kinetic_energy
-from soet_gpu.methods.soet import refinement
+from soet_gpu.methods.soet import mixture, refinement
 from soet_gpu.methods.soet.descent import Descent
 
 
@@ -82,7 +82,7 @@ def test_the_bond_limit_is_reported_with_an_error_that_covers_it():
 
 def test_the_iteration_limit_is_reported_and_spares_the_batch(monkeypatch):
     monkeypatch.setattr(refinement, "RULE", replace(refinement.RULE, most_steps_at_first=2))
-    monkeypatch.setattr("soet_gpu.methods.soet.solve._LEVELS_TO_MIX", (4,))
+    monkeypatch.setattr(mixture, "_LEVELS_TO_MIX", (2, 3))
     easy, hard = solve_all("run", [{"U": 0.1}, {"U": 20, "dfa": "siam-balda"}], L=8, N=4)
     assert easy.converged
     assert not hard.converged

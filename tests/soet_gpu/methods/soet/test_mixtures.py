@@ -8,8 +8,7 @@ import pytest
 import soet_gpu
 from helpers import error_of, references, script, solve_all
 from soet_gpu.impurity.obstacles import Obstacle
-from soet_gpu.methods.soet import caveats, refinement
-from soet_gpu.methods.soet import solve as soet
+from soet_gpu.methods.soet import caveats, mixture, refinement
 
 
 def test_reference_mixtures(device):
@@ -63,7 +62,7 @@ def test_the_lower_side_of_a_concave_kink_wins_whatever_the_rounding(U):
 )
 def test_several_minima_come_with_a_warning(point, message):
     result = soet_gpu.solve(**point)
-    assert (result.converged, result.message) == (True, message)
+    assert (result.converged, result.message.split(". Also")[0]) == (True, message)
 
 
 def test_a_saddle_has_a_lower_neighbour():
@@ -93,7 +92,7 @@ def test_a_single_state_that_is_all_but_self_consistent_is_not_mixed(monkeypatch
     point = {"L": 12, "N": 8, "U": 4, "M": 0, "boundary": "open", "tol": 1e-10}
     exact = soet_gpu.solve(**point)
     monkeypatch.setattr(refinement, "RULE", replace(refinement.RULE, most_steps_later=1))
-    monkeypatch.delattr(soet, "MixedRefinement")
+    monkeypatch.delattr(mixture, "MixedRefinement")
     result = soet_gpu.solve(**point)
     assert (result.message, result.total_energy) == (
         Obstacle.ITERATION_LIMIT.message(0),

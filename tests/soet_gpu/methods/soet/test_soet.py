@@ -106,3 +106,23 @@ def test_a_uniform_density_without_impurities_is_free_electrons_and_balda(bounda
         assert result.total_energy == pytest.approx(2 * levels[: result.N // 2].sum() + g.sum(), abs=1e-12)
         uniform = soet_gpu.functional("balda", U=U, n=result.filling)
         assert result.double_occupation == pytest.approx(result.filling**2 / 4 + uniform.d_dU, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"N": 6, "dfa": "2l-balda", "first_impurity": 3, "potential": np.sin(np.arange(10)), "boundary": "open"},
+        {"N": 6, "dfa": "lieb-bethe", "M": 2, "first_impurity": 9, "potential": np.sin(np.arange(10))},
+        {"N": 10, "dfa": "siam-balda"},
+        {"N": 6, "M": 0, "boundary": "open"},
+        {"N": 6, "M": 0, "density": "uniform"},
+    ],
+)
+def test_the_double_occupations_add_up_to_the_slope_of_the_energy(options):
+    below, result, above = soet_gpu.sweep(L=10, U=[2.99, 3, 3.01], tol=1e-7, **options)
+    doubles, impurities = result.double_occupations, (result.first_impurity + np.arange(result.M or 10)) % 10
+    assert doubles.sum() == pytest.approx((above.total_energy - below.total_energy) / 0.02, abs=2e-5)
+    assert doubles[impurities].mean() == pytest.approx(result.double_occupation, abs=1e-12)
+    n = np.delete(result.occupations, impurities)
+    correlation = soet_gpu.functional("bethe" if result.dfa == "lieb-bethe" else "balda", U=3, n=n) if len(n) else None
+    assert_allclose(np.delete(doubles, impurities), n**2 / 4 + (correlation.d_dU if correlation else 0), atol=1e-12)

@@ -1,3 +1,0 @@
-from .systems import Parameters as Inputs
-
-__all__ = ["Inputs"]

@@ -1,3 +1,0 @@
-from .response import Implicit
-
-__all__ = ["Implicit"]

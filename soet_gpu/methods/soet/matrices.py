@@ -1,3 +1,0 @@
-from .response import Dense
-
-__all__ = ["Dense"]
