@@ -106,7 +106,7 @@ class StagedSearch:
     def _is_finished(self, group: Candidates) -> np.ndarray:
         if not group.stages:
             return np.zeros(len(group.owners), dtype=bool)
-        is_finished = self._schedule.is_last(group.stages[-1])
+        is_finished = self._schedule.is_last(group.stages)
         for row in np.flatnonzero(self._meets_the_goal(group) & ~is_finished).tolist():
             is_finished[row] = not self._blurs_a_contest(group, row)
         return is_finished
@@ -125,7 +125,7 @@ class StagedSearch:
                 if (other is group and place == row) or not other.stages:
                     continue
                 rival = other.stages[-1].take(place)
-                has_ended = self._schedule.is_last(other.stages[-1])[place]
+                has_ended = self._schedule.is_last(other.stages)[place]
                 is_its_turn = has_ended or _blur(group)[row] >= _blur(other)[place]
                 if is_its_turn and not group.is_resolved()[row] and self._goal.tells_apart(owner, stage, rival):
                     return True

@@ -42,17 +42,18 @@ def fragments(terms: Terms, weakest: float) -> np.ndarray:
 def weak_links(hamiltonian: MPO) -> frozenset[int]:
     """The cuts at which charge moves between the fragments of any member.
 
-    They lie at the ends of each fragment, and in its middle too if the chain weaves it with another.
+    They lie between the fragments, and in the middle of each that the chain weaves with another.
     """
-    cuts, chain = set(), hamiltonian.chain
-    for member in np.unique(fragments(hamiltonian.terms, WEAK_LINK), axis=0):
-        along_the_chain = member[[site[0].orbital for site in chain.sites]]
+    cuts, orbitals = set(), [site[0].orbital for site in hamiltonian.chain.sites]
+    for member in np.unique(fragments(hamiltonian.terms, WEAK_LINK)[:, orbitals], axis=0):
+        between = set(range(1, len(orbitals)))
         for fragment in np.unique(member):
-            first, *_, last = np.flatnonzero(along_the_chain == fragment).repeat(2).tolist()
-            cuts |= {first, last + 1}
-            if (along_the_chain[first:last] != fragment).any():
-                cuts.add((first + last + 1) // 2)
-    return frozenset(cuts - {0, len(chain)})
+            sites = np.flatnonzero(member == fragment).tolist()
+            between -= set(range(sites[0] + 1, sites[-1] + 1))
+            if len(sites) <= sites[-1] - sites[0]:
+                cuts.add((sites[0] + sites[-1] + 1) // 2)
+        cuts |= between
+    return frozenset(cuts)
 
 
 def is_nodeless(hamiltonian: MPO) -> np.ndarray:

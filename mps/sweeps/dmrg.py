@@ -180,7 +180,7 @@ def sweep_to(
 ) -> GroundState:
     """Sweep from `start` until each member's change is within its tolerance, which is `first` in the first sweep.
 
-    The eigensolver works harder for a greater `stiffness`, and hardest at the cuts that are `weak_links`.
+    The eigensolver works harder for a greater `stiffness`, and on the way back hardest at the cuts in `weak_links`.
     """
     batch, tolerance = len(start), first.copy()
     discarded, change = np.zeros((2, batch))
@@ -253,7 +253,7 @@ def _sweep(
     tolerance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, Pass | None]:
     """The discarded weight, the change and the pass back. That is idle if the pass out agrees with the `last`."""
-    outward = sweeper.run_pass(rules[0], steps, True, weak_links)
+    outward = sweeper.run_pass(rules[0], steps)
     if last:
         discarded, change = _summarise(last, outward)
         if not (change > tolerance).any():

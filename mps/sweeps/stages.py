@@ -15,6 +15,8 @@ from .dmrg import Ending, GroundState, Settings, sweep_to
 
 ENERGY_PER_WEIGHT = 4.0
 """Roughly what discarding unit weight at one bond costs, in units of the largest hop."""
+ROUNDING = 1e-14
+"""Of an energy, relative to it."""
 STAGES_FOR_A_TREND = 3
 _LARGEST_RATIO = 0.8
 """Of one stage's weight to the last one's. Closer weights give no slope."""
@@ -33,6 +35,8 @@ class _Tuning:
     perturbation_per_cutoff: float = 1e5
     perturbation_decay: float = 1e-3
     most_sweeps: int = 20
+    sweeps_to_show_a_drift: int = 3
+    least_drift: float = 1e-4
 
 
 _TUNING = _Tuning()
@@ -80,6 +84,17 @@ def followed_by(stages: Sequence[Stage], new: Stage) -> tuple[Stage, ...]:
     return *stages, new
 
 
+class _Motion(NamedTuple):
+    levels: np.ndarray
+    change: np.ndarray
+
+
+def is_adrift(before: Stage | _Motion, after: Stage | GroundState) -> np.ndarray:
+    """Whether a state keeps changing with no gain above rounding. Its levels then lie too close for sweeps to part."""
+    has_settled = (abs(after.levels - before.levels) <= ROUNDING * abs(after.levels)).all(axis=-1)
+    return has_settled & (after.change > np.maximum(before.change / 2, _TUNING.least_drift))
+
+
 def profiles_of(state: MPS) -> np.ndarray:
     """(member, 3, orbital): the occupations, the double occupations and n↑ - n↓ of the first root."""
     one_body, double = banded_densities(root(state, 0), 1, range(state.chain.orbitals))
@@ -114,32 +129,37 @@ class BondSchedule:
         perturbation = 0 if is_rich else min(self.final.perturbation, _TUNING.perturbation_per_cutoff * cutoff)
         return replace(self.final, cutoff=cutoff, max_bond=bond, perturbation=perturbation)
 
-    def is_last(self, stage: Stage) -> np.ndarray:
+    def is_last(self, stages: Sequence[Stage]) -> np.ndarray:
         """For each member, whether no later stage could do better."""
-        is_widest, is_finest = stage.bond_limit >= self.final.max_bond, stage.cutoff <= self.final.cutoff
-        return np.where(stage.is_limited, is_widest, is_finest) | ~np.isfinite(stage.levels[:, 0])
+        last = stages[-1]
+        is_widest, is_finest = last.bond_limit >= self.final.max_bond, last.cutoff <= self.final.cutoff
+        has_ended = np.where(last.is_limited, is_widest, is_finest) | ~np.isfinite(last.levels[:, 0])
+        return has_ended | is_adrift(stages[-2], last) if len(stages) > 1 else has_ended
 
     def sweeps(
         self, hamiltonian: MPO, state: MPS, settings: Settings, tolerance: np.ndarray
     ) -> Iterator[tuple[GroundState, bool]]:
-        """Sweep until the state settles, or until a sweep gains little beside what truncation costs.
+        """Sweep until the state settles or only drifts, or until a sweep gains little beside what truncation costs.
 
         Each outcome comes with whether it is the last.
         Sweeps that are slow to settle show a stiffness that the Hamiltonian's numbers did not.
         """
         cost_per_weight = ENERGY_PER_WEIGHT * len(state.chain) * hamiltonian.terms.largest_hop
         one_sweep = replace(settings, max_sweeps=1)
-        most = min(_TUNING.most_sweeps, settings.max_sweeps)
+        most, earlier = min(_TUNING.most_sweeps, settings.max_sweeps), list[_Motion]()
         for sweep in range(most):
             stiffness = self.stiffness * 2 ** max(0, sweep - 3)
             found = sweep_to(hamiltonian, state, one_sweep, tolerance, tolerance, stiffness, self.weak_links)
-            is_limited = found.ending == Ending.TOO_NARROW
-            gain = found.change**2 * np.where(is_limited, self._patience(settings.max_bond), 1)
-            goes_on = ((found.change > tolerance) & (gain > cost_per_weight * found.discarded_weight)).any()
-            yield found, not goes_on or sweep + 1 == most
-            if not goes_on:
+            patience = np.where(found.ending == Ending.TOO_NARROW, self._patience(settings.max_bond), 1)
+            pays = patience * found.change**2 > cost_per_weight * found.discarded_weight
+            goes_on = (found.change > tolerance) & pays
+            if sweep >= _TUNING.sweeps_to_show_a_drift:
+                goes_on &= ~is_adrift(earlier[-_TUNING.sweeps_to_show_a_drift], found)
+            yield found, not goes_on.any() or sweep + 1 == most
+            if not goes_on.any():
                 return
             state = found.state
+            earlier.append(_Motion(found.levels, found.change))
             one_sweep = replace(one_sweep, perturbation=_TUNING.perturbation_decay * one_sweep.perturbation)
 
     def _patience(self, bond: int) -> float:

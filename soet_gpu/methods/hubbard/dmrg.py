@@ -19,11 +19,13 @@ from mps.search.trial_states import Search
 from mps.sweeps.dmrg import LARGEST_STIFLING_BOND, Ending, polished_levels, stiffness_of
 from mps.sweeps.stages import (
     ENERGY_PER_WEIGHT,
+    ROUNDING,
     STAGES_FOR_A_TREND,
     BondSchedule,
     Stage,
     extrapolate,
     extrapolation_error,
+    is_adrift,
     steps_to_come,
 )
 from mps.tensors.hamiltonian import assembled
@@ -42,7 +44,10 @@ _ERROR_PER_AMPLITUDE = 0.01
 """Tunnelling between wells lives in faint states, whose loss moves the profiles by more than their weight."""
 _MOST_GAIN_PER_STAGE = 100.0
 """A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
-_ROUNDING = 1e-14
+_ADRIFT = (
+    "the energy has settled, but the state still drifts: beside the largest terms, its levels lie too close for DMRG "
+    "to part them, so trust only the energies"
+)
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -67,7 +72,7 @@ def _directly(points: Sequence[Point], hamiltonian: mps.MPO) -> list[Fields]:
     found, state_error = direct
     largest_entry = to_host(abs(hamiltonian.values).max(axis=1))
     truncation = ENERGY_PER_WEIGHT * first.sites * largest_entry * found.discarded_weight
-    truncation += 10 * _ROUNDING * (largest_entry + abs(found.energy))
+    truncation += 10 * ROUNDING * (largest_entry + abs(found.energy))
     if (truncation > first.tol / 2)[found.ending == Ending.TOO_NARROW].any():
         return []
     is_degenerate, stage = state_error > first.tol / 4, Stage.of(found, settings)
@@ -142,7 +147,7 @@ class _ErrorEstimate:
         trend = max(energy_error / _energy_per_tol(point), share * _distance(point, before, stage))
         unsettled = stage.change / 3 if stage.change**2 > truncation_cost else stage.change**2 / 10
         tunnelling = _ERROR_PER_AMPLITUDE * np.sqrt(stage.discarded_weight) if self.has_barriers[owner] else 0
-        rounding = _ROUNDING * (abs(stage.levels[0]) + 1)
+        rounding = ROUNDING * (abs(stage.levels[0]) + 1)
         return trend + self.stiffness * unsettled + tunnelling + rounding
 
 
@@ -241,7 +246,7 @@ def _fields(point: Point, stages: Sequence[Stage], errors: np.ndarray, levels: n
         "stage_discarded_weights": np.array([stage.discarded_weight for stage in stages]),
         "bond_dimension": int(last.bond_dimension),
         "discarded_weight": float(last.discarded_weight),
-        "message": Obstacle.BOND_LIMIT.message(point.max_bond) if last.is_limited else "",
+        "message": _obstacle(point, stages),
     }
     if not _is_sound(point, last):
         failure = Obstacle.FAILURE.message(point.max_bond)
@@ -249,6 +254,13 @@ def _fields(point: Point, stages: Sequence[Stage], errors: np.ndarray, levels: n
     if _has_measurements(point):
         fields["state"] = root(state, 0)
     return fields
+
+
+def _obstacle(point: Point, stages: Sequence[Stage]) -> str:
+    """What to say if the stages fell short."""
+    if stages[-1].is_limited:
+        return Obstacle.BOND_LIMIT.message(point.max_bond)
+    return _ADRIFT if len(stages) > 1 and is_adrift(*stages[-2:]) else ""
 
 
 def _is_sound(point: Point, stage: Stage) -> bool:
