@@ -58,12 +58,14 @@ class Solution(NamedTuple):
     occupations: np.ndarray | None = None
     double_occupations: np.ndarray | None = None
     message: str = ""
+    error_estimate: float = np.nan
 
 
 class Verdict(NamedTuple):
     shape: str
     outcome: str
     error_per_tol: float
+    error_per_estimate: float
     seconds: float
     message: str
 
@@ -167,7 +169,9 @@ def through_hubbard(problem: Problem) -> Solution:
     if problem.field.any():
         options["spin_field"] = problem.field
     (result,) = soet_gpu.exact(**options, method="dmrg", tol=TOL, device="cpu")
-    return Solution(result.total_energy, result.occupations, result.double_occupations, result.message)
+    return Solution(
+        result.total_energy, result.occupations, result.double_occupations, result.message, result.error_estimate
+    )
 
 
 def through_mps(problem: Problem) -> Solution:
@@ -195,13 +199,14 @@ def check(seed: int, number: int, states: tuple[int, int] = STATES) -> Verdict:
     seconds = time.process_time() - started
     error = error_of(found, by_lanczos(problem))
     outcome = "flagged" if found.message else "right" if error <= TOL else "wrong"
-    return Verdict(problem.shape, outcome, error / TOL, seconds, found.message)
+    return Verdict(problem.shape, outcome, error / TOL, error / found.error_estimate, seconds, found.message)
 
 
 def summary(shape: str, verdicts: list[Verdict]) -> dict[str, object]:
     counts = Counter(verdict.outcome for verdict in verdicts)
     return {"lattices": shape, **{outcome: counts[outcome] for outcome in OUTCOMES}} | {
         "largest error/tol": max((each.error_per_tol for each in verdicts if not each.message), default=0.0),
+        "short estimates": sum(each.error_per_estimate > 1 for each in verdicts if not each.message),
         "median seconds": np.median([verdict.seconds for verdict in verdicts]),
     }
 

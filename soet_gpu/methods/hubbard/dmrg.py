@@ -42,6 +42,8 @@ _FIRST_CUTOFF, _FINEST_CUTOFF = 1e-7, 1e-17
 _SAFETY = 2.0
 _ERROR_PER_AMPLITUDE = 0.01
 """Tunnelling between wells lives in faint states, whose loss moves the profiles by more than their weight."""
+_ERROR_PER_HIDDEN_CHANGE = 0.03
+"""On an uneven lattice with loops, states lie so low that a change which costs less than truncation still counts."""
 _MOST_GAIN_PER_STAGE = 100.0
 """A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
 _ADRIFT = (
@@ -102,7 +104,7 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspa
     if len(fresh := np.setdiff1d(range(len(points)), run.resumed)):
         trials = Search(mps.Settings(max_bond=first.max_bond), first.states, weak_links)
         groups += [group.owned_by(fresh) for group in first_candidates(hamiltonian.take(fresh), None, trials)]
-    goal = _ErrorEstimate(points, stiffness, ~theorems.is_homogeneous(hamiltonian))
+    goal = _ErrorEstimate(points, stiffness, ~theorems.is_homogeneous(hamiltonian), ~theorems.is_nodeless(hamiltonian))
     search = StagedSearch(groups, schedule, goal)
     for swept in search:
         run.record(swept, search.groups)
@@ -123,6 +125,7 @@ class _ErrorEstimate:
     stiffness: float
     has_barriers: np.ndarray
     """Of any kind: the potential, the field, U or V varies, or some hops are faint."""
+    has_nodes: np.ndarray
 
     def is_met(self, owner: int, stages: Sequence[Stage]) -> bool:
         return self.history(owner, stages)[-1] <= self.points[owner].tol
@@ -146,7 +149,11 @@ class _ErrorEstimate:
         energy_error = max(share * abs(stage.levels - before.levels).max(), _SAFETY * truncation_cost)
         trend = max(energy_error / _energy_per_tol(point), share * _distance(point, before, stage))
         unsettled = stage.change / 3 if stage.change**2 > truncation_cost else stage.change**2 / 10
-        tunnelling = _ERROR_PER_AMPLITUDE * np.sqrt(stage.discarded_weight) if self.has_barriers[owner] else 0
+        tunnelling = 0.0
+        if self.has_barriers[owner]:
+            tunnelling = _ERROR_PER_AMPLITUDE * np.sqrt(stage.discarded_weight)
+            if self.has_nodes[owner]:
+                unsettled = max(unsettled, _ERROR_PER_HIDDEN_CHANGE * stage.change)
         rounding = ROUNDING * (abs(stage.levels[0]) + 1)
         return trend + self.stiffness * unsettled + tunnelling + rounding
 
