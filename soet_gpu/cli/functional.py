@@ -22,10 +22,10 @@ def functional(name: str, U: str, n: str, t: str, as_json: bool) -> None:
     from ..campaign.resources import check_kernel_switch
     from ..inputs.axes import couplings
     from ..inputs.dfas import evaluate_functional, local_functional
-    from ..inputs.limits import MOST_POINTS
     from ..inputs.values import numbers, within
     from ..report.export import write_json
     from ..report.layout import table
+    from ..schema.limits import MOST_POINTS
 
     check_kernel_switch()
     chosen, occupations = local_functional(name), within("n", numbers("n", n), 0, 2)

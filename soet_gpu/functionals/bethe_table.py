@@ -26,15 +26,21 @@ class Bethe:
     """As `Correlation`: made for a column of U, and called on (points, sites) occupations."""
 
     def __init__(self, U: Array) -> None:
-        xp, self._U, shifted = namespace(U), U, U[:, 0] + _BELOW_FREE
-        self._curves = spline.at_couplings(
-            TABLE, xp.log(shifted / _BELOW_FREE) / _U_RANGE, 1 / (shifted * _U_RANGE), U[:, 0]
-        )
+        self._U, shifted = U, U[:, 0] + _BELOW_FREE
+        x = namespace(U).log(shifted / _BELOW_FREE) / _U_RANGE
+        self._curves = spline.at_couplings(TABLE, x, 1 / (shifted * _U_RANGE), U[:, 0])
 
     def __call__(self, n: Array) -> Derivatives:
         x, dx_dn = _coordinate(n, self._U)
-        value, d_dx, d_dU = spline.at_occupations(self._curves, 0, x)
-        return Derivatives(*less_hartree(n, self._U, 1, value, d_dx * dx_dn, d_dU))
+        found = spline.at_occupations(self._curves, 0, x)
+        return Derivatives(*less_hartree(n, self._U, 1, found[..., 0, 0], found[..., 1, 0] * dx_dn, found[..., 0, 1]))
+
+    def half_gap(self) -> tuple[Array, Array]:
+        """Half the jump of ∂e_c/∂n at n = 1, and its slope in U, as columns."""
+        U, u = self._U, self._U / (self._U + spline.SCALE_U)
+        x, dx_dn = _coordinate(namespace(U).ones_like(U), U)
+        found = spline.at_occupations(self._curves, 0, x)
+        return u * U / 2 - found[..., 1, 0] * dx_dn, u * (2 - u) / 2 - found[..., 1, 1] * dx_dn
 
 
 @fused

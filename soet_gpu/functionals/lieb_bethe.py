@@ -95,7 +95,8 @@ class LiebBetheBath:
     def _shares(self, n: Array) -> Derivatives:
         """Each site's share of E_imp."""
         terms = self._terms[:, : n.shape[1]]
-        tabulated = spline.at_occupations(self._curves, terms, mirrored(n))
+        found = spline.at_occupations(self._curves, terms, mirrored(n))
+        tabulated = found[..., 0, 0], found[..., 1, 0], found[..., 0, 1]
         return Derivatives(*bethe_table.less_hartree(n, self._U, terms == 0, *tabulated))
 
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from mps.devices.backend import Array, namespace
 
-from .bethe_table import Bethe
 from .correlation import Derivatives
 from .sites import Band, Sites
 
@@ -42,13 +41,16 @@ class NonLocalBath(ABC):
     def __init__(self, U: Array, M: int, sites: Sites) -> None:
         xp = namespace(U)
         self.U, self.M, self.sites = U[:, None], M, sites
-        self.per_site_correlation = Bethe(self.U)
         self.is_site = xp.asarray(sites.is_site)
         self.is_bath = self.is_site & (xp.arange(sites.width) >= M)
 
     @abstractmethod
-    def correlation(self, n: Array) -> KinkedEnergy:
-        """E_c with U everywhere, minus E_c with U on the impurities."""
+    def correlation(self, n: Array, is_rough: bool = False) -> KinkedEnergy:
+        """E_c with U everywhere, minus E_c with U on the impurities. A rough one need only give the curvature."""
+
+    @abstractmethod
+    def per_site_correlation(self, n: Array) -> Derivatives:
+        """Of a uniform ring, for each of any number of occupations a member."""
 
     def smoothed(self, rows: Array) -> Array:
         """The mean A over nearby sites on which the kink acts, of (member, any, site)."""
@@ -75,8 +77,9 @@ class NonLocalBath(ABC):
         xp, colours = namespace(n), _colours(self.sites, 2 * reach + 1)
         count, colours = colours.max() + 1, xp.asarray(colours)
         steps = xp.where(n < 2 - 2 * _DIFFERENCE_STEP, _DIFFERENCE_STEP, -_DIFFERENCE_STEP)
-        nudged = [self._with_hartree(n + steps * (colours == colour)).slope for colour in range(count)]
-        answers = xp.stack(nudged, axis=1) - self._with_hartree(n).slope[:, None]
+        densities = [n, *(n + steps * (colours == colour) for colour in range(count))]
+        slopes = xp.stack([self._with_hartree(each, is_rough=True).slope for each in densities], axis=1)
+        answers = slopes[:, 1:] - slopes[:, :1]
 
         columns, exists = self.sites.neighbours(reach)
         shortest_way = 2 * abs(np.arange(-reach, reach + 1)) < self.sites.lengths[:, None]
@@ -86,8 +89,8 @@ class NonLocalBath(ABC):
         mirrored = answers[members, colours[:, None], columns] / steps[:, None]
         return Band((entries + mirrored) / 2 * xp.asarray(exists), columns)
 
-    def _with_hartree(self, n: Array) -> KinkedEnergy:
-        found, in_bath = self.correlation(n), n * self.is_bath
+    def _with_hartree(self, n: Array, is_rough: bool = False) -> KinkedEnergy:
+        found, in_bath = self.correlation(n, is_rough), n * self.is_bath
         double = in_bath * in_bath / 4
         return KinkedEnergy(
             found.energy + self.U * double, found.slope + self.U * in_bath / 2, found.d_dU + double, found.jump

@@ -12,7 +12,7 @@ from mps.devices.backend import Array
 
 from ..data.point import Definition, Point
 from ..data.points import Points
-from . import lieb_bethe
+from . import learned, lieb_bethe
 from .balda import balda
 from .bath import BathFunctional
 from .bethe_table import Bethe
@@ -67,6 +67,9 @@ DFAS = {
         digest=lieb_bethe.digest,
         warnings=lieb_bethe.warnings,
     ),
+    "learned": Dfa(
+        "learned", bath=learned.LearnedBath, is_local=False, digest=learned.digest, warnings=learned.warnings
+    ),
 }
 """For `--dfa`."""
 
@@ -79,8 +82,8 @@ def dfa_of(name: str, definition: Definition) -> Dfa:
     """A user's, if the `definition` holds one, and else ours of that name."""
     if definition.steps:
         return Dfa(name, partial(UserCorrelation, definition.steps), impurities=(1,))
-    if code := getattr(definition, "code", None):
-        return Dfa(name, bath=partial(UserBath, code), is_local=False)
+    if definition.code:
+        return Dfa(name, bath=partial(UserBath, definition.code), is_local=False)
     return DFAS[name]
 
 

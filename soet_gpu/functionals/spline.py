@@ -67,10 +67,9 @@ def at_couplings(name: str, x: Array, dx_dU: Array, U: Array) -> Array:
     return (by_coupling @ dense).reshape(len(x), *coefficients.shape[1:], 2)
 
 
-def at_occupations(curves: Array, terms: Array, x: Array) -> tuple[Array, Array, Array]:
-    """Value and slopes in x and U, at (point, site). Each site takes one of the `terms` of its point's `curves`."""
+def at_occupations(curves: Array, terms: Array, x: Array) -> Array:
+    """(point, site, derivatives in x, derivatives in U), none or one of each. A site takes one of the `terms`."""
     xp, (batch, count, size, _) = namespace(x), curves.shape
     places, shares = weights(x, size)
     curve_starts = (xp.arange(batch)[:, None] * count + terms) * size
-    found = shares @ curves.reshape(-1, 2).take(curve_starts[:, :, None] + places, axis=0)
-    return found[..., 0, 0], found[..., 1, 0], found[..., 0, 1]
+    return shares @ curves.reshape(-1, 2).take(curve_starts[:, :, None] + places, axis=0)

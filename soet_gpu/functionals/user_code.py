@@ -22,6 +22,7 @@ from mps.devices.backend import Array, namespace, to_host
 
 from ..data.point import Definition
 from ..errors import InputError
+from .correlation import Derivatives
 from .non_local import KinkedEnergy, NonLocalBath
 from .sites import Sites
 from .user_formula import called_by_names
@@ -159,8 +160,7 @@ class _ReceivedCode(UserCode):
 
 def define(function: Callable[..., Any], name: str, file: SourceFile | None = None) -> Definition:
     code = UserCode(name, function, file)
-    fields: dict[str, Any] = {"code": code}
-    return Definition(code.digest, **fields)
+    return Definition(code.digest, code=code)
 
 
 def returns_several(function: Callable[..., Any]) -> bool:
@@ -228,7 +228,7 @@ class UserBath(NonLocalBath):
         super().__init__(U, M, sites)
         self._code, self._host_U = code, to_host(U)[:, None]
 
-    def correlation(self, n: Array) -> KinkedEnergy:
+    def correlation(self, n: Array, is_rough: bool = False) -> KinkedEnergy:
         on_host = to_host(n)
         energy, d_dn, d_dU = self._difference(on_host)
         slope = d_dn - self._jump * np.sign(on_host - 1)
@@ -236,6 +236,17 @@ class UserBath(NonLocalBath):
             below = self._difference(on_host - _BESIDE_THE_KINK * on_kink)[1]
             slope = np.where(on_kink, below + self._jump, slope)
         return KinkedEnergy(*map(namespace(n).asarray, (energy, slope, d_dU, self._jump)))
+
+    def per_site_correlation(self, n: Array) -> Derivatives:
+        on_host, found = to_host(n), np.zeros((3, *n.shape))
+        for L in np.unique(self.sites.lengths).tolist():
+            members = self.sites.lengths == L
+            uniform = on_host[members].reshape(-1, 1) * np.ones(L)
+            U = self._host_U[members].repeat(n.shape[1], axis=0) * np.ones(L)
+            energy, d_dn, d_dU = self._code(uniform, U, True)
+            per_site = [energy / L, d_dn.mean(axis=1), np.where(U > 0, d_dU, 0).mean(axis=1)]
+            found[:, members] = np.reshape(per_site, (3, -1, n.shape[1]))
+        return Derivatives(*map(namespace(n).asarray, (*found, found[0] - self._host_U * found[2])))
 
     @cached_property
     def _jump(self) -> np.ndarray:

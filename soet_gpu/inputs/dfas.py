@@ -16,7 +16,7 @@ from ..functionals.correlation import Derivatives, Functional
 from ..functionals.registry import DFAS, FUNCTIONALS, default_dfa
 from ..functionals.registry import is_past_the_tables as is_past_the_tables
 from ..functionals.registry import why_not as why_not
-from . import limits
+from ..schema import limits
 from .text import read_bytes, shown
 from .values import choice, items, numbers, single, within
 
@@ -73,8 +73,8 @@ def _from_file(path: Path) -> UserDfa:
 def _require_sound(dfa: UserDfa, repulsions: np.ndarray, hoppings: np.ndarray) -> None:
     """At the values of U/t that will be used."""
     couplings = np.unique([repulsions / hoppings.min(), repulsions / hoppings.max()])
-    if code := getattr(dfa.definition, "code", None):
-        user_code.require_consistent(code, _spread(couplings, _MOST_COUPLINGS_FOR_CODE))
+    if dfa.definition.code:
+        user_code.require_consistent(dfa.definition.code, _spread(couplings, _MOST_COUPLINGS_FOR_CODE))
         return
     U = _spread(couplings, _MOST_COUPLINGS_FOR_A_FORMULA)[:, None]
     found = user_formula.UserCorrelation(dfa.definition.steps, U)(_TRIAL_OCCUPATIONS)
@@ -123,7 +123,7 @@ def local_functional(name: Any) -> str | UserDfa:
     chosen = single("functional", [name] if isinstance(name, UserDfa) else with_code_loaded(name))
     if not isinstance(chosen, UserDfa):
         return choice("functional", chosen, FUNCTIONALS)
-    if getattr(chosen.definition, "code", None):
+    if chosen.definition.code:
         raise InputError(f"{chosen.name} is non-local, so it has no value at a single occupation; give it as a dfa")
     return chosen
 

@@ -1,0 +1,1 @@
+"""The parts of scripts/train_functional.py."""

@@ -1,3 +1,0 @@
-from .balda import half_filled_energy
-
-__all__ = ["half_filled_energy"]

@@ -1,3 +1,0 @@
-from .dfas import evaluate_functional as evaluate
-
-__all__ = ["evaluate"]
