@@ -15,9 +15,8 @@ from .bath import with_hartree
 from .correlation import Derivatives, mirrored
 from .sites import Sites
 
-NAME = "lieb-bethe"
 WARNING = "lieb-bethe is unreliable this close to half filling at strong coupling; see docs/functionals.md"
-MOST_IMPURITIES, LARGEST_U = 2, 20.0
+LARGEST_U = 20.0
 _LARGEST_u = LARGEST_U / (LARGEST_U + spline.SCALE_U)
 _UNRELIABLE_DOPING = (2.0, 3.0, 4.6, 6.0, 8.0, 12.0, 20.0), (0.0, 0.03, 0.045, 0.06, 0.085, 0.115, 0.15)
 """At these U, the distance from half filling within which a uniform ring errs by more than 1e-3 per site."""
@@ -41,15 +40,13 @@ def couplings(count: int) -> np.ndarray:
 
 def warnings(U: np.ndarray, occupations: np.ndarray, sites: Sites, is_uniform: np.ndarray) -> np.ndarray:
     """For the points whose density comes close to 1 without being 1 throughout."""
-    filling = (occupations * sites.is_site).sum(axis=1).round() / sites.lengths
-    return np.where(is_unreliable(U, filling, occupations * sites.is_site, is_uniform), WARNING, "")
-
-
-def is_unreliable(U: np.ndarray, filling: np.ndarray, occupations: np.ndarray, is_uniform: np.ndarray) -> np.ndarray:
-    """For each point, whether its density comes close to 1 without being 1 throughout. Padding is empty."""
+    occupations = occupations * sites.is_site
+    filling = occupations.sum(axis=1).round() / sites.lengths
     densities = np.where(is_uniform[:, None], filling[:, None], occupations)
     doping = abs(densities - 1)
-    return (doping.min(axis=1) < np.interp(U, *_UNRELIABLE_DOPING)) & ((doping > 0) & (densities > 0)).any(axis=1)
+    is_close = doping.min(axis=1) < np.interp(U, *_UNRELIABLE_DOPING)
+    is_doped = ((doping > 0) & (densities > 0)).any(axis=1)
+    return np.where(is_close & is_doped, WARNING, "")
 
 
 def impurity_distances(sites: Sites, M: int) -> np.ndarray:
@@ -98,13 +95,3 @@ class LiebBetheBath:
         found = spline.at_occupations(self._curves, terms, mirrored(n))
         tabulated = found[..., 0, 0], found[..., 1, 0], found[..., 0, 1]
         return Derivatives(*bethe_table.less_hartree(n, self._U, terms == 0, *tabulated))
-
-
-def distances(L: int, M: int, first_impurity: int, is_ring: bool) -> tuple[int, bool, int]:
-    return L, is_ring, first_impurity
-
-
-class LiebBethe(LiebBetheBath):
-    def __init__(self, U: Array, M: int, lattices: list, width: int, places: np.ndarray) -> None:
-        lengths, is_ring, first = (np.array(column)[places] for column in zip(*lattices, strict=True))
-        super().__init__(U, M, Sites(lengths, is_ring, first, width))

@@ -14,8 +14,6 @@ from ..errors import InputError
 from ..functionals import user_code, user_formula
 from ..functionals.correlation import Derivatives, Functional
 from ..functionals.registry import DFAS, FUNCTIONALS, default_dfa
-from ..functionals.registry import is_past_the_tables as is_past_the_tables
-from ..functionals.registry import why_not as why_not
 from ..schema import limits
 from .text import read_bytes, shown
 from .values import choice, items, numbers, single, within

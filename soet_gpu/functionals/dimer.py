@@ -1,3 +1,0 @@
-from .single_impurity import dimer
-
-__all__ = ["dimer"]

@@ -1,3 +1,0 @@
-from .user_formula import UserCorrelation
-
-__all__ = ["UserCorrelation"]
