@@ -6,9 +6,9 @@ import numpy as np
 
 import mps
 import soet_gpu
-from mps.search.candidates import from_uniform_filling
+from mps.search.trial_states import Search, TrialStates
 from mps.sweeps.dmrg import sweep_to
-from mps.sweeps.schedule import profiles_of
+from mps.sweeps.stages import profiles_of
 from soet_gpu.functionals.bethe_table import Bethe
 
 CHAINS_PER_DRAW = 16
@@ -107,7 +107,8 @@ def solved(external: np.ndarray, U: np.ndarray, N: int, settings: mps.Settings =
     """The ground state of an open chain is a singlet, whatever the potential and U (Lieb and Mattis)."""
     batch, L = external.shape
     hamiltonian = mps.hamiltonian(mps.Chain.spin_adapted(range(L), (N // 2, N // 2)), one_body(external), U)
-    start, tolerance = from_uniform_filling(hamiltonian, settings).found.state, np.full(batch, _SETTLED)
+    start = TrialStates(hamiltonian, Search(settings)).from_uniform_filling().found.state
+    tolerance = np.full(batch, _SETTLED)
     found = sweep_to(hamiltonian, start, settings, tolerance, tolerance, stiffness=2 + U.max() / 5)
     n, double, _ = profiles_of(found.state).swapaxes(0, 1)
 
