@@ -1,15 +1,17 @@
 """Child processes that put the other cores to work when there is no launcher.
 
-Threads would gain little, because the tables of each step are asked for under the interpreter's lock.
+Threads would gain little, because the tables of each step are asked for under the interpreter's lock. The children
+are not those of `multiprocessing`, which would run a user's script again in each of them.
 """
 
-import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from multiprocessing import resource_tracker
+from multiprocessing import Pipe
 from multiprocessing.connection import Connection, wait
 
 from ..errors import InputError
@@ -19,6 +21,7 @@ from .stopping import STOP_SIGNALS, Stop
 from .workers import Answer, Call, Workers, answer
 
 _KILLED = "a worker process was killed, perhaps for lack of memory; try --workers 1"
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(sys.argv[1])"
 
 
 class _Children:
@@ -42,43 +45,57 @@ class _Children:
 @contextmanager
 def local_workers(count: int, stop: Stop) -> Iterator[Workers]:
     """`count` processes that stop when `stop` does, and end with this process even if it is killed."""
-    context = multiprocessing.get_context("spawn")
-    listening, telling = context.Pipe(duplex=False)
-    ours, theirs = zip(*(context.Pipe() for _ in range(count)), strict=True)
-    children = [context.Process(target=_serve, args=(pipe, listening), daemon=True) for pipe in theirs]
-    resource_tracker.ensure_running()  # which would otherwise unblock the signals as it starts
-    # A signal to the whole group must not kill a child that has yet to set its handlers.
-    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    # Each of these two pipes tells the children one thing, by being closed.
+    hearing_the_stop, telling_the_stop = Pipe(duplex=False)
+    hearing_the_end, telling_the_end = Pipe(duplex=False)
+    pipes, children = [], []
+    stop.exchange = lambda stop: telling_the_stop.close() if stop.reason else None
     try:
-        for child, pipe in zip(children, theirs, strict=True):
-            child.start()
-            pipe.close()
-    finally:
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-    stop.exchange = lambda stop: telling.close() if stop.reason else None
-    try:
-        yield _Children(list(ours))
+        for _ in range(count):
+            ours, theirs = Pipe()
+            pipes.append(ours)
+            with theirs:
+                children.append(_start(theirs, hearing_the_stop, hearing_the_end))
+        yield _Children(pipes)
     finally:
         stop.exchange = None
-        for pipe in (*ours, telling, listening):
+        for pipe in (*pipes, telling_the_stop, hearing_the_stop):
             pipe.close()
         for child in children:
-            child.join()
+            child.wait()
+        telling_the_end.close()
+        hearing_the_end.close()
 
 
-def _serve(pipe: Connection, listening: Connection) -> None:
+def _start(*pipes: Connection) -> subprocess.Popen[bytes]:
+    descriptors = [pipe.fileno() for pipe in pipes]
+    # A signal to the whole group must not kill a child that has yet to set its handlers.
+    earlier_mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        return subprocess.Popen(
+            [sys.executable, "-c", _PROGRAM, ",".join(map(str, descriptors)), *map(str, sys.path)],
+            stdin=subprocess.DEVNULL,
+            pass_fds=descriptors,
+            env=os.environ | dict.fromkeys(THREAD_VARIABLES, "1"),
+        )
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier_mask)
+
+
+def serve(descriptors: str) -> None:
+    """In a child."""
+    pipe, hearing_the_stop, hearing_the_end = (Connection(int(each)) for each in descriptors.split(","))
+
     def follow_parent() -> None:
-        listening.poll(None)  # returns once the other end is closed
+        hearing_the_stop.poll(None)
         stop.request("the main process")
-        if parent := multiprocessing.parent_process():
-            parent.join()
+        hearing_the_end.poll(None)
         os._exit(1)
 
     stop = own_ranks().stop
     stop.on_signals()
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     threading.Thread(target=follow_parent, daemon=True).start()
-    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     with suppress(EOFError, OSError):
         while True:
             pipe.send(answer(pipe.recv()))
