@@ -7,16 +7,29 @@
 #SBATCH --cpus-per-task=1
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=04:00:00
-#SBATCH --signal=USR1@300
+#SBATCH --signal=B:USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -u
 
-srun --kill-on-bad-exit soet run "${1:?give a campaign file}" -o "${2:?give a results folder}" --device cpu "${@:3}"
-status=$?
+campaign=${1:?give a campaign file}
+results=${2:?give a results folder}
 
-# Status 3 means that the early signal came, and that the same command resumes. A cancelled job ends before this line.
-if ((status == 3 && ${SLURM_RESTART_COUNT:-0} < ${SOET_MOST_REQUEUES:-20})); then
+srun --kill-on-bad-exit soet run "$campaign" -o "$results" --device cpu "${@:3}" &
+step=$!
+
+# The early signal comes to this shell, which passes it on. The job is then requeued whatever becomes of the step, so a
+# rank that is slow to stop, or is killed on its way out, cannot prevent that. A cancelled job ends before the requeue.
+trap 'is_told=1; scancel --signal=USR1 "$SLURM_JOB_ID"; (sleep "${SOET_STOP_SECONDS:-180}" && kill -ALRM $$) &' USR1
+trap 'is_overdue=1' ALRM
+status=3
+while kill -0 "$step" 2>/dev/null && ((!${is_overdue:-0})); do
+    wait "$step"
+done
+((${is_overdue:-0})) || { wait "$step"; status=$?; }
+
+# Status 3 means that the same command resumes. A higher one is that of a task that was killed.
+if ((status == 3 || (status > 3 && ${is_told:-0}))) && ((${SLURM_RESTART_COUNT:-0} < ${SOET_MOST_REQUEUES:-20})); then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

@@ -11,6 +11,7 @@ import psutil
 _SECONDS_BETWEEN_LOOKS = 1.0
 _LOOKS_BETWEEN_BEATS, _MOST_SILENT_LOOKS = 10, 300
 """Looks are counted, and not seconds, so that a job that was suspended raises no alarm."""
+_SECONDS_TO_ABORT = 3.0
 _STOPPED = 3
 
 
@@ -33,17 +34,22 @@ class Watch:
             looks, silent = looks + 1, silent + 1
             if (self._is_in_sight and _start_of(self._process) is None) or silent > _MOST_SILENT_LOOKS:
                 print(
-                    f"soet: rank {self._before} has died; with -o, the same command resumes",
+                    f"soet: rank {self._before} has died or is cut off; with -o, the same command resumes",
                     file=sys.stderr,
                     flush=True,
                 )
-                self._ring.Abort(_STOPPED)
+                self._abort()
             if looks % _LOOKS_BETWEEN_BEATS == 0:
                 self._ring.send(None, self._after)  # so short that it never waits
                 self._sent += 1
             while self._ring.iprobe(self._before):
                 self._ring.recv(source=self._before)
                 self._received, silent = self._received + 1, 0
+
+    def _abort(self) -> None:
+        """MPI waits for the launcher's answer, which never comes to a host that is cut off."""
+        threading.Timer(_SECONDS_TO_ABORT, os._exit, [_STOPPED]).start()
+        self._ring.Abort(_STOPPED)
 
     def end(self) -> None:
         """No rank leaves before the one that watches it has stopped doing so, or with a beat unread."""
