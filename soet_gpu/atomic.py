@@ -21,11 +21,15 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.fsync(output.fileno())
         temporary.replace(path)
     except OSError as error:
-        raise InputError(f"cannot write to {path.parent}: {error.strerror}; results saved so far are kept") from error
+        raise cannot_write(path.parent, error) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
     _sync_folder(path.parent)
+
+
+def cannot_write(folder: Path, error: OSError) -> InputError:
+    return InputError(f"cannot write to {folder}: {error.strerror}; results saved so far are kept")
 
 
 def _sync_folder(folder: Path) -> None:

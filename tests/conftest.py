@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-pytest_plugins = ["sweeping"]
+pytest_plugins = ["jobs", "sweeping"]
 
 # The tests run side by side, and so do the jobs that they start.
 os.environ["OMP_NUM_THREADS"] = "1"

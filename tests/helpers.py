@@ -20,8 +20,8 @@ from soet_gpu.lattice.geometry import hopping
 TESTS = Path(__file__).parent
 DATA = TESTS / "data"
 TENFOLD = """occupations double_occupations total_energy levels energies_by_order charge_gap spin_gap magnetisations
-spin_correlations charge_correlations one_body_density"""
-SLACK = dict.fromkeys(TENFOLD.split(), 10) | {"potential": 100, "entropies": 100}
+spin_correlations charge_correlations one_body_density pair_correlations onsite_pair_correlations"""
+SLACK = dict.fromkeys(TENFOLD.split(), 10) | {"potential": 100, "kohn_sham_potential": 100, "entropies": 100}
 SIAM_BY_A_USER = """
 import numpy as np
 

@@ -15,8 +15,8 @@ ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = {
     "mps": "devices kernels tensors exact measurements sweeps search __init__",
-    "soet_gpu": "errors atomic version schema lattice data functionals impurity methods inputs store parallel campaign "
-    "report api cli __init__ __main__",
+    "soet_gpu": "errors atomic team version schema lattice data functionals impurity methods inputs store "
+    "parallel campaign report api cli __init__ __main__",
 }
 
 

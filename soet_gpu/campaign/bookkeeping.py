@@ -49,9 +49,8 @@ class Bookkeeper:
             self.points.take(part.waiting),
             memory=MEMORY_SHARE * serving.memory,
             is_for_the_cpu=serving.kind == "cpu",
-            folder=ledger.store.folder if ledger else None,
+            destination=ledger.destination if ledger else None,
             entries=ledger.entries(part.waiting) if ledger else {},
-            is_fresh=bool(ledger and ledger.starts_afresh),
             share=(part.first % part.shares, part.shares) if part.shares > 1 else None,
         )
         return partial(perform_elsewhere, task) if worker else partial(perform, task, self.device, self.stop, self.log)
@@ -65,7 +64,8 @@ class Bookkeeper:
             self.note(f"the card of rank {worker} has failed, and its points stay pending: {answer}")
         else:
             part = self.pacer.finish(worker, answer.seconds).part
-            (self._add_share if task.share else self._add)(task, part, answer.outcome)
+            add = self._add_share if task.share else self._add
+            add(task, part, answer.outcome)
 
     def _add(self, task: Task, part: Group, outcome: Any) -> None:
         if self.ledger:
@@ -79,6 +79,6 @@ class Bookkeeper:
         shares.append(share)
         if len(shares) == part.shares:
             rows = combined(task.points, shares, "cpu" if task.is_for_the_cpu else "gpu")
-            self._add(task, part, saved(task, rows, CPU if task.is_for_the_cpu else self.device))
+            self._add(task, part, saved(task, rows, CPU if task.is_for_the_cpu else self.device, self.stop))
         else:
             self.progress.advance(0, part.seconds)

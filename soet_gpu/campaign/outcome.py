@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..data.results import AnyResult
 from ..data.table import Table
+from ..schema.results import AnyResult
 
 
 class Results(Protocol):
@@ -17,6 +17,10 @@ class Results(Protocol):
 
     @property
     def have_converged(self) -> bool: ...
+
+    @property
+    def is_merged(self) -> bool:
+        """After a stop, a large folder is not, and reading its results takes time."""
 
     def pieces(self, only: Collection[str] = (), in_order: bool = True) -> Iterator[Table]:
         """With all fields or at least `only` those, and in the order of the points if that is wanted."""
@@ -30,6 +34,7 @@ class HeldResults(NamedTuple):
     """Without a folder they stay in memory, each with its `place`."""
 
     tables: list[Table]
+    is_merged: bool = True
 
     @property
     def size(self) -> int:

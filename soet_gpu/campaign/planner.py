@@ -12,6 +12,7 @@ from ..data.point import Point
 from ..data.points import Points, PointSource
 from ..errors import InputError
 from ..methods.method import Cost, method_of
+from ..team import ALONE, Team
 
 MEMORY_SHARE = 0.6
 _STRETCH = 1.4
@@ -69,8 +70,9 @@ class Batch(NamedTuple):
 class Backlog:
     """The dearest points go first, so that a job ends on short batches."""
 
-    def __init__(self, points: PointSource, places: np.ndarray) -> None:
-        self.groups = _groups(points, places) if len(places) else []
+    def __init__(self, points: PointSource, places: np.ndarray, team: Team = ALONE) -> None:
+        shares = points.in_shares(_groups, team, places) if len(places) else []
+        self.groups = [group for share in shares for group in share]
         self.seconds = 0.0
         """Of all that waits."""
         self._wait()

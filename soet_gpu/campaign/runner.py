@@ -16,7 +16,7 @@ from mps.devices.device import CPU
 from ..data.points import PointSource
 from ..errors import InputError
 from ..parallel.allotment import memory_per_worker, usable_cores
-from ..parallel.dispatch import Dispatcher
+from ..parallel.dispatch import MOST_WORKERS_BESIDE_RANK_0, Dispatcher, team_of
 from ..parallel.ranks import Ranks
 from ..parallel.workers import ask_all
 from .bookkeeping import Bookkeeper
@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 
 _MOST_LOCAL_WORKERS = 16
 _SECONDS_WORTH_A_WORKER = 1.5
-_MOST_WORKERS_BESIDE_RANK_0 = 64
-"""With more, rank 0 only dispatches, since every moment that it computes keeps others waiting."""
 
 Note = Callable[[str], None]
 
@@ -61,16 +59,17 @@ class Campaign:
         self._workers = workers_at([here, *others], options.device, note)
         self._workers *= 1 if ranks.others else ranks.size  # a dry run knows of other ranks only by their number
 
+        team = team_of(ranks.others, ranks.stop)
         self._ledger: Ledger | None = None
         pending = np.arange(len(points), dtype=np.int32)
         if options.output:
             from ..store.folder import Store  # h5py is slow to import
             from . import ledger
 
-            store = Store(options.output, note, only_counts=options.is_dry_run)
-            self._ledger = ledger.Ledger(store, points, options.recompute)
+            store = Store(options.output, note, only_counts=options.is_dry_run, team=team)
+            self._ledger = ledger.Ledger(store, points, options.recompute, team)
             self.points, pending = self._ledger.points, pending[~self._ledger.is_done]
-        self.pending, self._backlog = len(pending), Backlog(self.points, pending)
+        self.pending, self._backlog = len(pending), Backlog(self.points, pending, team)
 
         if options.device == "auto":
             self._spare_the_cards()
@@ -107,7 +106,7 @@ class Campaign:
         if backlog:
             ranks.stop.request("the loss of the GPUs that could hold the rest")
         backlog.groups.clear()  # to make room for the merge
-        return ledger.close() if ledger else HeldResults(work.tables)
+        return ledger.close(ranks.stop) if ledger else HeldResults(work.tables)
 
     def _spare_the_cards(self) -> None:
         """Work that the model says a card would slow down goes to the CPU."""
@@ -142,5 +141,5 @@ class Campaign:
                 with suppress(InputError):  # a point that does not fit beside others still fits alone
                     self._backlog.require(memory := memory_per_worker(count))
                     self._workers = [Worker("cpu", memory)] * count
-        if sum(map(bool, self._workers[1:])) > _MOST_WORKERS_BESIDE_RANK_0:
+        if sum(map(bool, self._workers[1:])) > MOST_WORKERS_BESIDE_RANK_0:
             self._workers[0] = None

@@ -11,10 +11,11 @@ import click
 from ..errors import InputError
 from ..parallel.launchers import is_a_spare_copy, launch
 from ..parallel.ranks import Ranks, announced_ranks, join
+from ..parallel.stopping import Stopped
 from ..version import __version__
 from . import campaigns, doctor, functional, reports
 from .computing import ComputingCommand
-from .output import BAD_INPUT, STOPPED, example
+from .output import BAD_INPUT, STOPPED, example, note
 
 _SECONDS_FOR_RANKS_TO_LEAVE = 2
 """Else `srun --kill-on-bad-exit` would kill them on our status, and give theirs in its place."""
@@ -74,6 +75,9 @@ def invoke(arguments: list[str], ranks: Ranks) -> int:
         return _refuse(error.format_message())
     except InputError as error:
         return _refuse(str(error))
+    except Stopped:
+        note(f"stopped by {ranks.stop.reason} before any point was solved")
+        return STOPPED
     except click.Abort:
         return STOPPED
     except OSError as error:

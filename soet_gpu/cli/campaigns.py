@@ -99,17 +99,26 @@ def _campaign(
     **flags: Any,
 ) -> int:
     prepare_to_stop(ranks, time_limit)
+    from mps.devices.interrupt import interruptible
+
     from ..campaign.runner import Campaign, Options
     from ..inputs.campaign_file import request
+    from ..parallel.dispatch import team_of
     from ..report import export, tables
 
-    grid, device, output = request(command, file, flags)
-    for text in grid.notes:
-        note(text)
-    options = Options(
-        device=device, output=output, recompute=recompute, batch_size=batch_size, workers=workers, is_dry_run=dry_run
-    )
-    campaign = Campaign(grid.points, options, ranks, note)
+    with interruptible(ranks.stop.check):
+        grid, device, output = request(command, file, flags, team_of(ranks.others, ranks.stop))
+        for text in grid.notes:
+            note(text)
+        options = Options(
+            device=device,
+            output=output,
+            recompute=recompute,
+            batch_size=batch_size,
+            workers=workers,
+            is_dry_run=dry_run,
+        )
+        campaign = Campaign(grid.points, options, ranks, note)
     if dry_run:
         announce(campaign)
         rows = tables.batch_rows(campaign.points, campaign.rehearse())
@@ -122,9 +131,9 @@ def _campaign(
     results = run_with_notes(campaign)
     if as_json:
         export.write_json(export.result_rows(results.pieces()), sys.stdout)
-    elif output and results.size > _MOST_ROWS_WHEN_STORED:
+    elif results.is_merged and output and results.size > _MOST_ROWS_WHEN_STORED:
         click.echo(tables.summary(results.pieces(tables.SUMMARISED, in_order=False), output))
-    elif results.size:
+    elif results.is_merged and results.size:
         click.echo(tables.results_table(results.pieces()))
     return _status(ranks, results, len(grid.points), stored=output is not None)
 
@@ -132,9 +141,10 @@ def _campaign(
 def _status(ranks: Ranks, results: "Results", expected: int, stored: bool) -> int:
     from ..report.messages import REMARKED, remarks
 
-    for line in remarks(results.pieces(REMARKED, in_order=False)):
-        note(line)
-    if results.size < expected:
+    if results.is_merged:
+        for line in remarks(results.pieces(REMARKED, in_order=False)):
+            note(line)
+    if results.size < expected or not results.is_merged:
         advice = "the same command resumes" if stored else "give -o DIR to be able to resume"
         note(f"stopped by {ranks.stop.reason} with {results.size:,} of {expected:,} points finished; {advice}")
         return STOPPED

@@ -4,16 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from operator import attrgetter
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from mps.devices.interrupt import checkpoint
+
 from ..lattice.numbers import Numbers
 from ..lattice.shapes import shaped_potentials
 from ..schema.commands import Command
 from ..schema.inputs import DFA_DIGEST, POTENTIAL, Form, Input
+from ..team import ALONE, Team
 from . import columns
 from .columns import Coded
 from .identity import Fingerprints, fingerprints
@@ -21,6 +24,8 @@ from .point import Label, Point
 
 _CHUNK = 2**16
 """How many points of a campaign are columns at one time."""
+_FEWEST_CHUNKS_IN_A_SHARE, _MOST_SHARES = 4, 16
+"""Each rank that shares the work on a grid must first be sent its axes."""
 _OF_MEMBERS = "U", "t", "first_impurity", "strength", "seed"
 _Found = TypeVar("_Found")
 
@@ -46,7 +51,7 @@ class PointSource(ABC):
         return self.take(np.array([range(len(self))[place]]))[0]
 
     def __iter__(self) -> Iterator[Point]:
-        return (chunk[row] for _, chunk in self.chunks() for row in range(len(chunk)))
+        return (chunk[row] for _, chunk in self.chunks(np.arange(len(self))) for row in range(len(chunk)))
 
     @cached_property
     def first(self) -> Point:
@@ -63,20 +68,36 @@ class PointSource(ABC):
         """Where `auto` has changed its choice, with the earlier one if a folder knows the point only by that."""
         return self
 
-    def identities(self) -> tuple[Fingerprints, np.ndarray]:
+    def identities(self, team: Team = ALONE) -> tuple[Fingerprints, np.ndarray]:
         """Also the tolerance of each point."""
-        of_rows, of_physics, tols = np.empty(len(self), np.uint64), np.empty(len(self), np.uint64), []
-        for rows, chunk in self.chunks():
-            of_rows[rows], of_physics[rows] = chunk.fingerprints()
-            tols.append(chunk.column("tol"))
-        return Fingerprints(of_rows, of_physics), columns.joined(tols)
+        of_rows, of_physics, tols = zip(*self.in_shares(_identities, team), strict=True)
+        rows = columns.joined(of_rows)
+        is_unnamed = all(row is physics for row, physics in zip(of_rows, of_physics, strict=True))
+        return Fingerprints(rows, rows if is_unnamed else columns.joined(of_physics)), Coded.joined(tols).decoded()
 
-    def chunks(self, places: np.ndarray | None = None) -> Iterator[tuple[slice, "Points"]]:
-        """The points at `places`, or all, a stretch at a time."""
-        count = len(self if places is None else places)
-        for start in range(0, count, _CHUNK):
-            stop = min(start + _CHUNK, count)
-            yield slice(start, stop), self.take(np.arange(start, stop) if places is None else places[start:stop])
+    def in_shares(
+        self, function: Callable[["PointSource", np.ndarray], _Found], team: Team, places: np.ndarray | None = None
+    ) -> list[_Found]:
+        """The `function` of these points and a share of the `places`, or of all, for each rank that takes part."""
+        places = np.arange(len(self), dtype=np.int32) if places is None else places
+        count = min(team.size, _MOST_SHARES, len(places) // (_FEWEST_CHUNKS_IN_A_SHARE * _CHUNK))
+        return team.run([partial(function, self, share) for share in np.array_split(places, max(count, 1))])
+
+    def chunks(self, places: np.ndarray) -> Iterator[tuple[slice, "Points"]]:
+        """The points at `places`, a stretch at a time."""
+        for start in range(0, len(places), _CHUNK):
+            if start:
+                checkpoint()
+            stretch = slice(start, min(start + _CHUNK, len(places)))
+            yield stretch, self.take(places[stretch])
+
+
+def _identities(points: PointSource, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, Coded]:
+    of_rows, of_physics, tols = np.empty(len(places), np.uint64), np.empty(len(places), np.uint64), []
+    for rows, chunk in points.chunks(places):
+        of_rows[rows], of_physics[rows] = chunk.fingerprints()
+        tols.append(chunk.column("tol"))
+    return of_rows, of_rows if np.array_equal(of_rows, of_physics) else of_physics, Coded.of(columns.joined(tols))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..schema.commands import Command
 from ..schema.inputs import INPUTS
 from ..schema.limits import MOST_WORKERS
+from ..team import ALONE, Team
 from .axes import InFolder
 from .dfas import with_code_loaded
 from .grid import Grid, expand
@@ -23,14 +24,14 @@ class Request(NamedTuple):
     output: Path | None
 
 
-def request(command: Command, file: Path | None, flags: Mapping[str, Any]) -> Request:
+def request(command: Command, file: Path | None, flags: Mapping[str, Any], team: Team = ALONE) -> Request:
     """Flags override each [[grid]] table, which overrides the top of the file. A flag that is None was not given."""
     flags = {key: value for key, value in flags.items() if value is not None}
     if "dfa" in flags:
         flags["dfa"] = with_code_loaded(flags["dfa"])
     top, tables = _read(command, file) if file else ({}, [])
     settings = top | flags
-    grid = expand(command, [_overridden(_overridden(top, table), flags) for table in tables or [{}]])
+    grid = expand(command, [_overridden(_overridden(top, table), flags) for table in tables or [{}]], team)
     return Request(
         grid, device_name(settings.get("device")), Path(settings["output"]) if "output" in settings else None
     )

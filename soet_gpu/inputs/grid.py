@@ -18,6 +18,7 @@ from ..lattice.geometry import closed_shell_boundary
 from ..methods.method import method_of
 from ..schema import limits
 from ..schema.commands import COMMANDS, Command
+from ..team import ALONE, Team
 from .axes import Axes, Given, Setting
 from .values import count
 
@@ -33,7 +34,7 @@ class Grid(NamedTuple):
     """For the user: what was left out, and what is unusual about the files."""
 
 
-def expand(command: Command | str, grids: Sequence[Given]) -> Grid:
+def expand(command: Command | str, grids: Sequence[Given], team: Team = ALONE) -> Grid:
     """The union of `grids`. A point that occurs twice keeps its tighter tolerance."""
     command = COMMANDS[command] if isinstance(command, str) else command
     products: list[_Product] = []
@@ -46,16 +47,17 @@ def expand(command: Command | str, grids: Sequence[Given]) -> Grid:
         products.append(_Product(command, axes))
         notes += axes.notes
         _require_within_limit(sum(each.largest_size for each in products))
-    everything = _Union(command, products)
-    exists, reasons = _existing(everything)
-    reasons = sum((each.left_out for each in products), Counter[str]()) + reasons
+    everything = _Union(products)
+    verdicts, refusals = zip(*everything.in_shares(_existing, team), strict=True)
+    exists = np.concatenate(verdicts)
+    reasons = sum([*(each.left_out for each in products), *refusals], Counter[str]())
     named = list(reasons)[:_MOST_REASONS_NAMED]
     summary = "; ".join(named if len(named) == len(reasons) else [*named, "..."])
     if not exists.any():
         raise InputError(summary)
     points = everything if exists.all() else everything.only(np.flatnonzero(exists))
     if len(products) > 1 or products[0].may_repeat:
-        (fingerprints, _), tols = points.identities()
+        (fingerprints, _), tols = points.identities(team)
         if columns.has_repeats(fingerprints):
             points = everything.only(np.flatnonzero(exists)[_tightest(fingerprints, tols)])
     if reasons:
@@ -78,10 +80,11 @@ def _require_within_limit(size: int) -> None:
         raise InputError(f"the grid has {size:,} points or more, past the limit of {limits.MOST_POINTS:,}")
 
 
-def _existing(points: "_Union") -> tuple[np.ndarray, Counter[str]]:
+def _existing(points: PointSource, places: np.ndarray) -> tuple[np.ndarray, Counter[str]]:
     """Which points their method can solve, and how many it cannot, by the reason."""
-    method, exists, reasons = method_of(points.of_command), np.empty(len(points), bool), Counter[str]()
-    for rows, chunk in points.chunks():
+    exists, reasons = np.empty(len(places), bool), Counter[str]()
+    for rows, chunk in points.chunks(places):
+        method = method_of(chunk.command)
         refusals, cases = chunk.by_case(method.refusal, *method.traits_for_limits(chunk))
         for refusal, members in zip(refusals, np.bincount(cases).tolist(), strict=True):
             reasons[refusal] += members
@@ -208,7 +211,6 @@ def _boundary(asked: str, L: int, width: int, electrons: Setting) -> str:
 class _Union(PointSource):
     """The combinations of several `products`, numbered through. With `kept`, the points are only those numbers."""
 
-    of_command: Command
     products: Sequence[_Product]
     kept: np.ndarray | None = None
     is_as_released: np.ndarray | None = None
@@ -230,7 +232,7 @@ class _Union(PointSource):
         points = self._unresolved(places if self.kept is None else self.kept[places])
         if not self._has_auto:
             return points
-        method = method_of(self.of_command)
+        method = method_of(points.command)
         is_as_released = columns.repeated(False, len(places))
         if self.is_as_released is not None:
             is_as_released = columns.take(self.is_as_released, places)

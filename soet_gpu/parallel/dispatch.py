@@ -1,15 +1,24 @@
 """Handing out work as workers become free. Worker 0 is the caller, while a thread serves the others."""
 
 import threading
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol
 
-from .stopping import Stop
-from .workers import Answer, Call, Workers
+from mps.devices.interrupt import interruptible
+
+from ..team import ALONE, Team
+from .ranks import own_ranks
+from .stopping import Stop, Stopped
+from .workers import Answer, Call, Workers, answer
 
 _SECONDS_BETWEEN_POLLS = 0.1
+MOST_WORKERS_BESIDE_RANK_0 = 64
+"""With more, rank 0 only dispatches, since every moment that it computes keeps others waiting."""
 
 
-class Source(Protocol):
+class CallSource(Protocol):
     """Its methods never run at the same time."""
 
     def __bool__(self) -> bool:
@@ -23,7 +32,7 @@ class Source(Protocol):
 class Dispatcher:
     """Runs until no worker has or gets a call, a call raises, or `stop` is requested."""
 
-    def __init__(self, source: Source, others: Workers | None, stop: Stop) -> None:
+    def __init__(self, source: CallSource, others: Workers | None, stop: Stop) -> None:
         self._source, self._others, self._stop = source, others, stop
         self._changed = threading.Condition()
         self._idle, self._away = list(range(1, others.size + 1)) if others else [], 0
@@ -82,7 +91,7 @@ class Dispatcher:
                     calls = self._assign() if self._is_open else []
                     self._has_offers = False
                     self._changed.notify()
-        except BaseException as error:  # the others is broken, so nothing more will come
+        except BaseException as error:  # the line is broken, so nothing more will come
             self._fail(error)
             self._away, self._has_offers = 0, False
 
@@ -97,3 +106,61 @@ class Dispatcher:
     def _fail(self, error: BaseException) -> None:
         self._error = self._error or error
         self._stop.request("an error")
+
+
+class Ranked(Team):
+    """Rank 0 and the `others`."""
+
+    def __init__(self, others: Workers, stop: Stop) -> None:
+        self.size, self._others, self._stop = others.size + 1, others, stop
+
+    def run(self, calls: Sequence[Call]) -> list[Any]:
+        if len(calls) <= 1:
+            return ALONE.run(calls)
+        source = _Listed(calls, includes_rank_0=self._others.size <= MOST_WORKERS_BESIDE_RANK_0)
+        Dispatcher(source, self._others, self._stop).run()
+        if isinstance(source.error, Stopped):
+            self._stop.request(str(source.error))
+        if source.error:
+            raise source.error
+        if len(source.found) < len(calls):
+            raise Stopped
+        return [source.found[number] for number in range(len(calls))]
+
+
+def team_of(others: Workers | None, stop: Stop) -> Team:
+    return Ranked(others, stop) if others else ALONE
+
+
+class _Listed:
+    """An error ends these calls, but not the job, since the caller may have another way."""
+
+    def __init__(self, calls: Sequence[Call], includes_rank_0: bool) -> None:
+        self._waiting, self._includes_rank_0 = deque(enumerate(calls)), includes_rank_0
+        self._numbers: dict[int, int] = {}
+        self.found: dict[int, Any] = {}
+        self.error: BaseException | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting) and not self.error
+
+    def next_call(self, worker: int) -> Call | None:
+        if not (worker or self._includes_rank_0):
+            return None
+        self._numbers[worker], call = self._waiting.popleft()
+        return partial(_answer_unless_stopped if worker else answer, call)
+
+    def finish(self, worker: int, outcome: Answer) -> None:
+        if outcome.error:
+            self.error = self.error or outcome.error
+        else:
+            self.found[self._numbers[worker]] = outcome.value
+
+
+def _answer_unless_stopped(call: Call) -> Answer:
+    """On another rank."""
+    try:
+        with interruptible(own_ranks().stop.check):
+            return answer(call)
+    except Stopped:
+        return Answer(None, Stopped(own_ranks().stop.reason))

@@ -5,7 +5,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5d, h5s
+from h5py import h5d, h5ds, h5s
 
 from ..data import columns
 from ..data.columns import Coded
@@ -30,73 +30,105 @@ def widths_of(found: Mapping[str, Any]) -> dict[str, int]:
 class Writer:
     """For `count` rows along an `axis`. `vector_axes` names the second axis of each column of vectors.
 
-    A dataset's fill value is its first entry, and stretches that hold nothing else are never written.
+    A dataset's fill value is its first entry, and stretches that hold nothing else are never written. Chunks are small,
+    unless they are all to have `chunk_rows`.
     """
 
     def __init__(
-        self, file: h5py.File, axis: str, count: int, widths: Mapping[str, int], vector_axes: Mapping[str, str]
+        self,
+        file: h5py.File,
+        axis: str,
+        count: int,
+        widths: Mapping[str, int],
+        vector_axes: Mapping[str, str],
+        chunk_rows: int = 0,
     ) -> None:
-        self._file, self._widths, self._vector_axes = file, widths, vector_axes
-        self._scale, self._count, self._start = self._axis(axis, count), count, 0
-        self._datasets: dict[str, tuple[h5py.Dataset, np.ndarray]] = {}
+        self._file, self._axis, self._count, self._chunk_rows = file, axis, count, chunk_rows
+        self._widths, self._vector_axes = widths, vector_axes
+        self._datasets: dict[str, h5py.Dataset] = {}
+        self._fills: dict[str, np.ndarray] = {}
+        self._start = 0
+
+    def declare(self, first_rows: Mapping[str, Any], start: int = 0) -> None:
+        """Make the datasets, which `append` otherwise does. It will go on from the row `start`."""
+        self._start = start
+        for name, column in first_rows.items():
+            if isinstance(column, Vectors):
+                self._declare_scalars(f"{name}_length", column.lengths[:1].astype("i4"))
+                self._declare_vectors(name)
+            else:
+                self._declare_scalars(name, self._encoded(name, column[:1]), is_text=column.dtype == object)
 
     def append(self, found: Mapping[str, Any]) -> None:
+        if not self._datasets:
+            self.declare(found)
         for name, column in found.items():
             if isinstance(column, Vectors):
-                self._write(f"{name}_length", columns.converted(column.lengths, "i4"))
+                self._write_scalars(f"{name}_length", columns.converted(column.lengths, "i4"))
                 self._write_vectors(name, column)
-            elif column.dtype == object:
-                texts = Coded.of(column)
-                self._write(name, texts.decoded(_encoded(texts.values).astype(f"S{self._widths[name]}")), is_text=True)
             else:
-                self._write(name, columns.converted(column, "i1") if column.dtype == bool else column)
+                self._write_scalars(name, self._encoded(name, column))
         self._start += len(column)
 
-    def _write(self, name: str, data: np.ndarray, is_text: bool = False) -> None:
-        if name not in self._datasets:
-            chunk = (min(self._count, max(1, _CHUNK_BYTES // data.itemsize)),)
-            dtype = h5py.string_dtype("utf-8", data.itemsize) if is_text else data.dtype
-            compression = "gzip" if data.itemsize > _WIDEST_PLAIN_TEXT else None
-            dataset = self._create(name, (self._count,), dtype, chunk, data[0], compression)
-            if is_text:
-                dataset.attrs["_Encoding"] = "utf-8"  # for xarray
-            self._datasets[name] = dataset, data[:1].copy()
-        dataset, fill = self._datasets[name]
-        if not columns.is_constant(data) or columns.differs(data[:1], fill).any():
+    def name_axes(self) -> None:
+        """xarray wants a dimension scale on every axis."""
+        scales: dict[str, h5py.Dataset] = {}
+        for name, dataset in self._datasets.items():
+            axes = self._axis, self._vector_axes.get(name, "")
+            for dimension, (axis, size) in enumerate(zip(axes, dataset.shape, strict=False)):
+                if axis not in scales:
+                    scales[axis] = self._file.create_dataset(axis, data=np.arange(size))
+                    scales[axis].make_scale(axis)
+                h5ds.attach_scale(dataset.id, scales[axis].id, dimension)
+
+    def _encoded(self, name: str, column: np.ndarray) -> np.ndarray:
+        if column.dtype == object:
+            texts = Coded.of(column)
+            return texts.decoded(_encoded(texts.values).astype(f"S{self._widths[name]}"))
+        return columns.converted(column, "i1") if column.dtype == bool else column
+
+    def _declare_scalars(self, name: str, first: np.ndarray, is_text: bool = False) -> None:
+        chunk = (self._rows_of_a_chunk(max(1, _CHUNK_BYTES // first.itemsize)),)
+        dtype = h5py.string_dtype("utf-8", first.itemsize) if is_text else first.dtype
+        compression = "gzip" if first.itemsize > _WIDEST_PLAIN_TEXT else None
+        self._create(name, (self._count,), dtype, chunk, first[0], compression)
+        if is_text:
+            self._datasets[name].attrs["_Encoding"] = "utf-8"  # for xarray
+        self._fills[name] = first.copy()
+
+    def _declare_vectors(self, name: str) -> None:
+        axis = self._vector_axes[name]
+        width = max(1, *(self._widths[other] for other, its in self._vector_axes.items() if its == axis))
+        across = min(width, _CHUNK_COLUMNS.get(axis, _CHUNK_COLUMNS_OTHERWISE))
+        chunk = self._rows_of_a_chunk(max(16, _CHUNK_BYTES // width)), across
+        self._create(name, (self._count, width), "f8", chunk, np.nan)
+
+    def _rows_of_a_chunk(self, small: int) -> int:
+        return min(self._count, self._chunk_rows or small)
+
+    def _create(
+        self, name: str, shape: tuple[int, ...], dtype: Any, chunk: Any, fill: Any, compression: str | None = None
+    ) -> None:
+        self._datasets[name] = self._file.create_dataset(
+            name, shape, dtype, chunks=chunk, fillvalue=fill, fletcher32=True, compression=compression
+        )
+
+    def _write_scalars(self, name: str, data: np.ndarray) -> None:
+        if not columns.is_constant(data) or columns.differs(data[:1], self._fills[name]).any():
+            dataset = self._datasets[name]
             dataset[self._start : self._start + len(data)] = data.view(dataset.dtype)
 
     def _write_vectors(self, name: str, vectors: Vectors) -> None:
         """Rows are padded with NaN."""
-        if name not in self._datasets:
-            axis = self._vector_axes[name]
-            width = max(1, *(self._widths[other] for other, its in self._vector_axes.items() if its == axis))
-            across = min(width, _CHUNK_COLUMNS.get(axis, _CHUNK_COLUMNS_OTHERWISE))
-            chunk = min(self._count, max(16, _CHUNK_BYTES // width)), across
-            dataset = self._create(name, (self._count, width), "f8", chunk, np.nan)
-            dataset.dims[1].attach_scale(self._axis(axis, width))
-            self._datasets[name] = dataset, np.array([np.nan])
         for rows in _slabs(vectors.lengths):
             slab = vectors[rows].padded()
-            self._datasets[name][0][self._start + rows.start : self._start + rows.stop, : slab.shape[1]] = slab
-
-    def _create(
-        self, name: str, shape: tuple[int, ...], dtype: Any, chunk: Any, fill: Any, compression: str | None = None
-    ) -> h5py.Dataset:
-        dataset = self._file.create_dataset(
-            name, shape, dtype, chunks=chunk, fillvalue=fill, fletcher32=True, compression=compression
-        )
-        dataset.dims[0].attach_scale(self._scale)
-        return dataset
-
-    def _axis(self, name: str, size: int) -> h5py.Dataset:
-        """xarray wants a dimension scale on every axis."""
-        if name not in self._file:
-            self._file.create_dataset(name, data=np.arange(size)).make_scale(name)
-        return self._file[name]
+            self._datasets[name][self._start + rows.start : self._start + rows.stop, : slab.shape[1]] = slab
 
 
 def write_columns(file: h5py.File, axis: str, found: Mapping[str, np.ndarray]) -> None:
-    Writer(file, axis, len(next(iter(found.values()))), widths_of(found), {}).append(found)
+    writer = Writer(file, axis, len(next(iter(found.values()))), widths_of(found), {})
+    writer.append(found)
+    writer.name_axes()
 
 
 class Reader:

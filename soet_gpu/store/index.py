@@ -7,18 +7,19 @@ import numpy as np
 
 from ..data import columns
 from ..data.columns import Coded
-from ..schema.commands import Command
-from .records import Block
+from .records import Block, widest
 
 
 class Index:
-    """An entry for each key, of its last generation: converged if any is, then the tightest, then the newest.
+    """An entry for each key, of its last generation: the tightest that converged, or else the most accurate row.
 
-    The rows of all `blocks` are numbered through, and `addresses` gives each entry's number.
+    Of equals it is the newest. The rows of all `blocks` are numbered through, and `addresses` has those numbers.
     """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
-        self.blocks, self._count = list(blocks), sum(block.size for block in blocks)
+        self._blocks, self.stretches = list(blocks), [block.stretch for block in blocks]
+        self.blocks = self.stretches
+        self._count = sum(stretch.size for stretch in self.stretches)
         self._best: columns.Rows = slice(None)
         self._located = np.zeros(0, np.uint64), np.zeros(0, np.int32)
         """The last search. A command that is run again asks for the same points several times."""
@@ -32,15 +33,23 @@ class Index:
 
     def __getitem__(self, name: str) -> np.ndarray:
         """One of the `hashes` or `coded` columns of the blocks."""
-        if not self.blocks:
+        if not self._blocks:
             return np.zeros(0, bool if name == "converged" else float if name.endswith("tol") else np.int64)
-        if name in self.blocks[0].hashes:
-            return np.concatenate([block.hashes[name] for block in self.blocks])[self._best]
+        if name in self._blocks[0].hashes:
+            return np.concatenate([block.hashes[name] for block in self._blocks])[self._best]
         return self._coded(name).decoded()
 
     @property
     def addresses(self) -> np.ndarray:
         return np.arange(self._count, dtype=np.int32)[self._best]
+
+    @property
+    def widths(self) -> dict[str, int]:
+        return widest(block.widths for block in self._blocks)
+
+    @property
+    def has_every_row(self) -> bool:
+        return len(self) == self._count
 
     @cached_property
     def has_bare_key(self) -> np.ndarray:
@@ -62,9 +71,9 @@ class Index:
                 entries[missing] = columns.at(renamed, columns.find(physics[renamed], fingerprints[missing]), -1)
         return entries
 
-    def sorted_by_inputs(self, command: Command) -> np.ndarray:
+    def sorted_by(self, inputs: Sequence[str]) -> np.ndarray:
         """The entries in that order."""
-        ranks = [self._coded(name).codes for name in command.sorting]
+        ranks = [self._coded(name).codes for name in inputs]
         # Only potentials without a name, and the like, leave ties.
         order = columns.sorting(ranks, len(self))
         is_tied = np.ones(max(len(self) - 1, 0), bool)
@@ -73,12 +82,13 @@ class Index:
         return columns.sorting([*ranks, self["key"]], len(self)) if is_tied.any() else order
 
     def _coded(self, name: str) -> Coded:
-        values, codes = Coded.joined([block.coded[name] for block in self.blocks])
+        values, codes = Coded.joined([block.coded[name] for block in self._blocks])
         return Coded(values, columns.take(codes, self._best))
 
     def _choose_the_best(self) -> None:
         keys, generations, age = self["key"], self["generation"], -self._coded("part").codes.astype(np.int32)
-        order = columns.sorting([keys, -generations, ~self["converged"], self["tol"], age], self._count)
+        shortfall = ~self["converged"], self["unconverged_error"], -self["unconverged_bond"]
+        order = columns.sorting([keys, -generations, *shortfall, self["tol"], age], self._count)
         keys, generations = keys[order], generations[order]
         is_first = np.concatenate([[True], keys[1:] != keys[:-1]])
         firsts = np.flatnonzero(is_first)

@@ -9,10 +9,12 @@ import numpy as np
 from ..data import columns
 from ..schema.commands import Command
 from .datasets import Reader, write_columns
-from .files import command_in, creating, reading, unique_name
+from .files import command_in, creating, new_writer, reading, unique_name
 from .index import Index
 from .keys import as_integers
 from .records import read_generations
+
+PLANS = "plans"
 
 
 class Plan(NamedTuple):
@@ -32,9 +34,14 @@ class Plan(NamedTuple):
 
 def write_plan(folder: Path, command: Command, points: np.ndarray, tol: np.ndarray, generation: np.ndarray) -> None:
     """The `points` are fingerprints, or keys as results have them."""
-    with creating(folder / "plans" / unique_name(), "plan", command) as file:
+    with creating(folder / PLANS / unique_name(new_writer()), "plan", command) as file:
         name = "key" if points.dtype.kind == "S" else "fingerprint"
         write_columns(file, "point", {name: points, "tol": tol, "generation": generation})
+
+
+def command_of_plan(path: Path) -> Command:
+    with reading(path, "plan") as file:
+        return command_in(file)
 
 
 def read_plan(path: Path) -> tuple[Command, Plan]:

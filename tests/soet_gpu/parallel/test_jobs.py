@@ -3,10 +3,8 @@
 import json
 import os
 import signal
-import subprocess
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -14,62 +12,14 @@ import psutil
 import pytest
 
 import soet_gpu
-from helpers import SIAM_BY_A_USER, TESTS, Outcome
+from helpers import SIAM_BY_A_USER, TESTS
+from jobs import SOET, faulty, finish, rank_of, wait_for
 
-BIN = Path(sys.executable).parent
-SOET = [str(BIN / "soet")]
-MPIRUN = os.environ.get("TEST_MPIRUN", f"{BIN}/mpirun -launcher fork -hosts 127.0.0.1").split()
-"""To test another MPI, install without the mpich extra and name its launcher there."""
 needs_hydra = pytest.mark.skipif("TEST_MPIRUN" in os.environ, reason="needs MPICH's launcher")
 STANDIN = {"PYTHONPATH": str(TESTS / "standin"), "STANDIN_GPUS": "2"}
 SMALL = "run -L 6 -N 4 -U 1:4 --density uniform --batch-size 1 --device cpu"
 MANY = "run -L 6 -U 1:16 --batch-size 1 -o out --device cpu"
 LONG = "hubbard -L 4,30,32 -U 4 --method dmrg -o out --device cpu"
-PATIENCE = 120
-
-
-@pytest.fixture
-def start(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    started = []
-
-    def start(words, ranks=0, program=SOET, **environment):
-        launcher = [*MPIRUN, "-n", str(ranks)] if ranks else []
-        environment = {name: value for name, value in (os.environ | environment).items() if value is not None}
-        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        started.append(subprocess.Popen([*launcher, *program, *words.split()], env=environment, text=True, **pipes))
-        return started[-1]
-
-    yield start
-    for job in started:
-        if job.poll() is None:
-            for process in [*psutil.Process(job.pid).children(recursive=True), job]:
-                with suppress(psutil.NoSuchProcess):
-                    process.kill()
-
-
-def finish(job):
-    out, err = job.communicate(timeout=PATIENCE)
-    return Outcome(job.returncode, out, err)
-
-
-def wait_for(pattern):
-    for _ in range(20 * PATIENCE):
-        if list(Path().glob(pattern)):
-            return
-        time.sleep(0.05)
-    raise AssertionError(f"{pattern} never appeared")
-
-
-def rank_of(job, number):
-    for child in psutil.Process(job.pid).children(recursive=True):
-        if str(number) in map(child.environ().get, ("PMI_RANK", "OMPI_COMM_WORLD_RANK")):
-            return child
-    raise AssertionError(f"no rank {number}")
-
-
-def faulty(fault, rank):
-    return [sys.executable, str(TESTS / "faulty_soet.py"), fault, str(rank)]
 
 
 @pytest.mark.parametrize(("ranks", "flags"), [(1, ""), (2, ""), (3, ""), (3, "--batch-size 9"), (0, "--workers 2")])
@@ -148,6 +98,33 @@ def test_the_time_limit_reaches_every_rank(start):
     outcome = finish(start(f"{LONG} --time-limit 4", 2))
     assert outcome.status == 3
     assert "the time limit" in outcome.err
+
+
+def test_ranks_share_the_merge_of_a_large_folder(start):
+    words = "run -L 6,40 -N 4 -U 0.01:3:0.01 -M 0 --density uniform --batch-size 20 --device cpu -o out --json"
+    outcome = finish(start(words, 3, faulty("small-blocks", 0)))
+    assert (outcome.status, len(outcome.rows)) == (0, 600)
+    with h5py.File("out/results.h5") as file:
+        assert file["U"].chunks[0] < 600  # as only the shared merge has them
+        assert file["total_energy"][:].tolist() == [row["total_energy"] for row in outcome.rows]
+
+
+def test_python_starts_workers_from_a_script_with_no_guard(start):
+    code = "import soet_gpu; print(len(soet_gpu.sweep(L='6,200', U=1, M=0, workers=2, output='out')))"
+    Path("mine.py").write_text(code)
+    assert finish(start("mine.py", program=[sys.executable])) == (0, "2\n", "")
+    assert len({path.stem.split("-")[1] for path in Path("out/parts").iterdir()}) == 2
+
+
+@pytest.mark.parametrize("module", ["click", "numpy"])
+def test_an_interrupt_during_start_up_gives_no_traceback(start, module):
+    code = f"""
+import os, runpy, sys
+sys.addaudithook(lambda event, what: (event, *what[:1]) == ("import", {module!r}) and os.kill(os.getpid(), 2))
+runpy.run_module("soet_gpu", run_name="__main__")
+"""
+    outcome = finish(start("functional balda -U 4 -n 1", program=[sys.executable, "-c", code]))
+    assert (outcome.status, outcome.err) == (3, "soet: stopped by SIGINT\n")
 
 
 def test_two_jobs_on_one_folder(start):

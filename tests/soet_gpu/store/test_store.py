@@ -241,10 +241,10 @@ def test_csv_is_what_the_csv_module_reads_back():
 
 def test_a_complete_merged_file_spares_the_parts(soet, monkeypatch):
     soet(f"{RUN} --batch-size 2")
-    read, scan = [], store.scan
-    monkeypatch.setattr(store, "scan", lambda place, only: read.append(str(place)) or scan(place, only))
+    read, reading = set(), records.reading
+    monkeypatch.setattr(records, "reading", lambda place, *more: read.add(str(place)) or reading(place, *more))
     assert len(soet(f"{RUN} --json").rows) == 4
-    assert read == ["out/results.h5"]
+    assert read == {"out/results.h5"}
 
 
 @pytest.mark.parametrize("block_bytes", [9000, 40_000])

@@ -1,1 +1,0 @@
-from ..schema.limits import *  # noqa: F403

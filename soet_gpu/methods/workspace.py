@@ -1,1 +1,0 @@
-from .method import Workspace as Workspace
