@@ -31,7 +31,7 @@ def compare(
 ) -> int:
     """Each result minus the exact answer, which is kept for next time."""
     prepare_to_stop(ranks, time_limit)
-    from ..report import comparison, export, messages, tables
+    from ..report import comparison, export, messages, printouts
     from ..report.source import Source
 
     results = Source.stored(folder, note).results()
@@ -45,7 +45,7 @@ def compare(
         for text in messages.distinct(row["message"] for row in rows):
             note(text)
     else:
-        click.echo(tables.comparison_table(results, rows))
+        click.echo(printouts.comparison_table(results, rows))
     return CONVERGED if all(row["converged"] for row in rows) else NOT_CONVERGED
 
 

@@ -70,7 +70,7 @@ def export(folder: Path, kind: str | None, output: Path | None, per_site: bool) 
 @json_flag
 def converge(folder: Path, conditions: list[str], as_json: bool) -> None:
     """Each quantity against L, and its limit. Seeds are averaged first."""
-    from ..report import finite_size, tables
+    from ..report import finite_size, printouts
     from ..report.export import write_json
 
     source = _source(folder, conditions)
@@ -78,7 +78,7 @@ def converge(folder: Path, conditions: list[str], as_json: bool) -> None:
     if as_json:
         write_json(_noting_messages(entry.as_row() for entry in series), sys.stdout)
     else:
-        click.echo(tables.convergence_table(series, source.kind()))
+        click.echo(printouts.convergence_table(series, source.kind()))
 
 
 @click.command(
@@ -92,14 +92,14 @@ def converge(folder: Path, conditions: list[str], as_json: bool) -> None:
 @json_flag
 def average(folder: Path, conditions: list[str], as_json: bool) -> None:
     """Means and standard errors over the seeds of a disorder."""
-    from ..report import averages, tables
+    from ..report import averages, printouts
     from ..report.export import write_json
 
     pieces = _noting_failures(averages.average(_source(folder, conditions)))
     if as_json:
         write_json(_noting_messages(row for piece in pieces for row in averages.average_rows(piece)), sys.stdout)
     else:
-        click.echo(tables.average_table(pieces))
+        click.echo(printouts.average_table(pieces))
 
 
 @click.command(epilog=example("soet plot results --where L=64 --where U=2,4 --quantity double_occupation -x filling"))
@@ -160,7 +160,7 @@ def _noting_messages(rows: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]
 
 
 def _noting_failures(pieces: Iterable["Table"]) -> Iterator["Table"]:
-    from ..report.tables import left_out
+    from ..report.printouts import left_out
 
     for piece in pieces:
         for line in left_out(piece):

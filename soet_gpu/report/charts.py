@@ -13,7 +13,7 @@ from ..data.table import Table
 from ..methods.hubbard.bethe import bethe
 from . import messages, quantities
 from .curves import Curve, Extrapolation
-from .facets import Chart
+from .drawing import Chart
 from .finite_size import Series, extrapolate
 from .labels import for_people
 from .samples import NOT_CONVERGED, Sample, exact_name, with_method

@@ -10,7 +10,7 @@ from ..data.results import HubbardResult
 from ..lattice.geometry import Lattice
 from .charts import curve_inputs, label_of
 from .curves import Curve, Extrapolation
-from .facets import Chart
+from .drawing import Chart
 from .samples import Sample
 
 STAGE_FIELDS = ("energy_history", "stage_discarded_weights", "extrapolated_total_energy", "extrapolation_error")

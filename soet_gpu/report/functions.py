@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..inputs.campaign_file import device_name
 from ..inputs.text import shown
 from ..parallel.ranks import Ranks
-from . import averages, comparison, finite_size, messages, tables
+from . import averages, comparison, finite_size, messages, printouts
 from .source import Source
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def average(results: _Results) -> list[Record]:
     records = []
     for piece in averages.average(_source(results)):
         records += [Record(**row) for row in averages.average_rows(piece)]
-        for text in (*messages.distinct(piece["message"]), *tables.left_out(piece)):
+        for text in (*messages.distinct(piece["message"]), *printouts.left_out(piece)):
             _warn(text)
     return records
 

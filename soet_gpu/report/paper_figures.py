@@ -11,7 +11,7 @@ from ..data.results import AnyResult
 from ..inputs.grid import expand
 from . import style
 from .export import write_csv
-from .paper_data import FIGURES, Curve, Source, scope
+from .paper import FIGURES, Curve, Source, scope
 
 
 def write(number: int, results: Mapping[int, AnyResult], quick: bool, folder: Path) -> Path:

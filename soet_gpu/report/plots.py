@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..inputs.values import choice
 from . import charts, full_lattice, lattice_map, quantities
 from .comparison import COMPARABLE, ERRORS, FOLDER, Solver, exact_results
-from .facets import Chart
+from .drawing import Chart
 from .finite_size import fitted_fields
 from .samples import Sample, means_to_draw, samples_of
 from .source import Source
