@@ -1,8 +1,9 @@
-"""The commands that read a stored campaign: status, export, converge, average and plot."""
+"""The commands that read a stored campaign: status, export, converge, average, eos, compare and plot."""
 
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,15 +11,29 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..parallel.ranks import Ranks
-from .compare import compare, solver
-from .output import counted, example, folder_argument, json_flag, note
+from .computing import ACCURACY_FLAGS, computing_command, prepare_to_stop, run_with_notes
+from .output import CONVERGED, NOT_CONVERGED, STOPPED, counted, example, folder_argument, json_flag, note
 
 if TYPE_CHECKING:
+    from ..data.points import Points
     from ..data.table import Table
-    from ..report.source import Source
+    from ..report.comparison import Solver
+    from ..report.plots import Plotter
+    from ..report.selection import Selection
 
 _where = click.option(
     "--where", "conditions", multiple=True, metavar="KEY=VALUES", help="Only these results. Repeat it for more keys."
+)
+_figure_folder = click.option(
+    "-o", "--output", metavar="DIR", type=click.Path(path_type=Path), help="For figures.  [default: DIR/figures]"
+)
+_figure_formats = click.option(
+    "--format",
+    "formats",
+    multiple=True,
+    default=["png", "pdf"],
+    type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
+    help="[default: png and pdf]",
 )
 
 
@@ -73,12 +88,12 @@ def converge(folder: Path, conditions: list[str], as_json: bool) -> None:
     from ..report import finite_size, printouts
     from ..report.export import write_json
 
-    source = _source(folder, conditions)
-    series = finite_size.converge(source, note)
+    selection = _selection(folder, conditions)
+    series = finite_size.converge(selection, note)
     if as_json:
         write_json(_noting_messages(entry.as_row() for entry in series), sys.stdout)
     else:
-        click.echo(printouts.convergence_table(series, source.kind()))
+        click.echo(printouts.convergence_table(series, selection.command))
 
 
 @click.command(
@@ -95,27 +110,87 @@ def average(folder: Path, conditions: list[str], as_json: bool) -> None:
     from ..report import averages, printouts
     from ..report.export import write_json
 
-    pieces = _noting_failures(averages.average(_source(folder, conditions)))
+    pieces = _noting_failures(averages.average(_selection(folder, conditions)))
     if as_json:
         write_json(_noting_messages(row for piece in pieces for row in averages.average_rows(piece)), sys.stdout)
     else:
         click.echo(printouts.average_table(pieces))
 
 
+@click.command(epilog=example("soet run -L 64 -N 4:124:4 -U 4 --dfa lieb-bethe -o doping", "soet eos doping"))
+@folder_argument
+@_where
+@json_flag
+@_figure_folder
+@_figure_formats
+def eos(folder: Path, conditions: list[str], as_json: bool, output: Path | None, formats: list[str]) -> None:
+    """The density against the chemical potential, and the Mott gap. With --json, only -o gives the figure."""
+    from ..report import equation_of_state, printouts
+    from ..report.export import write_json
+
+    selection = _selection(folder, conditions)
+    series = equation_of_state.equations_of_state(selection, note)
+    if as_json:
+        write_json(_noting_messages(entry.as_row() for entry in series), sys.stdout)
+    else:
+        click.echo(printouts.equation_of_state_table(series))
+    if as_json and not output:
+        return
+    from ..report import plots
+
+    if len(series) > plots.MOST_CURVES_UNASKED and not output:
+        note(f"skipped the figure, with {len(series):,} curves; use --where, or ask for it with -o")
+        return
+    plotter = plots.Plotter(selection, [plots.EQUATION_OF_STATE], x=None, solve=None, note=lambda text: None)
+    try:
+        for path in _written(plotter, output or folder / "figures", formats):
+            note(f"drew {path}")
+    except OSError as error:
+        if output:
+            raise
+        note(f"cannot write the figure to {error.filename}: {error.strerror}; choose a folder with -o")
+
+
+@computing_command(
+    folder_argument,
+    *ACCURACY_FLAGS,
+    json_flag,
+    epilog=example("soet run -L 32 -N 24 -U 2,8 -o results", "soet compare results"),
+)
+def compare(
+    ranks: Ranks,
+    folder: Path,
+    as_json: bool,
+    tol: str | None,
+    max_bond: str | None,
+    time_limit: str | None,
+    **machine: Any,
+) -> int:
+    """Each result minus the exact answer, which is kept for next time."""
+    prepare_to_stop(ranks, time_limit)
+    from ..report import comparison, printouts
+    from ..report.export import write_json
+
+    results = _selection(folder).results()
+    exact = comparison.exact_results(results, folder, _solver(ranks, **machine), note, tol=tol, max_bond=max_bond)
+    if ranks.stop.reason and None in exact:
+        note(f"stopped by {ranks.stop.reason}; the same command resumes")
+        return STOPPED
+    rows = list(map(comparison.compared, results, exact))
+    if as_json:
+        write_json(_noting_messages(rows), sys.stdout)
+    else:
+        click.echo(printouts.comparison_table(results, rows))
+    return CONVERGED if all(row["converged"] for row in rows) else NOT_CONVERGED
+
+
 @click.command(epilog=example("soet plot results --where L=64 --where U=2,4 --quantity double_occupation -x filling"))
 @folder_argument
-@click.option("-o", "--output", metavar="DIR", type=click.Path(path_type=Path), help="[default: DIR/figures]")
+@_figure_folder
 @_where
 @click.option("--quantity", "quantities", multiple=True, metavar="NAME", help="A field, an error or a figure's name.")
 @click.option("-x", "axis", metavar="KEY", help="The input along the x axis, or 1/L.  [default: what varies most]")
-@click.option(
-    "--format",
-    "formats",
-    multiple=True,
-    default=["png", "pdf"],
-    type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
-    help="[default: png and pdf]",
-)
+@_figure_formats
 def plot(
     folder: Path,
     output: Path | None,
@@ -125,44 +200,63 @@ def plot(
     formats: list[str],
 ) -> None:
     """Draw a campaign against whatever it varied."""
-    from ..report import plots, style
+    from ..report import plots
 
-    source = _source(folder, conditions)
-    names = [plots.figure_name(source.kind(), name) for text in quantities for name in text.split(",")]
-    exact = plots.exact_answers(source, names, solver(Ranks()), note)
-    for name, drawing in plots.Plotter(source, names, axis, exact, note).drawings():
+    selection = _selection(folder, conditions)
+    names = [plots.figure_name(selection.command, name) for text in quantities for name in text.split(",")]
+    plotter = plots.Plotter(selection, names, axis, _solver(Ranks()), note)
+    for path in _written(plotter, output or folder / "figures", formats):
+        click.echo(path)
+
+
+COMMANDS = (status, export, converge, average, eos, compare, plot)
+
+
+def _selection(folder: Path, conditions: Iterable[str] = ()) -> "Selection":
+    from ..report.selection import Selection
+
+    return Selection.stored(folder, note).where(conditions)
+
+
+def _solver(ranks: Ranks, device: str | None = None, **machine: Any) -> "Solver":
+    from ..campaign.outcome import listed
+    from ..campaign.runner import Campaign, Options
+    from ..inputs.campaign_file import device_name
+
+    options = Options(device=device_name(device), **machine)
+
+    def solve(points: "Points", output: Path | None) -> list[Any]:
+        return listed(run_with_notes(Campaign(points, replace(options, output=output), ranks, note)))
+
+    return solve
+
+
+def _written(plotter: "Plotter", folder: Path, formats: list[str]) -> Iterator[Path]:
+    from ..report.drawing import write
+
+    for name, drawing in plotter.drawings():
         for number, figure in enumerate(drawing.pages(), start=1):
             stem = name if number == 1 else f"{name}_{number}"
-            click.echo(style.write(figure, (output or folder / "figures") / stem, formats))
-
-
-COMMANDS = (status, export, converge, average, compare, plot)
-
-
-def _source(folder: Path, conditions: Iterable[str]) -> "Source":
-    from ..report import selection
-    from ..report.source import Source
-
-    return Source.stored(folder, note).where(selection.conditions(conditions))
+            yield write(figure, folder / stem, formats)
 
 
 def _noting_messages(rows: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     """A program may never look at `message`, so its user is told as well."""
-    from ..report.messages import distinct
+    from ..report.labels import distinct_warnings
 
     texts: list[str] = []
     for row in rows:
         if row["message"] and row["message"] not in texts:
-            texts = distinct([*texts, row["message"]])
+            texts = distinct_warnings([*texts, row["message"]])
         yield row
     for text in texts:
         note(text)
 
 
 def _noting_failures(pieces: Iterable["Table"]) -> Iterator["Table"]:
-    from ..report.printouts import left_out
+    from ..report.printouts import lacking_samples
 
     for piece in pieces:
-        for line in left_out(piece):
+        for line in lacking_samples(piece):
             note(line)
         yield piece

@@ -1,27 +1,39 @@
-"""Each result of SOET or of increments beside the exact answer for the same lattice."""
+"""Each result of an approximate method beside the exact answer for the same model."""
 
 import math
-from collections.abc import Callable, Sequence
-from itertools import compress
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..data.identity import fingerprints
 from ..data.point import Point
 from ..data.points import Points
-from ..data.results import INPUTS, AnyResult, HubbardResult, IncrementsResult, Result
 from ..errors import InputError
 from ..inputs.axes import accuracy
-from ..methods.hubbard.method import best_method
-from ..schema.commands import HUBBARD
+from ..methods.hubbard.method import has_bethe_solution
+from ..methods.method import method_of
+from ..schema.commands import COMMANDS, HUBBARD, Command, command_of
+from ..schema.fields import Field
+from ..schema.inputs import M
+from ..schema.results import AnyResult, HubbardResult
 from ..store.folder import Store
-from ..store.gathering import gather
+from ..store.keys import coded_inputs
+from .labels import AUTO
 
 FOLDER = "exact"
 """Within a campaign's own."""
-ERRORS = ("total_energy_error", "energy_error", "double_occupation_error", "occupation_error")
-COMPARABLE = (Result, IncrementsResult)
+_RELEASED_ERRORS = (
+    Field(name="total_energy_error", label="error of the total energy", symbol=r"\Delta E", is_energy=True),
+    Field(name="energy_error", label="error of the energy per site", symbol=r"\Delta e", is_energy=True),
+    Field(name="double_occupation_error", label="error of the double occupation"),
+    Field(name="occupation_error", label="largest error of an occupation"),
+)
+_LATER_ERRORS = (Field(name="double_occupations_error", label="largest error of a double occupation"),)
+ERRORS = {field.name: field for field in (*_RELEASED_ERRORS, *_LATER_ERRORS)}
+_ERRORS_OF_PROFILES = {"occupations": "occupation_error", "double_occupations": "double_occupations_error"}
 _WIDEST_FOR_DMRG = 4
 _OUT_OF_REACH = f"no exact method reaches a rectangle with both sides above {_WIDEST_FOR_DMRG}"
 
@@ -29,80 +41,140 @@ Solver = Callable[[Points, Path | None], list[Any]]
 """Solves points, and stores them in the folder if there is one."""
 
 
+def is_comparable(command: Command) -> bool:
+    return "total_energy" in command.fields and not command.is_exact
+
+
 def exact_results(
     results: Sequence[AnyResult], folder: Path | None, solve: Solver | None, note: Callable[[str], None], **options: Any
 ) -> list[HubbardResult | None]:
     """The exact answer for each result, as the campaign in `folder` keeps it or else from `solve`, or None."""
-    points = exact_points(results, **options)
-    distinct = [point for point in dict.fromkeys(points) if point]
-    known = _stored(folder / FOLDER, distinct, note) if folder else {}
-    missing = [point for point in distinct if not _is_settled(known.get(point), point)]
-    if missing and solve and folder:
-        solve(Points.of(missing), folder / FOLDER)
-        known = _stored(folder / FOLDER, distinct, note)
-    elif missing and solve:
-        known = dict(zip(missing, solve(Points.of(missing), None), strict=False))
-    return [known.get(point) if point else None for point in points]
-
-
-def exact_points(results: Sequence[AnyResult], **options: Any) -> list[Point | None]:
-    """The calculation of the full lattice for each result, or None where it would be hopeless."""
     tol, max_bond = accuracy({name: value for name, value in options.items() if value is not None})
-    points = [_exact_point(result, tol, max_bond) for result in results]
-    best = {point: point._replace(method=best_method(point)) for point in set(points) if point}
-    return [best[point] if point else None for point in points]
+    models = [_exact_model(result, tol, max_bond) for result in results]
+    distinct = [model for model in dict.fromkeys(models) if model]
+    known = _stored(folder / FOLDER, distinct, note) if folder else {}
+    missing = [model for model in distinct if not _is_settled(known.get(model), model)]
+    if missing and solve:
+        points = Points.of([method_of(HUBBARD).resolved(model) for model in missing])
+        solved = solve(points, folder / FOLDER if folder else None)
+        # After a stop some are lacking, and only the folder tells which.
+        known = _stored(folder / FOLDER, distinct, note) if folder else dict(zip(missing, solved, strict=False))
+    return [known.get(model) if model else None for model in models]
 
 
-def _exact_point(result: AnyResult, tol: float, max_bond: int) -> Point | None:
-    if not isinstance(result, COMPARABLE):
-        raise InputError("only results of `soet run` and `soet increments` can be compared with the exact answer")
-    return None if is_out_of_reach(result) else Point.for_model_of(result, HUBBARD, tol=tol, max_bond=max_bond)
+def _exact_model(result: AnyResult, tol: float, max_bond: int) -> Point | None:
+    """The full lattice, with no method chosen yet, or None where it would be hopeless."""
+    if not is_comparable(command_of(type(result))):
+        names = " and ".join(f"`soet {name}`" for name, command in COMMANDS.items() if is_comparable(command))
+        raise InputError(f"only results of {names} can be compared with the exact answer")
+    model = Point.for_model_of(result, HUBBARD, method=AUTO, tol=tol, max_bond=max_bond)
+    return None if min(model.L, model.width) > _WIDEST_FOR_DMRG else model
 
 
-def is_out_of_reach(result: AnyResult) -> bool:
-    return isinstance(result, IncrementsResult) and min(result.L, result.width) > _WIDEST_FOR_DMRG
-
-
-def _stored(folder: Path, points: Sequence[Point], note: Callable[[str], None]) -> dict[Point, Any]:
-    if not points or not folder.is_dir():
+def _stored(folder: Path, models: Sequence[Point], note: Callable[[str], None]) -> dict[Point, HubbardResult]:
+    """A result of the method that the releases chose serves as well as one of today's."""
+    if not models or not folder.is_dir():
         return {}
-    index = Store(folder, note).index(HUBBARD)
-    entries = index.locate(Points.of(points).fingerprints().row)
-    pieces = gather(folder, index.blocks, index.addresses[entries[entries >= 0]])
-    results = [result for piece in pieces for result in piece.results()]
-    return dict(zip(compress(points, entries >= 0), results, strict=True))
+    method, wanted = method_of(HUBBARD), dict[int, Point]()
+    for resolve in (method.resolved_by_releases, method.resolved):
+        keys = Points.of([resolve(model) for model in models]).fingerprints().row
+        wanted |= dict(zip(keys.tolist(), models, strict=True))
+    found: dict[Point, Any] = {}
+    for piece in Store(folder, note).pieces():
+        if not len(piece):
+            continue
+        keys = fingerprints(coded_inputs(piece)).row
+        rows = np.flatnonzero([key in wanted for key in keys.tolist()])
+        for key, result in zip(keys[rows].tolist(), piece.take(rows).results(), strict=True):
+            model = wanted[key]
+            if model not in found or _merit(result, model) > _merit(found[model], model):
+                found[model] = result
+    return found
 
 
-def _is_settled(exact: HubbardResult | None, point: Point) -> bool:
+def _merit(exact: Any, model: Point) -> tuple[bool, bool, float]:
+    return _is_settled(exact, model), exact.converged, -exact.error_estimate
+
+
+def _is_settled(exact: HubbardResult | None, model: Point) -> bool:
     """A solve that missed its tolerance would only miss it again, unless more is allowed."""
     return (
         exact is not None
-        and exact.tol <= point.tol
-        and (exact.converged or exact.max_bond >= point.max_bond)
+        and exact.tol <= model.tol
+        and (exact.converged or exact.max_bond >= model.max_bond)
         and math.isfinite(exact.total_energy)
     )
 
 
-def compared(result: Any, exact: HubbardResult | None) -> dict[str, Any]:
+def compared(result: AnyResult, exact: HubbardResult | None) -> dict[str, Any]:
     """The result minus the exact answer, as `soet compare --json` gives it."""
-    row = {name: getattr(result, name) for name in (*INPUTS, "tol") if hasattr(result, name)}
-    row |= dict.fromkeys(ERRORS, math.nan) | (_errors(result, exact) if exact else {})
+    errors = dict.fromkeys(ERRORS, math.nan)
+    if exact:
+        errors |= errors_of(result, exact_values(result, exact))
     remark = exact.message if exact else _OUT_OF_REACH
-    return row | {
+    return {
+        **{name: getattr(result, name) for name in (*command_of(type(result)).sorting, "tol")},
+        **{field.name: errors[field.name] for field in _RELEASED_ERRORS},
         "exact_method": exact.method if exact else "",
         "exact_error_estimate": exact.error_estimate if exact else math.nan,
         "converged": result.converged and exact is not None and exact.converged,
         "message": "; ".join(filter(None, (result.message, remark and f"exact: {remark}"))),
+        **{field.name: errors[field.name] for field in _LATER_ERRORS},
     }
 
 
-def _errors(result: Any, exact: HubbardResult) -> dict[str, float]:
-    errors = {"total_energy_error": result.total_energy - exact.total_energy}
-    if isinstance(result, IncrementsResult) or (result.boundary != "open" and not len(result.potential)):
-        errors["energy_error"] = result.energy_per_site - exact.energy_per_site
-    if isinstance(result, Result) and len(exact.occupations) and len(result.occupations):
+def exact_values(result: AnyResult, exact: HubbardResult) -> dict[str, Any]:
+    """What each field of the `result` would be without approximation, as far as that has a meaning."""
+    command = command_of(type(result))
+    values: dict[str, Any] = {name: getattr(exact, name) for name in ("total_energy", "total_energy_per_site")}
+    if not command.takes(M) or (result.boundary != "open" and not len(result.potential)):
+        values["energy_per_site"] = exact.energy_per_site
+    if not len(exact.occupations):
+        return values
+    values |= {name: getattr(exact, name) for name in _ERRORS_OF_PROFILES if name in command.fields}
+    if command.takes(M):
         sites = (result.first_impurity + np.arange(result.M or result.L)) % result.L
-        differences = result.occupations - exact.occupations
-        errors["double_occupation_error"] = result.double_occupation - float(exact.double_occupations[sites].mean())
-        errors["occupation_error"] = float(differences[abs(differences).argmax()])
+        values["double_occupation"] = float(exact.double_occupations[sites].mean())
+    return values
+
+
+def errors_of(result: AnyResult, exact: Mapping[str, Any]) -> dict[str, float]:
+    """From the `exact_values`. That of a profile is the largest in size, with its sign."""
+    names = {
+        "total_energy": "total_energy_error",
+        "energy_per_site": "energy_error",
+        "double_occupation": "double_occupation_error",
+    }
+    errors = {error: getattr(result, name) - exact[name] for name, error in names.items() if name in exact}
+    for name, error in _ERRORS_OF_PROFILES.items():
+        if name in exact and len(getattr(result, name)):
+            differences = getattr(result, name) - exact[name]
+            errors[error] = float(differences[abs(differences).argmax()])
     return errors
+
+
+def bethe_values(command: Command, row: Mapping[str, Any], L: int) -> dict[str, float]:
+    """The exact values for the model of a row of means, on a ring of L sites with its boundary, or infinite if L = 0.
+
+    There are none if the model has any term beyond the Hubbard chain.
+    """
+    scalars = {each.name: row[each.name] for each in command.terms if not each.is_array}
+    scalars |= {name: row[name] for name in ("U", "t", "filling", "boundary", "sz") if name in row}
+    model = Point(command=command, L=L, N=round(row["filling"] * L), **scalars)
+    if row["has_arrays"] or model.terms or model.sz or not has_bethe_solution(model):
+        return {}
+    energy, double_occupation = _bethe(L, model.filling, model.U / model.t)
+    return {
+        "energy_per_site": energy * model.t,
+        "total_energy_per_site": energy * model.t,
+        "double_occupation": double_occupation,
+        "impurity_occupation": model.filling,
+    }
+
+
+@lru_cache(maxsize=4096)
+def _bethe(L: int, filling: float, U: float) -> tuple[float, float]:
+    from ..methods.hubbard.bethe import bethe  # SciPy is slow to import
+
+    state = bethe(L, filling, U)
+    return state.energy_per_site, state.double_occupation

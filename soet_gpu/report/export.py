@@ -16,7 +16,7 @@ from ..schema.commands import Command
 from ..schema.fields import SITE, Field
 from ..schema.inputs import WIDTH
 
-IMPURITY = ("impurity",)
+_IMPURITY = ("impurity",)
 _VERDICT = ("tol", "converged", "message")
 _FIRST_FORMAT_BY_SITE = 3
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -36,17 +36,17 @@ def format_for(path: Path | None, asked: str | None) -> str:
 
 def result_rows(pieces: Iterable[Table]) -> Iterator[dict[str, Any]]:
     for piece in pieces:
-        yield from (row if row["L"] < math.inf else row | {"L": "inf"} for row in piece.rows())
+        yield from map(_with_infinity_as_text, piece.rows())
 
 
 def site_rows(pieces: Iterable[Table]) -> Iterator[dict[str, Any]]:
     """A row for each point and site, with the fields that have a value on each site. An infinite chain has none."""
     for piece in pieces:
         command = piece.command
-        profiles = [field for field in command.arrays.values() if field.axes in (SITE, IMPURITY)]
+        profiles = [field for field in command.arrays.values() if field.axes in (SITE, _IMPURITY)]
         place = ["site", "x", "y"] if command.takes(WIDTH) else ["site"]
         names = [*command.sorting, *place, *(field.name for field in profiles), *_VERDICT]
-        names = in_released_order(command, names)
+        names = _in_released_order(command, names)
         for point in piece.rows([name for name in names if name not in place]):
             if point["L"] < math.inf:
                 columns = _site_columns(point, profiles)
@@ -55,7 +55,7 @@ def site_rows(pieces: Iterable[Table]) -> Iterator[dict[str, Any]]:
                     yield shared | dict(zip(columns, values, strict=True))
 
 
-def in_released_order(command: Command, names: Sequence[str]) -> list[str]:
+def _in_released_order(command: Command, names: Sequence[str]) -> list[str]:
     """Programs may count columns, so those of each format after the third come after all earlier ones."""
     since = {name: field.since for name, field in command.fields.items()}
     return sorted(names, key=lambda name: max(since.get(name, 0), _FIRST_FORMAT_BY_SITE))
@@ -69,7 +69,7 @@ def _site_columns(point: Mapping[str, Any], profiles: Sequence[Field]) -> dict[s
         columns["x"], columns["y"] = lattice.coordinates().T
     for field in profiles:
         values = point[field.name]
-        first = point["first_impurity"] if field.axes == IMPURITY else 0
+        first = point["first_impurity"] if field.axes == _IMPURITY else 0
         columns[field.name] = np.full(len(sites), np.nan)
         columns[field.name][(first + np.arange(len(values))) % len(sites)] = values
     return columns
@@ -79,7 +79,7 @@ def write_json(rows: Iterable[dict[str, Any]], stream: TextIO) -> None:
     """One array with an object per line. A number that is not finite becomes null."""
     separator = "["
     for row in rows:
-        stream.write(f"{separator}\n{_json(row | {'L': 'inf'} if row.get('L') == math.inf else row)}")
+        stream.write(f"{separator}\n{_json(_with_infinity_as_text(row))}")
         separator = ","
     stream.write("[]\n" if separator == "[" else "\n]\n")
 
@@ -90,6 +90,10 @@ def write_csv(rows: Iterable[Mapping[str, Any]], stream: TextIO, separator: str 
         if not index:
             stream.write(_line(row, separator))
         stream.write(_line(row.values(), separator))
+
+
+def _with_infinity_as_text(row: dict[str, Any]) -> dict[str, Any]:
+    return row | {"L": "inf"} if row.get("L") == math.inf else row
 
 
 def _json(value: Any) -> str:

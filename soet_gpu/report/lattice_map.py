@@ -9,12 +9,9 @@ from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 
 from ..errors import InputError
-from . import messages
-from .charts import curve_inputs
-from .full_lattice import lattice_of
-from .labels import describe, varied
-from .samples import Sample
-from .style import COLOURS, Page, as_text, title_page, title_panel
+from .charts import Sample, curve_inputs
+from .drawing import COLOURS, Page, page_title, title_panel
+from .labels import describe, distinct_warnings, varied, without
 
 FIELDS = ("occupations", "magnetisations", "spin_correlations")
 _MAPS_ON_A_PAGE = 4
@@ -36,27 +33,30 @@ class Maps(NamedTuple):
     def pages(self, per_page: float = _MAPS_ON_A_PAGE) -> Iterator[Figure]:
         step = self.size if per_page == np.inf else _MAPS_ON_A_PAGE
         keys = varied(self.inputs)
-        title = describe({key: value for key, value in self.inputs[0].items() if key not in keys})
+        title = describe(without(self.inputs[0], *keys))
         for first in range(0, self.size, step):
             samples, inputs = self.samples[first : first + step], self.inputs[first : first + step]
-            spacing = min(0.7, 12 / max(sample.values["L"] for sample in samples))
+            longest = max(sample.values["L"] for sample in samples)
+            spacing = min(0.7, 12 / longest)
             heights = [spacing * sample.values["width"] + 1.2 for sample in samples]
-            width = max(6.0, 1 + spacing * max(sample.values["L"] for sample in samples))
-            figure = Page(figsize=(width, 0.4 + sum(heights)), layout="constrained")
+            width = max(6.0, 1 + spacing * longest)
+            warnings = distinct_warnings(text for sample in samples for text in sample.warnings)
+            heading = page_title(title, warnings, width)
+            figure = Page(figsize=(width, 0.2 + heading.height + sum(heights)), layout="constrained")
+            figure.suptitle(heading.text, fontsize=10, fontfamily=heading.fonts)
             panels = figure.subplots(len(samples), squeeze=False, height_ratios=heights)[:, 0]
             for place, (panel, sample, own) in enumerate(zip(panels, samples, inputs, strict=True)):
-                _draw(panel, sample.values)
-                text = as_text(describe({key: own[key] for key in keys}, in_full=True))
+                _draw(panel, sample)
+                text = describe({key: own[key] for key in keys}, in_full=True)
                 title_panel(panel, text, place if len(samples) > 1 else None, columns=80)
-            title_page(figure, title, messages.distinct(text for sample in samples for text in sample.warnings))
             yield figure
 
     def draw(self, panel: Axes) -> None:
         if self.size > 1:
             raise InputError(f"one pair of axes holds the map of one result, not of {self.size}")
-        _draw(panel, self.samples[0].values)
+        _draw(panel, self.samples[0])
         parts = [describe(self.inputs[0]), *(f"Warning: {text}" for text in self.samples[0].warnings)]
-        title_panel(panel, as_text(". ".join(parts)), None, columns=70)
+        title_panel(panel, ". ".join(parts), None, columns=70)
 
 
 def maps(samples: Sequence[Sample]) -> Maps:
@@ -64,11 +64,12 @@ def maps(samples: Sequence[Sample]) -> Maps:
     return Maps(rectangles, curve_inputs(rectangles))
 
 
-def _draw(panel: Axes, values: dict[str, Any]) -> None:
+def _draw(panel: Axes, sample: Sample) -> None:
+    values, sites = sample.values, sample.lattice.coordinates()
     L, width = values["L"], values["width"]
-    sites = lattice_of(values).coordinates()
-    rows = [[(0, y), (L - 1, y)] for y in range(width)] + [[(x, 0), (x, width - 1)] for x in range(L)]
-    panel.add_collection(LineCollection(rows, colors="0.8", linewidths=0.8, zorder=0))
+    rows = [[(0, y), (L - 1, y)] for y in range(width)]
+    columns = [[(x, 0), (x, width - 1)] for x in range(L)]
+    panel.add_collection(LineCollection(rows + columns, colors="0.8", linewidths=0.8, zorder=0))
     key = [_draw_holes(panel, sites, 1 - values["occupations"]), _draw_spins(panel, sites, values)]
     panel.set(xlim=(-0.6, L - 0.4), ylim=(-0.6, width - 0.4), aspect="equal", ylabel="$y$")
     panel.set_xlabel("\n".join(filter(None, ["$x$", *key])), fontsize=9)
@@ -86,10 +87,9 @@ def _draw_holes(panel: Axes, sites: np.ndarray, holes: np.ndarray) -> str:
     circles = EllipseCollection(diameters, diameters, 0, units="xy", offsets=sites, offset_transform=panel.transData)
     circles.set(facecolors=colours, edgecolors="0.3", linewidths=0.6)
     panel.add_collection(circles)
-    meaning = (
-        "hole density $1 - n_i$" if holes.min() > -_NEGLIGIBLE else "$|1 - n_i|$ (green: holes, violet: electrons)"
-    )
-    return f"diameter: {meaning}, at most {largest:.3f}"
+    if holes.min() > -_NEGLIGIBLE:
+        return f"diameter: hole density $1 - n_i$, at most {largest:.3f}"
+    return f"diameter: $|1 - n_i|$ (green: holes, violet: electrons), at most {largest:.3f}"
 
 
 def _draw_spins(panel: Axes, sites: np.ndarray, values: dict[str, Any]) -> str:

@@ -10,13 +10,13 @@ from tabulate import tabulate
 
 _USUAL_WIDTH, _LEAST_WIDTH = 100, 60
 _LONGEST_TEXT = 48
+_FINEST_ERROR = 1e-12
 _SHORT_NAMES = {
     "total_energy_per_site": "total/site",
     "energy_per_site": "e/site",
     "extrapolated_total_energy": "extrapolated",
     "last_increment": "last",
     "boundary_across": "across",
-    "hopping_name": "hopping",
     "double_occupation": "double",
     "total_energy": "total",
     "impurity_correlation_energy": "E_c",
@@ -26,13 +26,15 @@ _SHORT_NAMES = {
     "energy_error": "Δ e/site",
     "double_occupation_error": "Δ double",
     "occupation_error": "Δ n",
+    "double_occupations_error": "Δ d_i",
     "exact_method": "exact",
     "exact_error_estimate": "its error",
     "converged": "ok",
     "warning": "note",
 }
 
-Rows = Sequence[Mapping[str, Any]]
+Cells = Sequence[Mapping[str, Any]]
+"""Rows, each with its cells by column."""
 
 
 class Rounded(str):
@@ -47,7 +49,7 @@ def wrapped(text: str) -> str:
     return textwrap.fill(text, width(), break_on_hyphens=False, subsequent_indent="  ")
 
 
-def table(rows: Rows, formats: Mapping[str, str] | None = None, names: Mapping[str, str] | None = None) -> str:
+def table(rows: Cells, formats: Mapping[str, str] | None = None, names: Mapping[str, str] | None = None) -> str:
     """At any width. Numbers take their format by column, and texts stay as they are."""
     columns = list(dict.fromkeys(name for row in rows for name in row))
     if not columns:
@@ -59,7 +61,7 @@ def table(rows: Rows, formats: Mapping[str, str] | None = None, names: Mapping[s
     return tabulate([heading, rule, *cells], tablefmt="plain", disable_numparse=True, colalign=sides)
 
 
-def fitted(rows: Rows, formats: Mapping[str, str], keys: Sequence[str]) -> str:
+def fitted(rows: Cells, formats: Mapping[str, str], keys: Sequence[str]) -> str:
     """With short names if need be, and then in several blocks, each of which repeats the `keys`.
 
     Where even the keys take too much room, the blocks repeat a row number instead.
@@ -71,7 +73,9 @@ def fitted(rows: Rows, formats: Mapping[str, str], keys: Sequence[str]) -> str:
     def needed(chosen: Sequence[str], names: Mapping[str, str]) -> int:
         return sum(max(widths[name], len(names.get(name, name))) + 2 for name in chosen) - 2
 
-    names = {} if needed(columns, {}) <= width() else _SHORT_NAMES
+    names = {}
+    if needed(columns, {}) > width():
+        names = {name: _SHORT_NAMES.get(name, name.removesuffix("_name")) for name in columns}
     repeated = [name for name in columns if name in keys]
     if any(needed([*repeated, name], names) > width() for name in columns if name not in keys):
         rows = [{"row": number, **row} for number, row in enumerate(rows, start=1)]
@@ -81,12 +85,11 @@ def fitted(rows: Rows, formats: Mapping[str, str], keys: Sequence[str]) -> str:
         if needed([*blocks[-1], name], names) > width():
             blocks.append(repeated)
         blocks[-1] = [*blocks[-1], name]
-    return "\n\n".join(
-        table([{name: row.get(name) for name in block} for row in rows], formats, names) for block in blocks
-    )
+    parts = ([{name: row.get(name) for name in block} for row in rows] for block in blocks)
+    return "\n\n".join(table(part, formats, names) for part in parts)
 
 
-def _is_filled(rows: Rows, name: str) -> bool:
+def _is_filled(rows: Cells, name: str) -> bool:
     return any(_cell(row.get(name), "") for row in rows)
 
 
@@ -99,7 +102,10 @@ def digits(error: float) -> str:
     """The format that keeps two digits of an `error`, or one digit more than a tolerance promises."""
     if not 0 < error < math.inf:
         return ".7g"
-    return f".{max(0, 1 + math.ceil(-math.log10(error) - 1e-9))}f" if error > 1e-12 else ".12g"
+    if error <= _FINEST_ERROR:
+        return ".12g"
+    first_decimal = math.ceil(-math.log10(error) - 1e-9)
+    return f".{max(0, first_decimal + 1)}f"
 
 
 def rounded(value: float, error: float) -> Rounded | None:
@@ -110,7 +116,8 @@ def with_error(value: float, error: float, tol: float = 0.0) -> Rounded | None:
     """Rounded to the error, or to `tol` if that is unknown."""
     if math.isnan(value) or not 0 < error < math.inf:
         return rounded(value, tol)
-    return Rounded(f"{rounded(value, error)} ± {error:{digits(error) if error > 1e-12 else '.0e'}}")
+    error_format = digits(error) if error > _FINEST_ERROR else ".0e"
+    return Rounded(f"{rounded(value, error)} ± {error:{error_format}}")
 
 
 def _is_text(value: Any) -> bool:

@@ -8,13 +8,13 @@ import pytest
 
 import soet_gpu
 from soet_gpu import cli
-from soet_gpu.report.fits import limit_of
+from soet_gpu.report.finite_size import limit_of
 
 
 def test_inputs_that_do_not_vary_go_into_a_heading(soet):
     heading, header, _, row, _ = soet("run -L 8 -N 6 -U 4,5 --tol 1e-3").out.splitlines()
     cells = dict(zip(header.split(), row.split(), strict=True))
-    assert heading == "L = 8, N = 6, filling = 0.75, 2L-BALDA"
+    assert heading == "L = 8, N = 6, filling = 0.75, 2L-BALDA, boundary periodic"
     assert (cells["U"], cells["converged"], len(cells["double_occupation"])) == ("4", "yes", len("0.1234"))
 
 

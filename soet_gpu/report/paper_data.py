@@ -1,0 +1,1 @@
+from .paper import FIGURES, campaigns  # noqa: F401
