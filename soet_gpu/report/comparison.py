@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..data.identity import fingerprints
 from ..data.point import Point
 from ..data.points import Points
 from ..errors import InputError
@@ -20,7 +19,6 @@ from ..schema.fields import Field
 from ..schema.inputs import M
 from ..schema.results import AnyResult, HubbardResult
 from ..store.folder import Store
-from ..store.keys import coded_inputs
 from .labels import AUTO
 
 FOLDER = "exact"
@@ -75,24 +73,17 @@ def _stored(folder: Path, models: Sequence[Point], note: Callable[[str], None]) 
     """A result of the method that the releases chose serves as well as one of today's."""
     if not models or not folder.is_dir():
         return {}
-    method, wanted = method_of(HUBBARD), dict[int, Point]()
-    for resolve in (method.resolved_by_releases, method.resolved):
-        keys = Points.of([resolve(model) for model in models]).fingerprints().row
-        wanted |= dict(zip(keys.tolist(), models, strict=True))
+    store, method = Store(folder, note), method_of(HUBBARD)
+    todays = store.find(Points.of([method.resolved(model) for model in models]))
+    released = store.find(Points.of([method.resolved_by_releases(model) for model in models]))
     found: dict[Point, Any] = {}
-    for piece in Store(folder, note).pieces():
-        if not len(piece):
-            continue
-        keys = fingerprints(coded_inputs(piece)).row
-        rows = np.flatnonzero([key in wanted for key in keys.tolist()])
-        for key, result in zip(keys[rows].tolist(), piece.take(rows).results(), strict=True):
-            model = wanted[key]
-            if model not in found or _merit(result, model) > _merit(found[model], model):
-                found[model] = result
+    for model, *results in zip(models, todays, released, strict=True):
+        if any(results):
+            found[model] = max(filter(None, results), key=partial(_merit, model))
     return found
 
 
-def _merit(exact: Any, model: Point) -> tuple[bool, bool, float]:
+def _merit(model: Point, exact: Any) -> tuple[bool, bool, float]:
     return _is_settled(exact, model), exact.converged, -exact.error_estimate
 
 

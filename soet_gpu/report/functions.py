@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from importlib import import_module
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
@@ -138,9 +139,11 @@ def to_frame(results: _Results | Iterable[Record], per_site: bool = False) -> "p
     1  8  2.0       True
     """
     try:
-        from .frames import Frame
+        import_module("pandas")
     except ImportError as error:
         raise _NoPandas("to_frame needs pandas; run `pip install pandas`, or install the pandas extra") from error
+    from .frames import Frame
+
     folder = _folder(results)
     if not per_site:
         return Frame(map(_fields, _selection(folder).results() if folder else _listed(results, Record)))
