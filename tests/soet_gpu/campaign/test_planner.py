@@ -123,9 +123,9 @@ def test_a_log_gets_a_line_now_and_then_with_the_time_left(monkeypatch):
     assert len(lines) < 10
 
 
-def test_the_simulated_cluster_finishes_every_point():
-    row = script("simulate_cluster").simulate(workers=70, count=50_000, M=1)
-    assert row["batches"] > 70
+def test_the_simulated_cluster_finishes_every_point(tmp_path):
+    row = script("simulate_cluster").whole_job(workers=70, count=50_000, M=1, folder=tmp_path)
+    assert row["batches"] > 70 > row["files left"]
 
 
 def test_a_grid_keeps_its_order_and_a_point_that_occurs_twice_its_tighter_tolerance():
