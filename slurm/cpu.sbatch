@@ -20,16 +20,20 @@ step=$!
 
 # The early signal comes to this shell, which passes it on. The job is then requeued whatever becomes of the step, so a
 # rank that is slow to stop, or is killed on its way out, cannot prevent that. A cancelled job ends before the requeue.
+is_told=0 is_overdue=0 status=3
 trap 'is_told=1; scancel --signal=USR1 "$SLURM_JOB_ID"; (sleep "${SOET_STOP_SECONDS:-180}" && kill -ALRM $$) &' USR1
 trap 'is_overdue=1' ALRM
-status=3
-while kill -0 "$step" 2>/dev/null && ((!${is_overdue:-0})); do
+while ((!is_overdue)) && kill -0 "$step" 2>/dev/null; do
     wait "$step"
 done
-((${is_overdue:-0})) || { wait "$step"; status=$?; }
+if ((!is_overdue)); then
+    wait "$step"
+    status=$?
+fi
+jobs -p | xargs -r kill -KILL 2>/dev/null
 
 # Status 3 means that the same command resumes. A higher one is that of a task that was killed.
-if ((status == 3 || (status > 3 && ${is_told:-0}))) && ((${SLURM_RESTART_COUNT:-0} < ${SOET_MOST_REQUEUES:-20})); then
+if ((status == 3 || (status > 3 && is_told))) && ((${SLURM_RESTART_COUNT:-0} < ${SOET_MOST_REQUEUES:-20})); then
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

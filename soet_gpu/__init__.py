@@ -9,7 +9,7 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api import exact, functional, increments, lieb, load, solve, sweep
-    from .report.functions import average, compare, converge, plot, to_frame
+    from .report.functions import average, compare, converge, eos, plot, to_frame
     from .schema.results import HubbardResult, IncrementsResult, LiebResult, Result
 
 if sys.platform == "win32":
@@ -25,6 +25,7 @@ __all__ = [
     "average",
     "compare",
     "converge",
+    "eos",
     "exact",
     "functional",
     "increments",
@@ -35,7 +36,7 @@ __all__ = [
     "sweep",
     "to_frame",
 ]
-_REPORTS = ("average", "compare", "converge", "plot", "to_frame")
+_REPORTS = ("average", "compare", "converge", "eos", "plot", "to_frame")
 
 
 def __getattr__(name: str) -> Any:

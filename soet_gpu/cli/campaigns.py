@@ -64,21 +64,21 @@ def paper(
     from ..inputs.campaign_file import device_name
     from ..inputs.grid import expand
     from ..inputs.values import integers
-    from ..report import paper_data, paper_figures
+    from ..report.paper import FIGURES, campaigns, fingerprints, write
 
-    figures = integers("figure", numbers, 1, len(paper_data.FIGURES))
+    figures = integers("figure", numbers, 1, len(FIGURES))
     results: dict[int, AnyResult] = {}
     status = CONVERGED
-    for command, grids in paper_data.campaigns(figures, quick).items():
+    for command, grids in campaigns(figures, quick).items():
         options = Options(device=device_name(device), output=output / command, **machine)
         campaign = Campaign(expand(command, grids).points, options, ranks, note)
         found = run_with_notes(campaign)
         status = max(status, _status(ranks, found, len(campaign.points), stored=True))
         if status == STOPPED:
             return status
-        results |= zip(paper_figures.fingerprints(campaign.points), listed(found), strict=True)
+        results |= zip(fingerprints(campaign.points), listed(found), strict=True)
     for number in figures:
-        click.echo(paper_figures.write(number, results, quick, output))
+        click.echo(write(number, results, quick, output))
     return status
 
 
@@ -104,7 +104,7 @@ def _campaign(
     from ..campaign.runner import Campaign, Options
     from ..inputs.campaign_file import request
     from ..parallel.dispatch import team_of
-    from ..report import export, tables
+    from ..report import export, printouts
 
     with interruptible(ranks.stop.check):
         grid, device, output = request(command, file, flags, team_of(ranks.others, ranks.stop))
@@ -121,25 +121,25 @@ def _campaign(
         campaign = Campaign(grid.points, options, ranks, note)
     if dry_run:
         announce(campaign)
-        rows = tables.batch_rows(campaign.points, campaign.rehearse())
+        rows = printouts.batch_rows(campaign.points, campaign.rehearse())
         if as_json:
             export.write_json(rows, sys.stdout)
         else:
-            click.echo(tables.batch_table(rows))
+            click.echo(printouts.batch_table(rows))
         return CONVERGED
 
     results = run_with_notes(campaign)
     if as_json:
         export.write_json(export.result_rows(results.pieces()), sys.stdout)
     elif results.is_merged and output and results.size > _MOST_ROWS_WHEN_STORED:
-        click.echo(tables.summary(results.pieces(tables.SUMMARISED, in_order=False), output))
+        click.echo(printouts.summary(results.pieces(printouts.summarised(command), in_order=False), output))
     elif results.is_merged and results.size:
-        click.echo(tables.results_table(results.pieces()))
+        click.echo(printouts.results_table(results.pieces()))
     return _status(ranks, results, len(grid.points), stored=output is not None)
 
 
 def _status(ranks: Ranks, results: "Results", expected: int, stored: bool) -> int:
-    from ..report.messages import REMARKED, remarks
+    from ..report.printouts import REMARKED, remarks
 
     if results.is_merged:
         for line in remarks(results.pieces(REMARKED, in_order=False)):

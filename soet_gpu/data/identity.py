@@ -14,8 +14,6 @@ from ..lattice.numbers import Numbers
 from ..schema.inputs import INPUTS, POTENTIAL, Form, Input, Required, Role
 from .columns import Coded, differs
 
-DIGESTS = {"potential": "potential_digest", "hopping": "hopping_digest", "spin_field": "spin_field_digest"}
-
 
 def identifying_column(source: Input) -> str:
     """An array stands in an identity by its digest."""

@@ -18,7 +18,6 @@ class Index:
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._blocks, self.stretches = list(blocks), [block.stretch for block in blocks]
-        self.blocks = self.stretches
         self._count = sum(stretch.size for stretch in self.stretches)
         self._best: columns.Rows = slice(None)
         self._located = np.zeros(0, np.uint64), np.zeros(0, np.int32)

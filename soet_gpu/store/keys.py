@@ -12,16 +12,15 @@ from ..data.columns import Coded, compact, differs, is_repeated, repeated
 from ..data.identity import NEUTRAL, digest, identifying_column
 from ..data.point import Label
 from ..data.table import Table
-from ..schema.inputs import INPUTS, POTENTIAL, Input, Role
+from ..schema.inputs import POTENTIAL, Input, Role
 
 _OF_FORMAT_1 = "filling", "U", "t", "boundary", "M", "dfa", "density", "method", "potential_digest"
 _OF_FORMAT_2 = "first_impurity", "sz", "dfa_digest"
 """These formats fixed a place for each of their inputs. Later ones follow with their names."""
 
 
-def digest_column(table: Table, source: Input | str, of_shapes: bool = False) -> np.ndarray:
+def digest_column(table: Table, source: Input, of_shapes: bool = False) -> np.ndarray:
     """For an input that is an array. It is empty without one, and a shape needs none."""
-    source = INPUTS[source] if isinstance(source, str) else source
     if not table.command.takes(source) or source.name not in table.columns:
         return repeated("", len(table))
     arrays = table[source.name]
