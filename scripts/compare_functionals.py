@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""The figure and the table of docs/functionals.md: each DFA's errors on uniform rings and on other lattices."""
+"""The figures of docs/functionals.md: the errors of the DFAs against DMRG and the Bethe ansatz."""
 
 import argparse
 from pathlib import Path
@@ -7,28 +7,108 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from tabulate import tabulate
 
 import soet_gpu
+from learning.examples import CHAINS_PER_DRAW, random_chains
 from soet_gpu.functionals.balda import kinetic_energy
-from soet_gpu.report.comparison import compared
 from soet_gpu.report.labels import method_label
-from soet_gpu.report.layout import table
 
-DFAS = ("ibalda", "siam-balda", "2l-balda", "lieb-bethe")
+LOCAL_DFAS = "ibalda", "siam-balda", "2l-balda", "lieb-bethe"
+COLUMNS = [*((dfa, 1) for dfa in LOCAL_DFAS), ("learned", 0), ("learned", 1), ("learned", 3)]
 RING, ELECTRONS, COUPLINGS = 128, [*range(16, 112, 12), *range(112, 129, 2)], [0.5, 1, 2, 3, 4.5, 6, 8, 11, 15, 20]
-LATTICES = {"trap": 4, "defect": -2, "staggered": 1, "disorder": 2}
-"""With their strengths, on an open chain of 16 sites."""
+LATTICES = [
+    # boundary, shape, strength, L, N, U
+    ("open", "disorder", 3, 40, 30, 2),
+    ("open", "disorder", 3, 40, 30, 6),
+    ("open", "disorder", 2, 40, 40, 4),
+    ("open", "disorder", 2, 40, 52, 4),
+    ("open", "disorder", 2, 80, 56, 4),
+    ("open", "trap", 4, 40, 24, 4),
+    ("open", "trap", 8, 40, 28, 8),
+    ("open", "trap", 14, 40, 44, 6),
+    ("open", "defect", -2, 40, 30, 4),
+    ("open", "staggered", 1, 40, 20, 4),
+    ("open", "defect", 0, 40, 38, 8),
+    ("periodic", "disorder", 2, 14, 10, 4),
+    ("open", "disorder", 6, 40, 14, 10),
+    ("open", "disorder", 8, 40, 36, 10),
+]
+SURVEY_STREAM = 5
+"""The training script draws from others."""
+
+
+def bethe_ansatz(U: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The energy per site and the double occupation of the infinite chain."""
+    correlation = soet_gpu.functional("bethe", U=U, n=n)
+    return correlation.energy + kinetic_energy(n) + U * n**2 / 4, correlation.d_dU + n**2 / 4
+
+
+def errors(result: soet_gpu.Result, energy: float, occupations: np.ndarray, doubles: np.ndarray) -> list[float]:
+    """Of the total energy per site, and root mean squares over the sites."""
+    return [
+        abs(result.total_energy - energy) / result.L,
+        np.sqrt(np.mean((result.occupations - occupations) ** 2)),
+        np.sqrt(np.mean((result.double_occupations - doubles) ** 2)),
+    ]
+
+
+def print_lattices(folder: Path | None) -> None:
+    """In units of 1e-3, with the impurities in the middle. A star marks a warning, and a dash no convergence."""
+    rows = []
+    for boundary, shape, strength, L, N, U in LATTICES:
+        lattice = {"boundary": boundary, "shape": shape, "strength": strength, "L": L, "N": N, "U": U}
+        (exact,) = soet_gpu.exact(**lattice, method="dmrg", tol=1e-3, output=folder)
+        assert exact.converged, exact.message
+        row = [f"{boundary}, {shape} {strength}", L, N, U]
+        for dfa, M in COLUMNS:
+            (result,) = soet_gpu.sweep(**lattice, dfa=dfa, M=M, first_impurity=(L - M) // 2, tol=1e-4)
+            found = errors(result, exact.total_energy, exact.occupations, exact.double_occupations)
+            cell = " / ".join(f"{1e3 * error:.{0 if error > 0.00995 else 1}f}" for error in found)
+            mark = " *" if result.message else ""
+            row.append(cell + mark if result.converged else "–")
+        rows.append(row)
+    print(tabulate(rows, ["lattice", "L", "N", "U", *(f"{dfa}, M = {M}" for dfa, M in COLUMNS)], "github"))
+
+
+def print_uniform_rings() -> None:
+    """The largest errors of `learned`."""
+    for M in (0, 1, 2, 4):
+        results = soet_gpu.sweep(L=RING, N=[32, 64, 96, 112, 120, 128], U=[2, 6, 10], M=M, dfa="learned", tol=1e-4)
+        U, n, energy, double = (
+            np.array([getattr(result, name) for result in results])
+            for name in ("U", "filling", "total_energy_per_site", "double_occupation")
+        )
+        energy_error, double_error = abs(np.array([energy, double]) - bethe_ansatz(U, n)).max(axis=1)
+        converged = f"{sum(result.converged for result in results)} of {len(results)} converged"
+        print(f"M = {M}: {converged}; energy per site {energy_error:.1e}, double occupation {double_error:.1e}")
+
+
+def print_survey(draws: int, seed: int) -> None:
+    """Random chains of 32 sites, as varied as those that `learned` was fitted to, at M = 1."""
+    found: dict[str, list[list[float]]] = {}
+    for index in range(draws):
+        chains = random_chains(np.random.default_rng([seed, SURVEY_STREAM, index]), 32)
+        for row in np.flatnonzero(chains.is_sound[:CHAINS_PER_DRAW])[::4]:
+            lattice = {"L": 32, "N": round(chains.n[row].sum()), "U": chains.U[row, 0], "boundary": "open"}
+            (result,) = soet_gpu.sweep(**lattice, potential=chains.external[row], dfa="learned", tol=1e-4)
+            kind = "with a warning" if result.message else "without a warning"
+            exact = chains.total_energy[row], chains.n[row], chains.double[row]
+            found.setdefault(kind if result.converged else "not converged", []).append(errors(result, *exact))
+    rows = [
+        [kind, len(values), *np.mean(values, axis=0), *np.percentile(values, [50, 90, 100], axis=0)[:, 1]]
+        for kind, values in found.items()
+    ]
+    headings = ["", "chains", "mean: energy", "occupations", "doubles", "occupations: median", "90%", "worst"]
+    print(tabulate(rows, headings, "github", floatfmt=".4f"))
 
 
 def draw_rings(path: Path) -> None:
     figure = Figure(figsize=(9, 6.4), layout="constrained")
-    panels, n, U = (
-        figure.subplots(2, 2, sharex=True, sharey=True),
-        np.array(ELECTRONS)[:, None] / RING,
-        np.array(COUPLINGS),
-    )
-    exact = soet_gpu.functional("bethe", U=U, n=n).energy + kinetic_energy(n) + U * n**2 / 4
-    for dfa, panel in zip(DFAS, panels.flat, strict=True):
+    panels = figure.subplots(2, 2, sharex=True, sharey=True)
+    n, U = np.array(ELECTRONS)[:, None] / RING, np.array(COUPLINGS)
+    exact, _ = bethe_ansatz(U, n)
+    for dfa, panel in zip(LOCAL_DFAS, panels.flat, strict=True):
         results = soet_gpu.sweep(L=RING, N=ELECTRONS, U=U, dfa=dfa)
         energies = np.reshape(
             [result.energy_per_site if result.converged else np.nan for result in results], exact.shape
@@ -45,33 +125,20 @@ def draw_rings(path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def lattice_rows() -> list[dict]:
-    """Root-mean-square errors over every position of the impurity, and over four samples of disorder."""
-    rows = []
-    for shape, strength in LATTICES.items():
-        grid = {"L": 16, "N": [8, 12], "U": 4, "boundary": "open", "shape": shape, "strength": strength}
-        grid |= {"seed": "0:3"} if shape == "disorder" else {}
-        exact = {(result.N, result.seed): result for result in soet_gpu.exact(**grid, tol=1e-4)}
-        results = soet_gpu.sweep(**grid, dfa=DFAS, first_impurity="all")
-        for N in grid["N"]:
-            for name in ("total energy", "impurity occupation", "double occupation"):
-                row = {"lattice": shape, "N": N, "error of": name}
-                for dfa in DFAS:
-                    chosen = [result for result in results if (result.N, result.dfa) == (N, dfa) and result.converged]
-                    row[dfa] = np.sqrt(np.mean([error(name, result, exact[N, result.seed]) ** 2 for result in chosen]))
-                rows.append(row)
-        print(f"{shape}: {sum(result.converged for result in results)} of {len(results)} converged")
-    return rows
-
-
-def error(name: str, result: soet_gpu.Result, exact: soet_gpu.HubbardResult) -> float:
-    if name == "impurity occupation":
-        return (result.occupations - exact.occupations)[result.first_impurity]
-    return compared(result, exact)[f"{name.replace(' ', '_')}_error"]
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("figure", type=Path)
-    draw_rings(parser.parse_args().figure)
-    print(table(lattice_rows(), dict.fromkeys(DFAS, ".4f")))
+    commands = parser.add_subparsers(required=True)
+    lattices = commands.add_parser("lattices", help="the table of all DFAs")
+    lattices.add_argument("-o", "--output", type=Path, help="keep the exact results here")
+    lattices.set_defaults(run=lambda options: print_lattices(options.output))
+    rings = commands.add_parser("rings", help="learned on uniform rings")
+    rings.set_defaults(run=lambda _: print_uniform_rings())
+    survey = commands.add_parser("survey", help="learned on random chains")
+    survey.add_argument("--draws", type=int, default=40, help="of four chains each")
+    survey.add_argument("--seed", type=int, default=0)
+    survey.set_defaults(run=lambda options: print_survey(options.draws, options.seed))
+    figure = commands.add_parser("figure", help="the local DFAs on uniform rings")
+    figure.add_argument("path", type=Path)
+    figure.set_defaults(run=lambda options: draw_rings(options.path))
+    chosen = parser.parse_args()
+    chosen.run(chosen)

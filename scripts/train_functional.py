@@ -12,7 +12,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import optax
 
 from learning import examples, fitting
 from soet_gpu.functionals import network
@@ -42,9 +41,8 @@ def drawn(kind: str, options: argparse.Namespace) -> Iterator[examples.Examples]
 
 def train(options: argparse.Namespace, report: Callable[[int, network.Weights], None]) -> network.Weights:
     data = fitting.batches([*drawn("training", options), *drawn("ring", options)])
-    optimiser = fitting.optimiser(options.steps)
     weights = fitting.first_weights(np.random.default_rng([options.seed, 3]))
-    state, done = optimiser.init(weights), 0
+    state, done = fitting.first_state(weights, options.steps), 0
 
     settings = options.seed, options.longest, options.training_draws, options.ring_draws, options.steps
     checkpoint = options.folder / f"checkpoint-{'-'.join(map(str, settings))}.npz"
@@ -54,14 +52,10 @@ def train(options: argparse.Namespace, report: Callable[[int, network.Weights], 
         weights, state = jax.tree.unflatten(jax.tree.structure((weights, state)), leaves)
         print(f"going on from step {done}", flush=True)
 
-    @jax.jit
-    def updated(weights: network.Weights, state: optax.OptState, gradient: network.Weights) -> tuple:
-        changes, state = optimiser.update(gradient, state, weights)
-        return optax.apply_updates(weights, changes), state
-
     for step in range(done + 1, options.steps + 1):
         batch = fitting.random_batch(data, np.random.default_rng([options.seed, 4, step]))
-        weights, state = updated(weights, state, fitting.gradient_and_errors(weights, batch)[0])
+        gradient, _ = fitting.gradient_and_errors(weights, batch)
+        weights, state = fitting.updated(weights, state, gradient, options.steps)
         if step % STEPS_PER_CHECKPOINT == 0 or step == options.steps:
             save(checkpoint, **{f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves((weights, state, step)))})
             report(step, weights)

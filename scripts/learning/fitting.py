@@ -1,6 +1,7 @@
 """Fitting the network to examples. An error of the potential counts by the error of the density that it would cause."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -188,7 +189,20 @@ def first_weights(random: np.random.Generator) -> network.Weights:
     return {name: jnp.asarray(values, jnp.float32) for name, values in weights.items()}
 
 
-def optimiser(steps: int) -> optax.GradientTransformation:
+@partial(jax.jit, static_argnames="steps")
+def first_state(weights: network.Weights, steps: int) -> optax.OptState:
+    return _optimiser(steps).init(weights)
+
+
+@partial(jax.jit, static_argnames="steps")
+def updated(
+    weights: network.Weights, state: optax.OptState, gradient: network.Weights, steps: int
+) -> tuple[network.Weights, optax.OptState]:
+    changes, state = _optimiser(steps).update(gradient, state, weights)
+    return optax.apply_updates(weights, changes), state
+
+
+def _optimiser(steps: int) -> optax.GradientTransformation:
     """Muon for the hidden layers, and Adam for the rest."""
 
     def rate(step: jax.Array) -> jax.Array:
