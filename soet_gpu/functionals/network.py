@@ -29,7 +29,7 @@ _NEAREST = len(_N_BONDS) + len(_U_BONDS) + len(_WALLS)
 _N_SCALE, _U_SCALE, _OUTPUT_SCALE, _HALF_SATURATING_U = 4.0, 2.0, 0.3, 4.0
 _NARROWEST_ROUNDING, _RANGE_OF_ROUNDING = 0.02, 0.3
 """Of the rounded |n - 1| that stands for a site's own kink."""
-_CHANNELS_PER_HARMONIC, _HIDDEN, _GATES = 6, 64, 3
+_CHANNELS_PER_HARMONIC, _HIDDEN, _GATES = 6, 48, 3
 _SOURCES, _CARRIED = 3 * _CHANNELS_PER_HARMONIC, 5 * _CHANNELS_PER_HARMONIC
 """A source without a phase gives one channel, and one with θ or 2θ a real and an imaginary part."""
 
