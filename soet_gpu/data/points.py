@@ -51,7 +51,7 @@ class PointSource(ABC):
         return self.take(np.array([range(len(self))[place]]))[0]
 
     def __iter__(self) -> Iterator[Point]:
-        return (chunk[row] for _, chunk in self.chunks(np.arange(len(self))) for row in range(len(chunk)))
+        return (point for _, chunk in self.chunks(np.arange(len(self))) for point in chunk)
 
     @cached_property
     def first(self) -> Point:
@@ -146,15 +146,19 @@ class Points(PointSource):
         return len(self.U)
 
     def __getitem__(self, row: int) -> Point:
-        family, (potential, name, shape) = self.families[self.family[row]], self.landscapes[self.landscape[row]]
-        U, t, first, strength, seed = (getattr(self, column)[row].item() for column in _OF_MEMBERS)
-        label = Label(name, shape, strength if shape else None, None if math.isnan(seed) else int(seed))
-        if shape and strength:
-            potential = Numbers.of(shaped_potentials(shape, family.L, family.width, strength, label.seed or 0)[0])
-        return family._replace(U=U, t=t, first_impurity=first, potential=potential, label=label)
+        return next(self._at(np.array([row])))
 
     def __iter__(self) -> Iterator[Point]:
-        return map(self.__getitem__, range(len(self)))
+        return self._at(slice(None))
+
+    def _at(self, rows: columns.Rows) -> Iterator[Point]:
+        own = (getattr(self, name)[rows].tolist() for name in ("family", "landscape", *_OF_MEMBERS))
+        for family_number, landscape_number, U, t, first, strength, seed in zip(*own, strict=True):
+            family, (potential, name, shape) = self.families[family_number], self.landscapes[landscape_number]
+            label = Label(name, shape, strength if shape else None, None if math.isnan(seed) else int(seed))
+            if shape and strength:
+                potential = Numbers.of(shaped_potentials(shape, family.L, family.width, strength, label.seed or 0)[0])
+            yield family._replace(U=U, t=t, first_impurity=first, potential=potential, label=label)
 
     def take(self, places: columns.Rows) -> "Points":
         """With only the families and landscapes that these members have."""
@@ -180,7 +184,7 @@ class Points(PointSource):
         Members are one case if they agree in their family and in all the `telling` columns.
         """
         cases = columns.group_numbers([self.family, *telling], len(self))
-        return [function(self[row]) for row in columns.first_rows(cases).tolist()], cases
+        return list(map(function, self._at(columns.first_rows(cases)))), cases
 
     @cached_property
     def has_potential(self) -> np.ndarray:

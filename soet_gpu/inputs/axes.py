@@ -171,8 +171,8 @@ _READ_TOGETHER = (
 
 
 def _hopping_file(given: Given) -> HoppingInput:
-    for each in (inputs.WIDTH, inputs.BOUNDARY, inputs.BOUNDARY_ACROSS, inputs.T2):
-        if str(given.get(each.name, "auto")) != "auto":
+    for each in (inputs.BOUNDARY, *inputs.OF_THE_LATTICE):
+        if each is not inputs.HOPPING and str(given.get(each.name, "auto")) != "auto":
             raise InputError(f"hopping gives the whole lattice, so {each.name} cannot go with it")
     file = single("hopping", hoppings(*_in_folder(given["hopping"])))
     sites = len(file.numbers.values)

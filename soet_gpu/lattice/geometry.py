@@ -29,6 +29,10 @@ class Lattice(NamedTuple):
         """Whether it is an open chain or a ring, with hops between nearest neighbours only."""
         return self.width == 1 and not self.t2 and self.matrix is None
 
+    @property
+    def has_second_hops(self) -> bool:
+        return self.t2 != 0
+
     def hopping(self) -> np.ndarray:
         """Hops that join the same two sites add up, as the closing bond of a ring of two does to the direct one."""
         if self.matrix:

@@ -124,8 +124,10 @@ def method_of(command: Command) -> Method:
 
 
 def lacking_term(point: Point, supported: Collection[Input]) -> Input | None:
-    names = [each.name for each in supported]
-    return next((term for term in point.terms if term.name not in names), None)
+    for term in point.terms:
+        if all(term.name != each.name for each in supported):
+            return term
+    return None
 
 
 def as_columns(command: Command, rows: Sequence[Mapping[str, Any]]) -> Columns:

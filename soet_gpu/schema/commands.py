@@ -121,7 +121,6 @@ def _empty(dimensions: int) -> Any:
 
 
 _CHAIN = i.L, i.U, i.N, i.FILLING, i.T, i.BOUNDARY
-_ANY_LATTICE = i.WIDTH, i.BOUNDARY_ACROSS, i.T2, i.HOPPING
 _ANY_POTENTIAL = i.POTENTIAL, i.SHAPE, i.STRENGTH, i.SEED
 _ACCURACY = i.TOL, i.MAX_BOND
 
@@ -151,7 +150,17 @@ HUBBARD = Command(
     example="-L 8 -N 7:9 -U 4 --boundary open",
     inputs=(
         *(i.L.but(type=int | float), i.U, i.N.but(type=int | None), i.FILLING, i.T, i.BOUNDARY, i.SZ),
-        *(*_ANY_LATTICE, i.V, i.METHOD, *_ANY_POTENTIAL, i.SPIN_FIELD, i.U_PROFILE, i.STATES, i.MEASURE, *_ACCURACY),
+        *(
+            *i.OF_THE_LATTICE,
+            i.V,
+            i.METHOD,
+            *_ANY_POTENTIAL,
+            i.SPIN_FIELD,
+            i.U_PROFILE,
+            i.STATES,
+            i.MEASURE,
+            *_ACCURACY,
+        ),
     ),
     result=HubbardResult,
     method="hubbard",
@@ -164,7 +173,7 @@ INCREMENTS = Command(
     "increments",
     help="The energy of any lattice, as a sum over small clusters.",
     example="-L 4 --width 4 --boundary periodic --boundary-across periodic -U 4",
-    inputs=(*_CHAIN, i.SZ, *_ANY_LATTICE, i.ORDER, i.REFERENCE, *_ANY_POTENTIAL, *_ACCURACY),
+    inputs=(*_CHAIN, i.SZ, *i.OF_THE_LATTICE, i.ORDER, i.REFERENCE, *_ANY_POTENTIAL, *_ACCURACY),
     result=IncrementsResult,
     method="increments",
     scope="has no spin field, and only one on-site repulsion",

@@ -330,5 +330,8 @@ MAX_BOND = Input(
 
 INPUTS = {each.name: each for each in list(globals().values()) if isinstance(each, Input)}
 
+OF_THE_LATTICE = WIDTH, BOUNDARY_ACROSS, T2, HOPPING
+"""The terms that a point's `lattice` holds. A method that works from its hopping matrix supports them all."""
+
 NAMES_SINCE = {POTENTIAL.name: 2, SPIN_FIELD.name: 4}
 """The arrays whose names a later format added."""
