@@ -5,8 +5,7 @@ The figures are rounded from the model of scripts/device_profile.py, which is fo
 
 from dataclasses import dataclass
 
-from ..data.point import Point
-from .costs import cost
+from ..methods.method import Cost
 
 
 @dataclass(frozen=True)
@@ -19,13 +18,13 @@ class _Card:
 
 
 _CARD = _Card()
-_HOST_METHODS = ("bethe", "ed")
 
 
-def card_pays(first: Point, count: float, cores: int = 1) -> bool:
-    """Whether one card beats that many `cores` on `count` solves that can share a batch with the `first`."""
-    if first.method in _HOST_METHODS:
+def card_pays(cost: Cost, count: float, cores: int = 1) -> bool:
+    """Whether one card beats that many `cores` on `count` solves of that `cost`, which can share a batch."""
+    if not cost.runs_on_a_card:
         return False
-    seconds = cost(first).seconds
-    latency = _CARD.seconds_per_batch + seconds / _CARD.cores_for_one_point
-    return latency + count * seconds / _CARD.cores_for_many_points < count * seconds / min(cores, max(count, 1))
+    latency = _CARD.seconds_per_batch + cost.seconds / _CARD.cores_for_one_point
+    on_the_card = latency + count * cost.seconds / _CARD.cores_for_many_points
+    busy_cores = min(cores, max(count, 1))
+    return on_the_card < count * cost.seconds / busy_cores

@@ -116,7 +116,7 @@ class Campaign:
 
         def pays(group: Group, cores: int) -> bool:
             fits_the_host = group.cost.memory <= min(card.host_memory for card in cards)
-            return not fits_the_host or card_pays(group.largest, group.solves / len(cards), cores)
+            return not fits_the_host or card_pays(group.cost, group.solves / len(cards), cores)
 
         cores = self._most_local_workers() if self._ranks.size == 1 else 1
         if groups and not any(pays(group, cores) for group in groups):
