@@ -6,17 +6,25 @@ import json
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 ROOT = Path(__file__).resolve().parent.parent
-sys.path[:0] = [str(ROOT / "tests" / "standin"), str(ROOT), str(ROOT / "scripts")]
+sys.path[:0] = [str(ROOT / "tests" / "standin"), str(ROOT / "tests"), str(ROOT), str(ROOT / "scripts")]
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from device_costs.counting import Counts, count
-from device_costs.model import A100, Launches, Model, array_seconds, cupy_seconds, moved_bytes
+from device_costs.model import A100, RANKS_ON_A_CARD, Launches, Model, array_seconds, cupy_seconds, lanes_are_faster
+from device_costs.steps import PANEL_SIDES, Tasks, moved_bytes, panel_fullness, thread_flops
+from device_costs.threads import panel_step
 from device_costs.works import LARGEST_BATCH, WORKS, Work
-from mps.devices.device import CPU
+from mps.devices.device import CPU, open_gpu
+from mps.kernels import choice
+from mps.kernels.program import Kernel
+from mps.kernels.self_test import require_sound_kernels
 from soet_gpu.campaign.pacing import RULE
+from soet_gpu.campaign.planner import MEMORY_SHARE
 from soet_gpu.report.layout import table
 
 METERED = (
@@ -30,7 +38,7 @@ METERED = (
     "bytes_written",
 )
 SHOWN = "work", "batch", "device_calls", "launches", "host_syncs", "flops", "longest_thread_flops", "modelled_cores"
-_USABLE_MEMORY = 0.8
+_FEW = 16
 
 
 def profile(name: str, runs_cuda_source: bool = False) -> list[dict[str, object]]:
@@ -38,54 +46,87 @@ def profile(name: str, runs_cuda_source: bool = False) -> list[dict[str, object]
     work = WORKS[name]
     runs_cuda_source &= work.suits_the_standin
     work.solve(work.batches[0], CPU, time.process_time)  # records the programs
-    counts = [count(work, batch, runs_cuda_source) for batch in work.batches]
-    modelled = _modelled(work, count(work, work.batches[0], False) if runs_cuda_source else counts[0])
+    # The stand-in has no clock worth asking, so the model chooses the layout.
+    with mock.patch.object(choice, "lanes_are_faster", lambda *arguments: lanes_are_faster(*arguments[-2:])):
+        counts = [count(work, batch, runs_cuda_source) for batch in work.batches]
+        modelled = _modelled(work)
     return [{"work": name} | _counted(each, runs_cuda_source) | modelled for each in counts]
 
 
 def _counted(counts: Counts, ran_cuda_source: bool) -> dict[str, object]:
-    members = [(step.shapes, step.share * counts.batch) for step in counts.steps]
-    longest = (
-        counts.meter.longest_thread_flops if ran_cuda_source else Launches.of(counts.steps).longest_thread_flops.max()
-    )
+    tasks = Tasks.joined(counts.steps)
+    members = tasks.share * counts.batch
+    longest = counts.meter.longest_thread_flops if ran_cuda_source else thread_flops(tasks).max()
     return {
         "batch": counts.batch,
         **{name: int(getattr(counts.meter, name)) for name in METERED},
         "bond_updates": counts.bond_updates,
-        "flops": int(counts.meter.flops + sum(shapes.flops.sum() * batch for shapes, batch in members)),
-        "kernel_bytes": int(sum(moved_bytes(shapes).sum() * batch for shapes, batch in members)),
+        "flops": int(counts.meter.flops + tasks.flops @ members),
+        "kernel_bytes": int(moved_bytes(tasks) @ members),
         "longest_thread_flops": int(longest),
         "longest_thread_is_counted": ran_cuda_source,
+        "panel_fullness": round(panel_fullness(tasks), 2),
     }
 
 
-def _modelled(work: Work, few: Counts) -> dict[str, object]:
-    many = count(work, work.large_batch, runs_cuda_source=False)
-    model, core = _model(few, many), work.core_seconds(CPU, time.process_time)
-    fitting = int(_USABLE_MEMORY * A100.memory * many.batch / many.meter.peak_bytes)
+def _modelled(work: Work) -> dict[str, object]:
+    require_sound_kernels(open_gpu())  # which a job pays once, as it does the imports and the plans below
+    count(work, work.batches[0], runs_cuda_source=False, saves=True)
+    many = count(work, work.large_batch, runs_cuda_source=False, saves=True)
+    model = _model(many, _host_seconds_per_point(work, many))
+    core = work.core_seconds(CPU, time.process_time)
+
+    fitting = MEMORY_SHARE * A100.memory / RANKS_ON_A_CARD / work.planned_bytes
     sizes = [2**power for power in range(LARGEST_BATCH.bit_length())]
-    batch = max([1, *(size for size in sizes if size <= fitting and model.seconds(size) <= RULE.longest_seconds)])
+    allowed = [size for size in sizes if size <= fitting and model.shared_seconds(size) <= RULE.longest_seconds]
+    batch = max(allowed, default=1)
+    by_kernel = np.bincount(model.launches.kernel, model.launches.seconds(batch), minlength=len(Kernel))
+    parts, alone = model.parts(batch), model.seconds(batch)
     return {
         "core_seconds_per_point": core,
         "host_seconds_per_point": model.host_seconds_per_point,
         "modelled_batch": batch,
-        "modelled_parts": model.parts(batch),
+        "modelled_parts": parts,
+        "modelled_kernels": {kernel.name.lower(): by_kernel[kernel] for kernel in Kernel},
         "modelled_seconds": {size: model.seconds(size) for size in sizes if size <= batch},
-        "modelled_cores": round(batch * core / model.seconds(batch), 1),
-        "modelled_cores_without_the_host": round(batch * core / (model.seconds(batch) - model.parts(batch)["host"]), 1),
+        "modelled_cores": round(RANKS_ON_A_CARD * batch * core / model.shared_seconds(batch), 1),
+        "modelled_cores_with_one_rank": round(batch * core / alone, 1),
+        "modelled_cores_without_the_host": round(batch * core / (alone - parts["host"]), 1),
+        "panel_instructions_for_64_multiply_adds": panel_instructions(),
     }
 
 
-def _model(few: Counts, many: Counts) -> Model:
-    """The host's time for a few points, scaled by the dispatch, is what the many would take if points were free."""
+def panel_instructions() -> dict[int, int]:
+    """By the side of the panel."""
+    steps = {side: panel_step(mapping) for mapping, side in PANEL_SIDES.items()}
+    return {side: round(64 * step.instructions / step.multiply_adds) for side, step in steps.items()}
+
+
+def _host_seconds_per_point(work: Work, many: Counts) -> float:
+    """The host's time for a few points, scaled by the dispatch, is what more would take if points were free."""
+    more = many
+    if work.narrow_batch:
+        work = work.on_narrow_bonds()
+        more = count(work, work.narrow_batch, runs_cuda_source=False, saves=True)
+    few = count(work, _FEW, runs_cuda_source=False, saves=True)
+    fixed = min(few.host_seconds * more.dispatch_seconds / few.dispatch_seconds, more.host_seconds)
+    per_point = (more.host_seconds - fixed) / (more.batch - few.batch)
+    return per_point * max(many.bond_updates / more.bond_updates, 1)
+
+
+def _model(many: Counts, host_seconds_per_point: float) -> Model:
     meter = many.meter
-    fixed = min(few.host_seconds * many.dispatch_seconds / few.dispatch_seconds, many.host_seconds)
+    fixed = max(many.host_seconds - many.batch * host_seconds_per_point, many.dispatch_seconds)
     device_bytes, bus_bytes = meter.bytes_read + meter.bytes_written, meter.bytes_to_host + meter.bytes_to_device
+    launches = Launches.of(Tasks.joined(many.steps))
+    further = len(launches.kernel) - many.step_launches  # a full card does no stages in turn
+    calls, routines = meter.device_calls + further, {**meter.routines, "kernel": meter.launches + further}
     return Model(
-        Launches.of(many.steps),
-        host_seconds=fixed + cupy_seconds(meter.device_calls, {**meter.routines, "kernel": meter.launches}),
-        host_seconds_per_point=(many.host_seconds - fixed) / (many.batch - few.batch),
-        latency_seconds=meter.device_calls * A100.launch_seconds + meter.host_syncs * A100.wait_seconds,
+        launches,
+        host_seconds=fixed + cupy_seconds(calls, routines),
+        host_seconds_per_point=host_seconds_per_point,
+        calls=calls,
+        waits=meter.host_syncs,
         array_seconds_per_point=array_seconds(meter.flops + meter.kernel_flops, device_bytes, bus_bytes) / many.batch,
     )
 

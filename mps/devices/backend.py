@@ -75,7 +75,7 @@ def library_eigh(matrices: Array) -> tuple[Array, Array]:
         values, vectors = map(xp.concatenate, zip(*map(xp.linalg.eigh, chunks), strict=True))
     probe = _probe(xp, size)
     image = vectors @ (values[:, :, None] * (transposed(vectors) @ probe))
-    poison = _poison(matrices @ probe - image, matrices)
+    poison = _poison(matrices @ probe - image, abs(matrices))
     return values + poison[:, 0], vectors + poison
 
 
@@ -87,8 +87,11 @@ def solve(matrices: Array, right: Array) -> Array:
     xp = namespace(matrices)
     if xp is not np:
         found = xp.linalg.solve(matrices, right)
-        probe = _probe(xp, right.shape[2])
-        return found + _poison(matrices @ (found @ probe) - right @ probe, abs(matrices) @ abs(found))
+        solution, wanted = found, right
+        if right.shape[2] > 1:
+            probe = _probe(xp, right.shape[2])
+            solution, wanted = found @ probe, right @ probe
+        return found + _poison(matrices @ solution - wanted, abs(matrices) @ abs(found))
     try:
         return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
@@ -103,7 +106,8 @@ def cholesky(matrices: Array) -> Array:
     xp = namespace(matrices)
     if xp is not np:
         found, probe = xp.linalg.cholesky(matrices), _probe(xp, matrices.shape[1])
-        return found + _poison(matrices @ probe - found @ (transposed(found) @ probe), matrices)
+        image = found @ (transposed(found) @ probe)
+        return found + _poison(matrices @ probe - image, abs(matrices))
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
@@ -118,8 +122,8 @@ def _probe(xp: ModuleType, size: int) -> Array:
 
 
 def _poison(residual: Array, scale: Array) -> Array:
-    """Zero for each member whose `residual` is only rounding, and else NaN."""
-    residual, scale = (abs(x).max(axis=(1, 2), keepdims=True) for x in (residual, scale))
+    """Zero for each member whose `residual` is only the rounding of numbers as large as `scale`, and else NaN."""
+    residual, scale = (x.max(axis=(1, 2), keepdims=True) for x in (abs(residual), scale))
     return namespace(scale).where(residual <= _LARGEST_RESIDUAL * scale, 0.0, np.nan)
 
 

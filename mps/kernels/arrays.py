@@ -26,9 +26,11 @@ class ArrayPacking(Packing):
     def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> TaskList:
         return resolve(program, bonds, numbers)
 
-    def _execute(self, task_list: TaskList, scratch_elements: int, buffers: list[Array]) -> None:
+    def _execute(self, task_list: TaskList, buffers: tuple[Array, ...]) -> None:
+        self._check(task_list, buffers)
+        scratch = self._empty(task_list.elements[0])
         groups, tasks, terms = (records.tolist() for records in task_list.records())
-        memory = [self.xp.ascontiguousarray(buffer[:, :, 0]) for buffer in (self._empty(scratch_elements), *buffers)]
+        memory = [self.xp.ascontiguousarray(buffer[:, :, 0]) for buffer in (scratch, *buffers)]
         with np.errstate(all="ignore"):  # a failed member is NaN throughout
             for kernel, first, end, _ in groups:
                 checkpoint()

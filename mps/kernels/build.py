@@ -56,11 +56,11 @@ def system_compiler() -> list[str] | None:
     return None
 
 
-def compile_target(compiler: Sequence[str], target: InstructionSet, folder: Path, *more_flags: str) -> str:
+def compile_library(compiler: Sequence[str], instruction_set: InstructionSet, folder: Path, *more_flags: str) -> str:
     """Build one library in `folder`. Returns what went wrong, if anything."""
-    defines = f"-DLANES={target.lanes}", f"-DSOURCE_DIGEST={source_digest()}"
-    flags = *_FLAGS.split(), *target.flags.split(), *defines, *more_flags
-    return _failure([*compiler, *flags, str(SOURCE / "cpu.cpp"), "-o", str(folder / target.file_name), "-lm"])
+    defines = f"-DLANES={instruction_set.lanes}", f"-DSOURCE_DIGEST={source_digest()}"
+    flags = *_FLAGS.split(), *instruction_set.flags.split(), *defines, *more_flags
+    return _failure([*compiler, *flags, str(SOURCE / "cpu.cpp"), "-o", str(folder / instruction_set.file_name), "-lm"])
 
 
 def build(folder: Path = BUILT) -> None:
@@ -70,19 +70,20 @@ def build(folder: Path = BUILT) -> None:
         stale.unlink()  # not overwritten, since a running job may have it mapped
     system = system_compiler()
     compiler = system or [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-s"]
-    targets = INSTRUCTION_SETS if platform.machine() in ("x86_64", "AMD64") else INSTRUCTION_SETS[:1]
+    wanted = INSTRUCTION_SETS if platform.machine() in ("x86_64", "AMD64") else INSTRUCTION_SETS[:1]
     with ThreadPoolExecutor() as pool:
-        failures = list(pool.map(lambda target: compile_target(compiler, target, folder), targets))
-    (folder / ACCOUNT).write_text("; ".join(_account(system, targets, failures)))
+        failures = pool.map(lambda each: compile_library(compiler, each, folder), wanted)
+    by_name = {each.name: failure for each, failure in zip(wanted, failures, strict=True)}
+    (folder / ACCOUNT).write_text("; ".join(_account(system, by_name)))
 
 
-def _account(system: list[str] | None, targets: Sequence[InstructionSet], failures: list[str]) -> Iterator[str]:
-    name = Path(system[0]).name if system else "ziglang, as there was no system compiler"
-    if all(failures):
-        yield f"the install could not compile them with {name}: {failures[0]}"
+def _account(system: list[str] | None, failures: dict[str, str]) -> Iterator[str]:
+    compiler = Path(system[0]).name if system else "ziglang, as there was no system compiler"
+    if all(failures.values()):
+        yield f"the install could not compile them with {compiler}: {failures['portable']}"
         return
-    yield f"built with {name}"
-    yield from (f"{target.name} failed: {why}" for target, why in zip(targets, failures, strict=True) if why)
+    yield f"built with {compiler}"
+    yield from (f"{name} failed: {why}" for name, why in failures.items() if why)
 
 
 def _failure(command: list[str]) -> str:
@@ -90,8 +91,10 @@ def _failure(command: list[str]) -> str:
         run = subprocess.run(command, capture_output=True, text=True, check=False)
     except OSError as error:
         return str(error)
-    lines = run.stderr.splitlines()
-    return next((line for line in lines if "error" in line), (lines or ["no message"])[-1]) if run.returncode else ""
+    if not run.returncode:
+        return ""
+    lines = run.stderr.splitlines() or ["no message"]
+    return next((line for line in lines if "error" in line), lines[-1])
 
 
 if __name__ == "__main__":

@@ -9,16 +9,14 @@ import numpy as np
 from ..devices.backend import is_amd
 from . import cpu
 from .arrays import ArrayPacking
-from .cuda import LANES, CudaPacking
+from .gpu import LANES, GpuPacking, lanes_are_faster
 from .packing import Packing
-from .program import resolve
-from .timing import lanes_are_faster
 
 _MOST_ROWS_IN_SIMD_LANES = 64
 """Measured. A pack of larger blocks no longer fits the cache."""
 _ROWS_TOO_FEW_TO_SHARE, _FEWEST_MEMBERS_IN_A_WARP = 16, 8
 """One such block cannot keep a thread block busy, so a warp takes several members, if there are enough."""
-_TIMED_ROWS, _FEWEST_MEMBERS_WORTH_TIMING = (24, 48, 96), 256
+_TIMED_ROWS, _TIMED_BATCHES = (24, 48, 96), (256, 1024, 4096)
 """Between tiny and large blocks, the card is asked. A smaller batch in lanes would leave most of it idle."""
 _SWITCH = {"": True, "on": True, "auto": True, "1": True, "off": False, "0": False}
 
@@ -30,9 +28,9 @@ def are_wanted() -> bool:
     return _SWITCH[value.strip().lower()]
 
 
-def are_compiled(xp: ModuleType) -> bool:
-    """Whether arrays of `xp` go through compiled kernels."""
-    return cpu_library() is not None if xp is np else are_wanted()
+def are_compiled() -> bool:
+    """Whether the compiled kernels serve. Those of a GPU need the CPU's library too, which cuts their steps."""
+    return cpu_library() is not None
 
 
 def cpu_library() -> cpu.Library | None:
@@ -51,26 +49,29 @@ def in_use(xp: ModuleType) -> tuple[str, str]:
     """The name of the kernels for arrays of `xp`, and why it is those."""
     if not are_wanted():
         return "arrays", "MPS_KERNELS is off"
-    if xp is not np:
-        name, compiler = ("hip", "hipRTC") if is_amd(xp) else ("cuda", "NVRTC")
-        return name, f"compiled by {compiler} on first use"
     library, account = _best_library()
     if library is None:
         return "arrays", f"no compiled kernels, as {account}"
-    return library.target.name, f"the widest that this processor runs; {account}"
+    if xp is np:
+        return library.instruction_set.name, f"the widest that this processor runs; {account}"
+    name, compiler = ("hip", "hipRTC") if is_amd(xp) else ("cuda", "NVRTC")
+    return name, f"compiled by {compiler} on first use"
 
 
 def suits_lanes(xp: ModuleType, batch: int, rows: int) -> bool:
     """Whether blocks of up to `rows` rows are done faster with several members side by side than one by one."""
-    if not are_wanted():
+    library = cpu_library() if batch > 1 else None
+    if library is None:
         return False
     if xp is np:
-        return batch > 1 and rows <= _MOST_ROWS_IN_SIMD_LANES and cpu_library() is not None
+        return rows <= _MOST_ROWS_IN_SIMD_LANES
     if rows <= _ROWS_TOO_FEW_TO_SHARE:
         return batch >= _FEWEST_MEMBERS_IN_A_WARP
-    if batch < _FEWEST_MEMBERS_WORTH_TIMING or rows > _TIMED_ROWS[-1]:
+    if batch < _TIMED_BATCHES[0] or rows > _TIMED_ROWS[-1]:
         return False
-    return lanes_are_faster(xp, xp.cuda.runtime.getDevice(), min(size for size in _TIMED_ROWS if size >= rows))
+    timed_batch = max(size for size in _TIMED_BATCHES if size <= batch)
+    timed_rows = min(size for size in _TIMED_ROWS if size >= rows)
+    return lanes_are_faster(xp, library, xp.cuda.runtime.getDevice(), timed_batch, timed_rows)
 
 
 def packing_for(xp: ModuleType, batch: int, rows: int) -> Packing:
@@ -79,6 +80,8 @@ def packing_for(xp: ModuleType, batch: int, rows: int) -> Packing:
 
 def packing_with(xp: ModuleType, batch: int, in_lanes: bool) -> Packing:
     library = cpu_library()
-    if xp is not np and are_wanted():
-        return CudaPacking(xp, batch, LANES if in_lanes else 1, cpu.Resolver(library) if library else resolve)
-    return cpu.CpuPacking(library, batch, in_lanes) if library else ArrayPacking(xp, batch)
+    if library is None:
+        return ArrayPacking(xp, batch)
+    if xp is np:
+        return cpu.CpuPacking(library, batch, in_lanes)
+    return GpuPacking(xp, library, batch, LANES if in_lanes else 1)

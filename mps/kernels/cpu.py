@@ -6,6 +6,7 @@ by one thread, so the results do not depend on how many there are.
 
 import ctypes
 import os
+import sys
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -20,7 +21,7 @@ from ..devices.backend import Array
 from ..devices.interrupt import checkpoint
 from .build import ACCOUNT, BUILT, INSTRUCTION_SETS, InstructionSet, source_digest
 from .packing import Packing
-from .program import Program, TaskList, TaskShapes
+from .program import MOST_BUFFERS, Program, TaskList, TaskShapes
 from .sizes import Sectors
 
 _FLOPS_WORTH_A_THREAD = 2e6
@@ -30,63 +31,81 @@ _SCRATCH_WORTH_BLAS = 30_000
 _SCRATCH_BETWEEN_CHECKPOINTS = 2_000_000
 """Elements, over all members: some tens of milliseconds of work."""
 
+_PYTHON_FUNCTIONS = (
+    "PyTuple_Size PyTuple_GetItem PyDict_Size PyDict_Next PyLong_AsLongLong PyObject_GetBuffer PyBuffer_Release "
+    "PyErr_Clear"
+)
+_PYTHON = b"".join(bytes(ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p)) for name in _PYTHON_FUNCTIONS.split())
+"""Their addresses, as source/objects.h wants them."""
+_REFUSED = -1
+_SCRATCH_ADDRESS = 3
+
 
 class Unavailable(Exception):
     """Why there are no compiled kernels."""
 
 
 class Library(NamedTuple):
-    target: InstructionSet
+    instruction_set: InstructionSet
     functions: ctypes.CDLL
+    readers: ctypes.PyDLL
+    """The same library, for the functions that read Python's objects and so keep the interpreter's lock."""
 
 
 @cache
 def libraries(folder: Path = BUILT) -> list[Library]:
     """Those that this processor can run, the fastest last."""
-    found = [_load(folder, INSTRUCTION_SETS[0])]
-    for target in INSTRUCTION_SETS[1 : 1 + found[0].functions.mps_instruction_level()]:
-        if (folder / target.file_name).exists():
-            found.append(_load(folder, target))
-    return found
+    portable = _load(folder, INSTRUCTION_SETS[0])
+    wider = INSTRUCTION_SETS[1 : 1 + portable.functions.mps_instruction_level()]
+    return [portable, *(_load(folder, each) for each in wider if (folder / each.file_name).exists())]
 
 
 def account(folder: Path = BUILT) -> str:
     return (folder / ACCOUNT).read_text() if (folder / ACCOUNT).exists() else "they were not built; run pip install"
 
 
-def _load(folder: Path, target: InstructionSet) -> Library:
-    if not (folder / target.file_name).exists():
+def _load(folder: Path, instruction_set: InstructionSet) -> Library:
+    path = folder / instruction_set.file_name
+    if not path.exists():
         raise Unavailable(account(folder))
     try:
-        functions = ctypes.CDLL(str(folder / target.file_name))
+        functions, readers = ctypes.CDLL(str(path)), ctypes.PyDLL(str(path))
     except OSError as error:
         raise Unavailable(f"they do not load here: {error}") from error
-    pointer, index = ctypes.c_void_p, ctypes.c_longlong
+    pointer, index, python_object = ctypes.c_void_p, ctypes.c_longlong, ctypes.py_object
     functions.mps_source_digest.restype = functions.mps_instruction_level.restype = index
     if functions.mps_source_digest() != source_digest():
         raise Unavailable("they were built from another source; run pip install again")
-    functions.mps_resolve.argtypes, functions.mps_resolve.restype = [pointer, pointer, pointer, index], index
-    functions.mps_run.argtypes, functions.mps_run.restype = [pointer, pointer, index, pointer, *[index] * 3], None
-    functions.mps_share.argtypes, functions.mps_share.restype = [pointer, pointer, index, pointer, index, pointer], None
-    functions.mps_evaluate.argtypes, functions.mps_evaluate.restype = [pointer, pointer], None
-    return Library(target, functions)
+    signatures: list[tuple[Any, Any, list[Any]]] = [
+        (readers.mps_resolve, index, [pointer, pointer, python_object, python_object, pointer, index]),
+        (readers.mps_locate, index, [pointer, pointer, python_object, pointer]),
+        (functions.mps_run, None, [pointer, pointer, pointer, index, index]),
+        (functions.mps_share, None, [pointer, pointer, pointer, index, pointer]),
+        (functions.mps_cut, index, [pointer, index, index, pointer, pointer, index]),
+        (functions.mps_evaluate, None, [pointer, pointer]),
+    ]
+    for function, result, arguments in signatures:
+        function.restype, function.argtypes = result, arguments
+    return Library(instruction_set, functions, readers)
 
 
 class Resolver:
-    """Writes tables with the compiled `resolve`. Each one replaces the last."""
+    """Writes task lists with the compiled `resolve`. Each one replaces the last."""
 
     def __init__(self, library: Library) -> None:
-        self._resolve = library.functions.mps_resolve
+        self._resolve = library.readers.mps_resolve
         self._allocate(1 << 15)
 
     def _allocate(self, length: int) -> None:
-        self._task_list = TaskList(np.empty(length, dtype=np.int64))
+        self._task_list, self._length = TaskList(np.empty(length, dtype=np.int64)), length
 
     def __call__(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> TaskList:
-        arguments = array("q", program.arguments(bonds, numbers)).tobytes()
         while True:
-            length = len(self._task_list.words)
-            if (needed := self._resolve(program.code, arguments, self._task_list.address, length)) <= length:
+            address, length = self._task_list.address, self._length
+            needed = self._resolve(_PYTHON, program.code, tuple(bonds), tuple(numbers), address, length)
+            if needed == _REFUSED:
+                program.check(bonds, numbers)
+            if needed <= length:
                 return self._task_list
             self._allocate(2 * needed)
 
@@ -95,9 +114,12 @@ class CpuPacking(Packing):
     """With one lane, large blocks go to BLAS and LAPACK. With more, an element of a pack is one SIMD vector."""
 
     def __init__(self, library: Library, batch: int, in_lanes: bool) -> None:
-        super().__init__(np, batch, library.target.lanes if in_lanes else 1)
-        self._functions, self._resolver = library.functions, Resolver(library)
-        self._scratch = np.empty(0)
+        super().__init__(np, batch, library.instruction_set.lanes if in_lanes else 1)
+        self._functions, self._locate = library.functions, library.readers.mps_locate
+        self._resolver, self._scratch = Resolver(library), np.empty(0)
+        self._places = np.zeros(_SCRATCH_ADDRESS + 2 * MOST_BUFFERS, dtype=np.int64)  # a `Batch` of source/tasks.h
+        self._places[:2] = self.packs, self.lanes
+        self._places_at = self._places.ctypes.data
 
     def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> TaskList:
         return self._resolver(program, bonds, numbers)
@@ -112,49 +134,57 @@ class CpuPacking(Packing):
         skip = -memory.ctypes.data // 8 % self.lanes
         return memory[skip : skip + elements * self.lanes]
 
-    def _execute(self, task_list: TaskList, scratch_elements: int, buffers: list[Array]) -> None:
+    def _execute(self, task_list: TaskList, buffers: tuple[Array, ...]) -> None:
+        if not self._locate(_PYTHON, task_list.address, buffers, self._places_at):
+            self._check(task_list, buffers)
+            raise ValueError(f"the packs of a buffer must be aligned to {8 * self.lanes} bytes")
+        scratch_elements = task_list.scratch_elements
         if len(self._scratch) < scratch_elements * self.lanes:
             self._scratch = np.empty(0)  # freed first
             self._scratch = self._aligned(scratch_elements)
-        places, width = [self._scratch.ctypes.data, 0], 8 * self.lanes
-        for buffer in buffers:
-            address, pack_bytes = buffer.ctypes.data, buffer.strides[0]
-            if (address | (pack_bytes if self.packs > 1 else 0)) % width and buffer.size:
-                raise ValueError(f"the packs of a buffer must be aligned to {width} bytes")
-            places += address, pack_bytes
-        arguments = task_list.address, array("q", places).tobytes(), 1 + len(buffers)
+            self._places[_SCRATCH_ADDRESS] = self._scratch.ctypes.data
         if self.lanes > 1 or scratch_elements <= _SCRATCH_WORTH_BLAS:
-            self._run_alone(arguments, scratch_elements, None)
+            self._run_alone(task_list, scratch_elements, None)
             return
         with _threads_taken_from_blas() as count:
-            if count > 1 and (useful := _useful_threads(shapes := TaskShapes.of(task_list))) > 1:
-                self._run_on_threads(arguments, _queue(shapes), min(count, useful))
+            if count > 1:
+                shapes = TaskShapes.of(task_list)
+                count = min(count, _useful_threads(shapes))
+            if count > 1:
+                self._run_on_threads(task_list, _queue(shapes), count)
             else:
-                self._run_alone(arguments, scratch_elements, blas_routines())
+                self._run_alone(task_list, scratch_elements, blas_routines())
 
-    def _run_alone(self, arguments: tuple[Any, ...], scratch_elements: int, routines: bytes | None) -> None:
+    def _run_alone(self, task_list: TaskList, scratch_elements: int, routines: bytes | None) -> None:
         stride = 1 + _SCRATCH_BETWEEN_CHECKPOINTS // (1 + scratch_elements * self.lanes)
         for first in range(0, self.packs, stride):
             checkpoint()
-            self._functions.mps_run(*arguments, routines, first, min(first + stride, self.packs), self.lanes)
+            end = min(first + stride, self.packs)
+            self._functions.mps_run(task_list.address, self._places_at, routines, first, end)
 
-    def _run_on_threads(self, arguments: tuple[Any, ...], entries: np.ndarray, count: int) -> None:
+    def _run_on_threads(self, task_list: TaskList, items: np.ndarray, count: int) -> None:
+        share = partial(self._functions.mps_share, task_list.address, self._places_at, blas_routines())
         for member in range(self.batch):
             checkpoint()
-            queue = np.concatenate([[0, 0], entries.ravel()], dtype=np.int64)
-            share = partial(self._functions.mps_share, *arguments, blas_routines(), member, queue.ctypes.data)
-            _on_threads(count, share)
+            queue = np.concatenate([[0, 0], items.ravel()], dtype=np.int64)
+            _on_threads(count, partial(share, member, queue.ctypes.data))
 
 
 @cache
-def blas_routines() -> bytes:
-    """The addresses of dgemm and dsyevd, which SciPy publishes for compiled code."""
+def blas_routines() -> bytes | None:
+    """The addresses of dgemm and dsyevd, which SciPy publishes for compiled code.
+
+    Their integers may have 32 or 64 bits. source/blas.h serves both, but only on a little-endian processor.
+    """
+    if sys.byteorder != "little":
+        return None
     before = _loaded_blas()
     from scipy.linalg import cython_blas, cython_lapack
 
     # SciPy may bring a BLAS of its own, which must not escape a limit set on NumPy's.
-    for library in _loaded_blas() if before else ():
-        if library.filepath not in [known.filepath for known in before]:
+    known_paths = [known.filepath for known in before]
+    for library in _loaded_blas():
+        if before and library.filepath not in known_paths:
             library.set_num_threads(min(known.num_threads for known in before))
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
@@ -193,11 +223,12 @@ def _threads_taken_from_blas() -> Iterator[int]:
 
 def _useful_threads(shapes: TaskShapes) -> int:
     """The most threads that a step can keep busy."""
-    return int(min(shapes.flops.sum() / _FLOPS_WORTH_A_THREAD, np.bincount(shapes.stage, minlength=1).max()))
+    tasks_in_widest_stage = np.bincount(shapes.stage, minlength=1).max()
+    return int(min(shapes.flops.sum() / _FLOPS_WORTH_A_THREAD, tasks_in_widest_stage))
 
 
 def _queue(shapes: TaskShapes) -> np.ndarray:
-    """The entries of a `Queue` in source/cpu.cpp. The largest task of a stage goes first, so all end together."""
+    """The items of a `Queue` in source/cpu.cpp. The largest task of a stage goes first, so all end together."""
     order = np.lexsort((-(shapes.flops + shapes.elements), shapes.stage))
     return np.column_stack([order, shapes.kernel[order], np.searchsorted(shapes.stage, shapes.stage)])
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 
 from ..devices.backend import Array, namespace
-from . import cuda
+from . import gpu
 from .choice import are_compiled, cpu_library
 
 _MOST_REGISTERS = 96
@@ -159,7 +159,7 @@ def fused(function: Elementwise) -> Elementwise:
             return function(*arguments)
         arrays = [argument for argument in arguments if _is_array(argument)]
         xp, shape = namespace(arrays[0]), np.broadcast_shapes(*(x.shape for x in arrays))
-        if are_compiled(xp) and _suit_the_kernel(xp, arrays, shape):
+        if are_compiled() and _suit_the_kernel(xp, arrays, shape):
             kinds = (_Placeholder(_ARRAY_KINDS[x.dtype]) if _is_array(x) else x for x in arguments)
             formula = _traced(function, *kinds)
             if formula.code:
@@ -211,10 +211,10 @@ def _launch(xp: ModuleType, code: bytes, arrays: Sequence[Array], shape: tuple[i
     if library := xp is np and cpu_library():
         library.functions.mps_evaluate(code, operands)
         return
-    device = cuda.current_device(xp, arrays)
+    device = gpu.current_device(xp, arrays)
     by_value = np.frombuffer(operands, np.dtype([("words", "i8", len(operands) // 8)]))
     blocks = -(-prod(shape) // _THREADS_IN_BLOCK)
-    cuda.function(xp, "evaluate", device)((blocks,), (_THREADS_IN_BLOCK,), (_uploaded(xp, device, code), by_value))
+    gpu.function(xp, "evaluate", device)((blocks,), (_THREADS_IN_BLOCK,), (_uploaded(xp, device, code), by_value))
 
 
 @lru_cache(maxsize=512)

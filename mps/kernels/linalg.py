@@ -9,18 +9,20 @@ import numpy as np
 
 from ..devices.backend import Array, library_eigh, namespace, transposed
 from ..devices.interrupt import checkpoint
-from .choice import are_wanted, packing_with, suits_lanes
-from .launches import MOST_ROWS_IN_LANES
+from .choice import are_compiled, packing_with, suits_lanes
 from .recorder import Recorder, recorded
 
+_MOST_ROWS_FOR_ONE_THREAD = 8
+"""On a GPU, as in source/pieces.h. A larger matrix gets a thread block, and gains nothing from lanes."""
 _FEWEST_ROWS_WORTH_STRUCTURE = 64
 """Below this, a dense call costs less than loading SciPy and looping over the stack."""
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:
-    xp, (batch, size, _) = namespace(matrices), matrices.shape
-    in_lanes = (xp is np or size <= MOST_ROWS_IN_LANES) and suits_lanes(xp, batch, size)
-    if not in_lanes and (xp is np or not are_wanted() or not batch):
+    xp = namespace(matrices)
+    batch, size, _ = matrices.shape
+    in_lanes = (xp is np or size <= _MOST_ROWS_FOR_ONE_THREAD) and suits_lanes(xp, batch, size)
+    if not in_lanes and (xp is np or not are_compiled() or not batch):
         values, columns = library_eigh(matrices)
         return values, transposed(columns)
     packing = packing_with(xp, batch, in_lanes)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from math import prod
 from types import ModuleType
 
 import numpy as np
@@ -10,8 +11,9 @@ from ..devices.backend import Array, namespace, to_host
 from .program import Program, TaskList
 from .sizes import Sectors
 
+_FLOAT = np.dtype(np.float64)
 _MOST_WORTH_SENDING = 8192
-"""So many numbers reach the host in about the time that a launch takes."""
+"""So many numbers cross the bus in about the time that a launch takes."""
 
 
 class Packing(ABC):
@@ -37,8 +39,12 @@ class Packing(ABC):
 
     def constants(self, *values: float) -> Array:
         """A buffer in which every member has the same `values`."""
+        column = np.array(values, dtype=float)[:, None]
+        shape = self.packs, len(values), self.lanes
+        if self.xp is not np and prod(shape) <= _MOST_WORTH_SENDING:
+            return self.xp.asarray(np.broadcast_to(column, shape).copy())
         buffer = self._empty(len(values))
-        buffer[:] = self.xp.asarray(np.array(values, dtype=float)[:, None])
+        buffer[:] = self.xp.asarray(column)
         return buffer
 
     def unpack(self, *buffers: Array) -> Array:
@@ -48,6 +54,8 @@ class Packing(ABC):
 
     def largest(self, buffer: Array) -> np.ndarray:
         """The largest value of each element over the batch, on the host."""
+        if buffer.size == buffer.shape[1]:
+            return to_host(buffer).ravel()
         if buffer.size <= _MOST_WORTH_SENDING:
             return to_host(buffer).max(axis=(0, 2))
         return to_host(buffer.max(axis=(0, 2)))
@@ -55,27 +63,24 @@ class Packing(ABC):
     def run(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int], *inputs: Array) -> list[Array]:
         """The outputs of `program`."""
         task_list = self._resolve(program, bonds, numbers)
-        elements = task_list.elements
         if len(inputs) != len(program.inputs):
             raise ValueError(f"the program takes {len(program.inputs)} inputs, not {len(inputs)}")
-        buffers: list[Array] = [None] * (1 + len(inputs) + len(program.outputs))
-        for index, buffer in zip(program.inputs, inputs, strict=True):
-            self._check(buffer, elements[index])
-            buffers[index] = buffer
-        for index in program.outputs:
-            buffers[index] = self._empty(elements[index])
-        self._execute(task_list, elements[0], buffers[1:])
-        return [buffers[index] for index in program.outputs]
+        elements = task_list.elements
+        outputs = [self._empty(elements[index]) for index in program.outputs]
+        self._execute(task_list, program.in_order((*inputs, *outputs)))
+        return outputs
 
-    def _check(self, buffer: Array, elements: int) -> None:
-        if not isinstance(buffer, self.xp.ndarray) or buffer.dtype != np.float64:
-            found = f"{namespace(buffer).__name__} {getattr(buffer, 'dtype', type(buffer).__name__)}"
-            raise TypeError(f"a buffer must be a {self.xp.__name__} array of float64, not {found}")
-        if buffer.shape != (self.packs, elements, self.lanes):
-            raise ValueError(f"expected a buffer of shape {(self.packs, elements, self.lanes)}, got {buffer.shape}")
-        _, step, lane_step = buffer.strides
-        if (elements > 1 and step != 8 * self.lanes) or (elements and self.lanes > 1 and lane_step != 8):
-            raise ValueError(f"each pack of a buffer must be contiguous, but its strides are {buffer.strides}")
+    def _check(self, task_list: TaskList, buffers: tuple[Array, ...]) -> None:
+        for buffer, elements in zip(buffers, task_list.elements[1:], strict=False):
+            if not isinstance(buffer, self.xp.ndarray) or buffer.dtype != _FLOAT:
+                found = f"{namespace(buffer).__name__} {getattr(buffer, 'dtype', type(buffer).__name__)}"
+                raise TypeError(f"a buffer must be a {self.xp.__name__} array of float64, not {found}")
+            shape = self.packs, elements, self.lanes
+            if buffer.shape != shape:
+                raise ValueError(f"expected a buffer of shape {shape}, got {buffer.shape}")
+            _, step, lane_step = buffer.strides
+            if (elements > 1 and step != 8 * self.lanes) or (elements and self.lanes > 1 and lane_step != 8):
+                raise ValueError(f"each pack of a buffer must be contiguous, but its strides are {buffer.strides}")
 
     def _empty(self, elements: int) -> Array:
         return self.xp.empty((self.packs, elements, self.lanes))
@@ -84,5 +89,5 @@ class Packing(ABC):
     def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> TaskList: ...
 
     @abstractmethod
-    def _execute(self, task_list: TaskList, scratch_elements: int, buffers: list[Array]) -> None:
-        """`buffers` are those from 1 on."""
+    def _execute(self, task_list: TaskList, buffers: tuple[Array, ...]) -> None:
+        """`buffers` are those from 1 on. Nothing has checked them yet."""

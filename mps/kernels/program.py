@@ -3,10 +3,11 @@
 Their words are those of source/resolve.h and source/tasks.h. `resolve` is the array version of the first.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache, cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,17 +57,18 @@ class Program:
         header = [self.bond_count, self.number_count, *map(len, records), *self.margin, *self.element_nodes]
         return np.concatenate([header, *(record.ravel() for record in records)], dtype=np.int64).tobytes()
 
-    def arguments(self, bonds: Sequence[Sectors], numbers: Sequence[int]) -> list[int]:
-        """The numbers and then, for each bond, how many sectors it has, their charges and their sizes."""
-        words, sizes = list(numbers), [0, *numbers]
-        for bond in bonds:
-            words += len(bond), *bond, *bond.values()
-            sizes += bond.values()
+    @cached_property
+    def in_order(self) -> Callable[[tuple[Any, ...]], tuple[Any, ...]]:
+        """From the inputs followed by the outputs to the buffers from 1 on."""
+        positions = np.argsort(self.inputs + self.outputs).tolist()
+        return itemgetter(*positions) if len(positions) > 1 else tuple
+
+    def check(self, bonds: Sequence[Sectors], numbers: Sequence[int]) -> None:
         if (len(bonds), len(numbers)) != (self.bond_count, self.number_count):
             raise ValueError(f"the program takes {self.bond_count} bonds and {self.number_count} numbers")
-        if min(sizes) < 0:
+        sizes = [*numbers, *(size for bond in bonds for size in bond.values())]
+        if min(sizes, default=0) < 0:
             raise ValueError("sizes must not be negative")
-        return words
 
 
 def assemble(
@@ -115,6 +117,19 @@ class TaskList:
 
     def __init__(self, words: np.ndarray) -> None:
         self.words, self.address = words, words.ctypes.data
+
+    @property
+    def length(self) -> int:
+        """Of the `words`, those that are in use."""
+        return self.words.item(0)
+
+    @property
+    def task_count(self) -> int:
+        return self.words.item(2)
+
+    @property
+    def scratch_elements(self) -> int:
+        return self.words.item(3)
 
     @property
     def elements(self) -> list[int]:
@@ -166,7 +181,7 @@ class TaskShapes(NamedTuple):
 
 
 def resolve(program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> TaskList:
-    program.arguments(bonds, numbers)
+    program.check(bonds, numbers)
     values, shifted = _evaluate(program, bonds, numbers)
 
     def sizes(records: np.ndarray, q: np.ndarray) -> np.ndarray:

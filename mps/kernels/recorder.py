@@ -130,7 +130,7 @@ class Recorder:
         size, columns = matrix.shape
         if size is not columns:
             raise ValueError("eigh needs a square matrix")
-        workspace = self.tensor("scratch", size * (size * self.constant(3) + self.constant(12)))
+        workspace = self.tensor("scratch", size * (size * self.constant(3) + self.constant(14)))
         term = self._operands(self.one, (values, (size,)), (workspace, workspace.shape))
         self._add(Kernel.EIGH, matrix, self._walk(matrix, 2), [term], [], also=[values])
 

@@ -20,8 +20,13 @@ class _Case(NamedTuple):
     in_lanes: bool
 
 
-_CASES = _Case(37, 7, True), _Case(5, 13, True), _Case(2, 7, False), _Case(2, 41, False), _Case(1, 99, False)
-"""They reach each way in which launches.py cuts a task, and BLAS on a CPU. No size fills a pack or a tile evenly."""
+_CASES = (
+    *(_Case(37, 7, True), _Case(5, 10, True)),
+    *(_Case(2, 7, False), _Case(2, 13, False), _Case(1, 21, False), _Case(1, 29, False), _Case(1, 45, False)),
+    _Case(1, 71, False),
+)
+"""They reach each way in which source/cut.h cuts a task. No size fills a pack or a tile evenly."""
+_CASE_FOR_BLAS = _Case(1, 99, False)
 _STEPS = 3
 _LARGEST_ERROR = 1e-10
 _WAY_OUT = "MPS_KERNELS=off does without the kernels, slowly"
@@ -30,7 +35,7 @@ _KERNELS = ("products", "long sums", "copy", "normalise", "eigh", "davidson", "s
 
 def require_sound_kernels(device: Device) -> None:
     """Before a job gives work to a card. Each card is tested once in a process."""
-    if are_compiled(device.xp):
+    if are_compiled():
         with suppress(MemoryError):  # a card that is full says nothing of the kernels
             _checked_once(device)
 
@@ -57,7 +62,7 @@ def kernel_errors(xp: ModuleType) -> dict[str, float]:
     """The largest difference for each kernel and size of block, on numbers of order 1."""
     x = np.linspace(0.1, 1, 300)
     errors = {"formula": abs(to_host(fused(_formula)(xp.asarray(x))) - _formula(x)).max()}
-    for case in _CASES:
+    for case in (*_CASES, _CASE_FOR_BLAS) if xp is np else _CASES:
         size = f"{case.rows} rows in lanes" if case.in_lanes else f"{case.rows} rows"
         found = _outputs(packing_with(xp, case.batch, case.in_lanes), case)
         expected = _outputs(ArrayPacking(np, case.batch), case)

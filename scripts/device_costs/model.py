@@ -5,30 +5,46 @@ docs/gpu.md gives the formulas and the sources.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from mps.kernels import launches
-from mps.kernels.program import Kernel, TaskShapes
+from mps.kernels import gpu
+from mps.kernels.program import Kernel, resolve
+
+from .steps import Tasks, ceiling, moved_bytes, vector_passes
+from .threads import WARP, block_paths
+
+RANKS_ON_A_CARD = 2
 
 
 @dataclass(frozen=True)
 class Card:
     memory: float = 40e9
-    bytes_per_second: float = 1555e9
+    bytes_per_second: float = 0.85 * 1555e9
+    """Assumed: what a plain copy reaches of the peak."""
     bus_bytes_per_second: float = 25e9
-    resident_threads: int = 108 * 512
-    """108 multiprocessors, each with registers for 512 threads of our kernel."""
+    cache_bytes: float = 40e6
+    cycles_per_second: float = 1.41e9
+    multiprocessors: int = 108
+    # Of one multiprocessor. The registers of our kernels leave room for 16 warps.
+    resident_warps: int = 16
+    shared_bytes: int = 164 * 1024
+    instructions_per_cycle: float = 4
+    arithmetic_per_cycle: float = 1
+    """For a whole warp, which makes the card's peak of 9.7 TFLOP/s."""
+    accesses_per_cycle: float = 0.5
     product_rates: tuple[tuple[int, float], ...] = (4, 0.3e12), (7, 0.94e12), (32, 5.5e12), (64, 7.7e12)
     """DBCSR's grouped products: rows, and FLOP a second."""
     eigh_seconds: tuple[tuple[int, float], ...] = (16, 0.07e-6), (32, 0.21e-6), (64, 1.5e-6)
     """EigenG-Batched: rows, and seconds for a matrix in a large batch."""
-    seconds_per_thread_flop: float = 4 / 1.41e9
-    """Assumed: a multiply-add that waits for the last one takes eight cycles."""
+    lone_eigh_seconds: tuple[tuple[int, float], ...] = ((64, 0.9e-3),)
+    """The same in a batch too small to fill the card."""
     launch_seconds: float = 5e-6
     wait_seconds: float = 10e-6
-    """These two are assumed."""
+    switch_seconds: float = 50e-6
+    """From one rank's work to the other's. These three are assumed."""
 
 
 A100 = Card()
@@ -37,48 +53,85 @@ _CUPY_SECONDS_OTHERWISE = 12e-6
 """What CuPy's calls cost the host, measured with the device mocked."""
 
 
-class Step(NamedTuple):
-    shapes: TaskShapes
-    lanes: int
-    share: float
-    """Of the batch, that takes part in it."""
-
-
 class Launches(NamedTuple):
     """An entry for each launch of our kernels."""
 
-    longest_thread_flops: np.ndarray
+    longest_seconds: np.ndarray
+    """Of one block."""
     seconds_per_point: np.ndarray
     """On a full card."""
+    kernel: np.ndarray
 
     @classmethod
-    def of(cls, steps: Sequence[Step], card: Card = A100) -> "Launches":
-        return cls(*np.array([row for step in steps if len(step.shapes.kernel) for row in _launches(step, card)]).T)
+    def of(cls, tasks: Tasks, card: Card = A100) -> "Launches":
+        """A launch goes at the pace of whatever it exhausts first, and never beats the published kernels."""
+        paths = block_paths(tasks)
+        blocks = tasks.pieces / tasks.members
+        warps = ceiling(tasks.members * tasks.threads, WARP)
+        resident = np.minimum(card.resident_warps // warps, card.shared_bytes // (tasks.shared_bytes + 1024))
+        block_seconds = blocks / card.multiprocessors / card.cycles_per_second
+        demands = (
+            block_seconds * paths.cycles / resident,
+            block_seconds * paths.instructions / card.instructions_per_cycle,
+            block_seconds * paths.arithmetic / card.arithmetic_per_cycle,
+            block_seconds * paths.accesses / card.accesses_per_cycle,
+            _memory_traffic(tasks, resident, card) / card.bytes_per_second,
+            _published(tasks, card),
+        )
+        per_point = np.max([np.bincount(tasks.launch, tasks.share * demand) for demand in demands], axis=0)
+
+        lone_eigh = np.where(tasks.kernel == Kernel.EIGH, _through(card.lone_eigh_seconds, tasks.rows, 2, 2), 0)
+        longest, kernel = np.zeros(len(per_point)), np.zeros(len(per_point), int)
+        np.maximum.at(longest, tasks.launch, np.maximum(paths.cycles / card.cycles_per_second, lone_eigh))
+        kernel[tasks.launch] = tasks.kernel
+        return cls(longest, per_point, kernel)
+
+    def seconds(self, batch: int) -> np.ndarray:
+        """The card empties before the next launch, which takes as long as the longest block."""
+        return self.longest_seconds + batch * self.seconds_per_point
 
 
 class Model(NamedTuple):
-    """The host and the card are taken never to work at the same time."""
+    """Of one rank, whose host and card never work at the same time."""
 
     launches: Launches
     host_seconds: float
     host_seconds_per_point: float
-    latency_seconds: float
-    """Of all launches and waits."""
+    calls: int
+    waits: int
     array_seconds_per_point: float
     card: Card = A100
 
     def parts(self, batch: int) -> dict[str, float]:
-        """Seconds for a batch. A launch lasts as long as its longest thread, or as its work on a full card."""
-        longest, per_point = self.launches
+        """Seconds for a batch."""
         return {
             "host": self.host_seconds + batch * self.host_seconds_per_point,
-            "latency": self.latency_seconds,
-            "kernels": float(np.maximum(longest * self.card.seconds_per_thread_flop, batch * per_point).sum()),
+            "latency": self.calls * self.card.launch_seconds + self.waits * self.card.wait_seconds,
+            "kernels": float(self.launches.seconds(batch).sum()),
             "arrays": batch * self.array_seconds_per_point,
         }
 
     def seconds(self, batch: int) -> float:
+        """For a rank that has the card to itself."""
         return sum(self.parts(batch).values())
+
+    def shared_seconds(self, batch: int) -> float:
+        """In which two ranks on one card do a batch each.
+
+        A rank that wants the card finds the other one on it for the share of its time that it spends there, and then
+        waits for as long as its own turn takes. That is a queue with random turns; even ones would do better.
+        """
+        host = self.parts(batch)["host"]
+        card = self.seconds(batch) - host + self.waits * self.card.switch_seconds
+        return host + card * (1 + card / (host + card))
+
+
+@cache
+def lanes_are_faster(batch: int, rows: int) -> bool:
+    """What the timing of mps/kernels/gpu.py would find."""
+    task_list = resolve(gpu.like_an_update(), [gpu.timed_bond(rows)], [])
+    in_lanes, alone = (Launches.of(Tasks.of(task_list, lanes)).seconds(batch).sum() for lanes in (gpu.LANES, 1))
+    return bool(in_lanes < alone)
 
 
 def cupy_seconds(device_calls: int, routines: Mapping[str, int]) -> float:
@@ -93,38 +146,26 @@ def array_seconds(flops: float, device_bytes: float, bus_bytes: float, card: Car
     return flops / slowest + device_bytes / card.bytes_per_second + bus_bytes / card.bus_bytes_per_second
 
 
-def moved_bytes(shapes: TaskShapes) -> np.ndarray:
-    """For one member, if each task reads and writes its numbers once and no cache helps."""
-    operands = shapes.layers * shapes.depth * (shapes.rows + shapes.columns)
-    passes = np.choose(shapes.kernel, [1, 2, 2, 2, 4 + shapes.depth, 2])
-    return 8 * (passes * shapes.elements + np.where(shapes.kernel == Kernel.PRODUCTS, operands, 0))
+def _memory_traffic(tasks: Tasks, resident: np.ndarray, card: Card) -> np.ndarray:
+    """Bytes for one member. The cache serves the repeated reads of a product, and an eigenproblem if it can hold it."""
+    vectors = 8 * vector_passes(tasks) * tasks.elements
+    is_cached = 8 * tasks.elements * resident * card.multiprocessors <= card.cache_bytes
+    is_scattered = tasks.members < tasks.lanes  # a block for one member of a pack uses a quarter of what it reads
+    eigh = 8 * tasks.elements * (np.where(is_scattered, 16, 4) + np.where(is_cached, 0, 2.5 * tasks.rows))
+    is_product = np.isin(tasks.kernel, [Kernel.PRODUCTS, Kernel.COPY])
+    return np.select([is_product, tasks.kernel == Kernel.EIGH], [moved_bytes(tasks), eigh], vectors)
 
 
-def _launches(step: Step, card: Card) -> list[tuple[float, float]]:
-    """The published rates are those of other kernels, so ours are also charged for the threads that they hold."""
-    shapes, cuts = step.shapes, launches.cut(step.shapes, step.lanes)
-    found = launches.launches(shapes, cuts)
-    owner = np.searchsorted([launch.end for launch in found], cuts.pieces.cumsum())
-    width, members, threads = np.array([(each.width, each.members, each.threads) for each in found]).T
-    flops = launches.thread_flops(shapes, cuts, threads[owner])
-    in_all, longest = np.bincount(owner, flops * cuts.pieces), np.zeros(len(found))
-    np.maximum.at(longest, owner, flops)
-
-    held = -(-members * threads // 32) * 32 / members  # whole warps
-    occupied = in_all * held * card.seconds_per_thread_flop / card.resident_threads
-    published = np.bincount(owner, np.maximum(_published(shapes, card), moved_bytes(shapes) / card.bytes_per_second))
-    return list(zip(np.where(width == 1, in_all, longest), step.share * np.maximum(occupied, published), strict=True))
-
-
-def _published(shapes: TaskShapes, card: Card) -> np.ndarray:
+def _published(tasks: Tasks, card: Card) -> np.ndarray:
     """A product counts as the square one that does as much arithmetic on each number that it reads."""
-    side = 2 * shapes.rows * shapes.columns / (shapes.rows + shapes.columns)
-    products = shapes.flops / _through(card.product_rates, side, below=1, above=0)
-    eigh = _through(card.eigh_seconds, shapes.rows, below=2, above=3)
-    return np.select([shapes.kernel == Kernel.PRODUCTS, shapes.kernel == Kernel.EIGH], [products, eigh])
+    side = 2 * tasks.rows * tasks.columns / (tasks.rows + tasks.columns)
+    products = tasks.flops / _through(card.product_rates, side, below=1, above=0)
+    eigh = _through(card.eigh_seconds, tasks.rows, below=2, above=3)
+    return np.select([tasks.kernel == Kernel.PRODUCTS, tasks.kernel == Kernel.EIGH], [products, eigh])
 
 
 def _through(points: Sequence[tuple[int, float]], x: np.ndarray, below: int, above: int) -> np.ndarray:
     """Straight lines on logarithmic axes, with those slopes beyond the ends."""
-    (xs, ys), x = np.log(points).T, np.log(x)
+    xs, ys = np.log(points).T
+    x = np.log(x)
     return np.exp(np.interp(x, xs, ys) + below * np.minimum(x - xs[0], 0) + above * np.maximum(x - xs[-1], 0))

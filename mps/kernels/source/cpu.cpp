@@ -5,10 +5,11 @@
 #include <sched.h>
 
 #include "blas.h"
+#include "cut.h"
 #include "davidson.h"
 #include "formula.h"
+#include "objects.h"
 #include "products.h"
-#include "resolve.h"
 
 namespace {
 
@@ -21,19 +22,18 @@ bool handed_over(Index kernel, const Work<double>& work, const Blas* blas) {
 // One step, as one pack sees it.
 template <class V>
 struct Step {
-    const Table& table;
+    const TaskList& list;
     const Blas* blas;
     V* starts[MOST_BUFFERS];
 
-    Step(const Table& tasks, const Buffer* buffers, Index buffer_count, const Blas* routines, Index pack)
-        : table(tasks), blas(routines) {
-        for (Index b = 0; b < buffer_count; ++b) {
-            starts[b] = reinterpret_cast<V*>(buffers[b].address + pack * buffers[b].pack_bytes);
+    Step(const TaskList& tasks, const Batch& batch, const Blas* routines, Index pack) : list(tasks), blas(routines) {
+        for (Index b = 0; b < batch.buffer_count; ++b) {
+            starts[b] = reinterpret_cast<V*>(batch.buffers[b].address + pack * batch.buffers[b].pack_bytes);
         }
     }
 
     void run(Index kernel, Index task) const {
-        const Work<V> work{table.tasks()[task], table.terms(), starts};
+        const Work<V> work{list.tasks()[task], list.terms(), starts};
         if (handed_over(kernel, work, blas)) return;
         if (kernel == PRODUCTS) products(work);
         if (kernel == COPY) copy(work);
@@ -44,33 +44,33 @@ struct Step {
     }
 };
 
-// A pack goes through all the launches before the next one starts, so its scratch memory stays in the cache.
+// A pack goes through all the groups before the next one starts, so its scratch memory stays in the cache.
 template <class V>
-void run(const Table& table, const Buffer* buffers, Index buffer_count, const Blas* blas, Index first, Index end) {
+void run(const TaskList& list, const Batch& batch, const Blas* blas, Index first, Index end) {
     for (Index pack = first; pack < end; ++pack) {
-        const Step<V> step(table, buffers, buffer_count, blas, pack);
-        for (Index l = 0; l < table.launch_count; ++l) {
-            const Launch launch = table.launches()[l];
-            for (Index task = launch.first_task; task < launch.end_task; ++task) step.run(launch.kernel, task);
+        const Step<V> step(list, batch, blas, pack);
+        for (Index g = 0; g < list.group_count; ++g) {
+            const Group group = list.groups()[g];
+            for (Index task = group.first_task; task < group.end_task; ++task) step.run(group.kernel, task);
         }
     }
 }
 
-// The tasks of a step, for several threads to take in turn. An entry for each task follows it in memory.
+// The tasks of a step, for several threads to take in turn. An item for each task follows it in memory.
 struct Queue {
-    struct Entry {
+    struct Item {
         Index task, kernel, in_earlier_stages;
     };
     Index taken, finished;
 
-    const Entry* entries() const { return reinterpret_cast<const Entry*>(this + 1); }
+    const Item* items() const { return reinterpret_cast<const Item*>(this + 1); }
 };
 
 void share(const Step<double>& step, Queue& queue) {
-    for (Index next; (next = __atomic_fetch_add(&queue.taken, 1, __ATOMIC_RELAXED)) < step.table.task_count;) {
-        const Queue::Entry entry = queue.entries()[next];
-        while (__atomic_load_n(&queue.finished, __ATOMIC_ACQUIRE) < entry.in_earlier_stages) sched_yield();
-        step.run(entry.kernel, entry.task);
+    for (Index next; (next = __atomic_fetch_add(&queue.taken, 1, __ATOMIC_RELAXED)) < step.list.task_count;) {
+        const Queue::Item item = queue.items()[next];
+        while (__atomic_load_n(&queue.finished, __ATOMIC_ACQUIRE) < item.in_earlier_stages) sched_yield();
+        step.run(item.kernel, item.task);
         __atomic_fetch_add(&queue.finished, 1, __ATOMIC_RELEASE);
     }
 }
@@ -95,19 +95,30 @@ Index mps_instruction_level() {
 #endif
 }
 
-Index mps_resolve(const Program* program, const Index* numbers, Index* memory, Index length) {
-    return resolve(*program, numbers, memory, length);
+Index mps_resolve(const Python* python, const Program* program, Object* bonds, Object* numbers, Index* memory,
+                  Index length) {
+    return resolve(*python, *program, bonds, numbers, memory, length);
 }
 
-void mps_run(const Table* table, const Buffer* buffers, Index buffer_count, const Blas* blas, Index first, Index end,
-             Index lanes) {
-    (lanes == 1 ? run<double> : run<Pack>)(*table, buffers, buffer_count, blas, first, end);
+Index mps_locate(const Python* python, const TaskList* list, Object* arrays, Batch* batch) {
+    return locate(*python, *list, arrays, *batch);
+}
+
+void mps_run(const TaskList* list, const Batch* batch, const Blas* blas, Index first, Index end) {
+    (batch->lanes == 1 ? run<double> : run<Pack>)(*list, *batch, blas, first, end);
 }
 
 // Each of the threads that share one member's step calls this.
-void mps_share(const Table* table, const Buffer* buffers, Index buffer_count, const Blas* blas, Index member,
-               Queue* queue) {
-    share(Step<double>(*table, buffers, buffer_count, blas, member), *queue);
+void mps_share(const TaskList* list, const Batch* batch, const Blas* blas, Index member, Queue* queue) {
+    share(Step<double>(*list, *batch, blas, member), *queue);
+}
+
+// Returns the number of pieces, and writes that of the launches before the first of them.
+Index mps_cut(const TaskList* list, Index packs, Index lanes, Index* launches, Piece* pieces, Index room) {
+    Cutter cutter(*list, packs, lanes, reinterpret_cast<Launch*>(launches + 1), pieces, room);
+    cutter.cut_step();
+    launches[0] = cutter.launch_count;
+    return cutter.piece_count;
 }
 
 void mps_evaluate(const Formula* formula, const Operands* operands) {

@@ -11,7 +11,10 @@ struct Buffer {
     Index address, pack_bytes;
 };
 
-#ifdef __CUDACC__
+#if defined(__CUDACC__) || defined(__HIP__)
+#define ON_A_GPU
+#define ROLLED _Pragma("unroll 1")
+#define UNROLLED _Pragma("unroll")
 #define DEVICE __device__ inline
 #define BARRIER() __syncthreads()
 extern __shared__ double shared_memory[];

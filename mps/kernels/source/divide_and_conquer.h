@@ -9,11 +9,11 @@ constexpr int MOST_SECULAR_STEPS = 100;
 
 // The rows that one join covers. Its second half starts at `middle`.
 struct Segment {
-    Index first, middle, end;
+    int first, middle, end;
 
     // The one that holds `row`, when n rows are cut evenly into 2^level.
-    DEVICE Segment(Index n, int level, Index row) {
-        const Index number = (((row + 1) << level) - 1) / n;
+    DEVICE Segment(int n, int level, int row) {
+        const int number = (((row + 1) << level) - 1) / n;
         first = number * n >> level;
         middle = (2 * number + 1) * n >> (level + 1);
         end = (number + 1) * n >> level;
@@ -21,9 +21,9 @@ struct Segment {
 };
 
 // The position of x[i] once x[first] to x[end - 1] are sorted.
-DEVICE Index rank_among(Vector<double> x, Index i, Index first, Index end) {
-    Index rank = first;
-    for (Index j = first; j < end; ++j) rank += x[j] < x[i] || (x[j] == x[i] && j < i);
+DEVICE int rank_among(const double* x, int i, int first, int end) {
+    int rank = first;
+    for (int j = first; j < end; ++j) rank += x[j] < x[i] || (x[j] == x[i] && j < i);
     return rank;
 }
 
@@ -33,9 +33,9 @@ struct Secular {
     double value, scale, slope_behind, slope_ahead;
 
     // `value` rises with x, and `scale` is the sum of the sizes of its terms.
-    DEVICE Secular(Vector<double> poles, Vector<double> z, Segment segment, double origin, double side, double x)
+    DEVICE Secular(const double* poles, const double* z, Segment segment, double origin, double side, double x)
         : value(side), scale(1), slope_behind(0), slope_ahead(0) {
-        for (Index k = segment.first; k < segment.end; ++k) {
+        for (int k = segment.first; k < segment.end; ++k) {
             if (z[k] == 0) continue;
             const double ratio = z[k] / (side * (poles[k] - origin) - x), term = ratio * z[k];
             value += term;
@@ -55,44 +55,45 @@ struct Secular {
 class Tridiagonal {
   public:
     // The eigenvectors are columns, and in no particular order.
-    Vector<double> values, vectors;
+    double *values, *vectors;
 
-    // The workspace has n (3 n + 10) elements.
-    DEVICE Tridiagonal(Index rows, Vector<double> couplings, Vector<double> workspace) : n(rows), beside(couplings) {
-        const auto take = [&](Index size) {
-            const Vector<double> start = workspace;
-            workspace = workspace + size;
-            return start;
-        };
-        vectors = take(n * n), joined = take(n * n), mixing = take(n * n);
-        values = take(n), poles = take(n), z = take(n), consistent_z = take(n), sources = take(n);
-        partners = take(n), cosines = take(n), sines = take(n), origins = take(n), offsets = take(n);
+    // It is free once they are found.
+    double* mixing;
+
+    // The short arrays come first, so that they get shared memory. `vectors` is next.
+    DEVICE Tridiagonal(int rows, const double* couplings, Arena& arena) : n(rows), beside(couplings) {
+        values = arena.take(n), poles = arena.take(n), z = arena.take(n), consistent_z = arena.take(n);
+        sources = arena.take(n), partners = arena.take(n), cosines = arena.take(n), sines = arena.take(n);
+        origins = arena.take(n), offsets = arena.take(n);
+        vectors = arena.take(n * n), mixing = arena.take(n * n), joined = arena.take(n * n);
     }
 
     // Returns 0, or NaN if a root was not found.
-    DEVICE double solve(Vector<double> diagonal, Index stride) {
+    DEVICE double solve(const double* diagonal) {
         double norm = 0, failures = 0;
-        for (Index i = 0; i < n; ++i) norm = larger(larger(magnitude(diagonal[i * stride]), coupling(i)), norm);
-        FOR_SHARE(i, n) values[i] = diagonal[i * stride] - coupling(i) - coupling(i + 1);
-        FOR_SHARE(e, n * n) vectors[e] = joined[e] = e / n == e % n ? 1.0 : 0.0;
+        for (int i = 0; i < n; ++i) norm = larger(larger(magnitude(diagonal[i]), coupling(i)), norm);
+        FOR_SHARE(i, n) values[i] = diagonal[i] - coupling(i) - coupling(i + 1);
+        Bands(n).for_own_elements(n, [&](int i, int j) { vectors[i * n + j] = joined[i * n + j] = double(i == j); });
         int levels = 0;
-        while (Index{1} << levels < n) ++levels;
+        while (1 << levels < n) ++levels;
+        if (levels % 2) exchange();  // so that the vectors end where they began
         for (int level = levels - 1; level >= 0; --level) failures += join(level, 4.0 * ROUNDING * norm);
         return Threads::total(failures) == 0 ? double{} : not_a_number();
     }
 
   private:
-    Index n;
-    Vector<double> beside, joined, mixing;
+    int n;
+    const double* beside;
+    double* joined;
     // These are in the order of the poles. `sources` and `partners` hold indices.
-    Vector<double> poles, z, consistent_z, sources, partners, cosines, sines, origins, offsets;
+    double *poles, *z, *consistent_z, *sources, *partners, *cosines, *sines, *origins, *offsets;
 
     // The size of the coupling between `row` and the one before.
-    DEVICE double coupling(Index row) const { return 0 < row && row < n ? magnitude(beside[row - 1]) : double{}; }
+    DEVICE double coupling(int row) const { return 0 < row && row < n ? magnitude(beside[row - 1]) : double{}; }
     // A segment of one row has an empty half, which can be either.
     DEVICE double cut_coupling(Segment s) const { return s.end - s.first > 1 ? coupling(s.middle) : double{}; }
-    DEVICE Index source(Index k) const { return static_cast<Index>(sources[k]); }
-    DEVICE double root_minus_pole(Index j, Index k) const { return (origins[j] - poles[k]) + offsets[j]; }
+    DEVICE int source(int k) const { return static_cast<int>(sources[k]); }
+    DEVICE double root_minus_pole(int j, int k) const { return (origins[j] - poles[k]) + offsets[j]; }
 
     // Returns the number of this thread's roots that were not found.
     DEVICE double join(int level, double tolerance) {
@@ -115,11 +116,12 @@ class Tridiagonal {
         FOR_SHARE(j, n) find_mixing(Segment(n, level, j), j);
         BARRIER();
         mix(level);
+        exchange();
         return failures;
     }
 
-    DEVICE void sort_pole(Segment segment, Index j) {
-        const Index k = rank_among(values, j, segment.first, segment.end);
+    DEVICE void sort_pole(Segment segment, int j) {
+        const int k = rank_among(values, j, segment.first, segment.end);
         const double size = root(cut_coupling(segment));
         poles[k] = values[j];
         sources[k] = static_cast<double>(j);
@@ -133,7 +135,7 @@ class Tridiagonal {
     // Clear each z that is negligible, and rotate two poles that nearly meet so that one of them loses its z.
     DEVICE void deflate(Segment segment, double tolerance) {
         const double length = root(2.0 * cut_coupling(segment));
-        for (Index k = segment.first, last = -1; k < segment.end; ++k) {
+        for (int k = segment.first, last = -1; k < segment.end; ++k) {
             partners[k] = -1.0;
             if (magnitude(z[k]) * length <= tolerance) z[k] = 0.0;
             if (z[k] == 0) continue;
@@ -150,10 +152,10 @@ class Tridiagonal {
         }
     }
 
-    DEVICE void rotate_row(Segment segment, Vector<double> row) const {
-        for (Index k = segment.first; k < segment.end; ++k) {
+    DEVICE void rotate_row(Segment segment, double* row) const {
+        for (int k = segment.first; k < segment.end; ++k) {
             if (partners[k] < 0) continue;
-            const Index partner = static_cast<Index>(partners[k]);
+            const int partner = static_cast<int>(partners[k]);
             const double x = row[partner], y = row[source(k)];
             row[partner] = cosines[k] * x - sines[k] * y;
             row[source(k)] = sines[k] * x + cosines[k] * y;
@@ -161,10 +163,10 @@ class Tridiagonal {
     }
 
     // The root between pole j and the next one that has a z. A pole without one is an eigenvalue as it is.
-    DEVICE bool find_root(Segment segment, Index j) {
+    DEVICE bool find_root(Segment segment, int j) {
         origins[j] = poles[j], offsets[j] = 0.0;
         if (z[j] == 0) return true;
-        Index next = j + 1;
+        int next = j + 1;
         while (next < segment.end && z[next] == 0) ++next;
         double side = 1, low = 0,
                high = next < segment.end ? (poles[next] - poles[j]) / 2.0 : 3.0 * cut_coupling(segment);
@@ -185,37 +187,40 @@ class Tridiagonal {
     }
 
     // The z for which the computed roots are exact. With it the eigenvectors are orthogonal (Gu and Eisenstat).
-    DEVICE void make_consistent(Segment segment, Index k) {
+    DEVICE void make_consistent(Segment segment, int k) {
         double square = root_minus_pole(k, k);
-        for (Index j = segment.first; j < segment.end && z[k] != 0; ++j) {
+        for (int j = segment.first; j < segment.end && z[k] != 0; ++j) {
             if (j != k && z[j] != 0) square *= root_minus_pole(j, k) / (poles[j] - poles[k]);
         }
         consistent_z[k] = z[k] < 0 ? -root(square) : root(square);
     }
 
     // Column j of the eigenvectors of diag(poles) + z zᵀ.
-    DEVICE void find_mixing(Segment segment, Index j) {
+    DEVICE void find_mixing(Segment segment, int j) {
         double square = 0;
-        for (Index k = segment.first; k < segment.end; ++k) {
+        for (int k = segment.first; k < segment.end; ++k) {
             double& weight = mixing[source(k) * n + j];
             weight = z[j] != 0 && z[k] != 0 ? consistent_z[k] / root_minus_pole(j, k) : double(j == k);
             square += weight * weight;
         }
         const double inverse = 1.0 / root(square);
-        for (Index k = segment.first; k < segment.end; ++k) mixing[k * n + j] *= inverse;
+        for (int k = segment.first; k < segment.end; ++k) mixing[k * n + j] *= inverse;
     }
 
     DEVICE void mix(int level) {
-        const Index widest = ((n - 1) >> level) + 1;
-        FOR_SHARE(e, n * widest) {
-            const Segment segment(n, level, e / widest);
-            const Index row = e / widest, j = segment.first + e % widest;
-            if (j >= segment.end) continue;
-            double sum = 0;
-            for (Index k = segment.first; k < segment.end; ++k) sum += vectors[row * n + k] * mixing[k * n + j];
-            joined[row * n + j] = sum;
-        }
-        const Vector<double> newest = joined;
+        const Bands bands(n);
+        bands.for_own_columns([&](int j) {
+            const Segment segment(n, level, j);
+            for (int row = segment.first + bands.own; row < segment.end; row += bands.count) {
+                double sum = 0;
+                for (int k = segment.first; k < segment.end; ++k) sum += vectors[row * n + k] * mixing[k * n + j];
+                joined[row * n + j] = sum;
+            }
+        });
+    }
+
+    DEVICE void exchange() {
+        double* const newest = joined;
         joined = vectors, vectors = newest;
     }
 };

@@ -1,124 +1,197 @@
-// Products and copies on a GPU, in the ways that suit each shape. launches.py chooses among them.
+// Products and copies on a GPU, in the ways that suit each shape. cut.h chooses among them.
+//
+// Positions and offsets within a block of a tensor have 32 bits, on which a GPU is several times faster.
 #pragma once
-#include "products.h"
+#include "pieces.h"
 #include "shares.h"
 
-enum Mapping : Index { WHOLE, TILES, ELEMENTS, SUMS, SMALL_PANELS, LARGE_PANELS };
-
-// One of the `count` parts of a task.
-struct Piece {
-    Index kernel, mapping, task, index, count;
-};
-
 struct Position {
-    Index layer, row, column;
+    unsigned layer, row, column;
 };
 
-// Where a tile starts, if the output is cut into tiles of that shape and they are numbered row by row.
-DEVICE Position position(const Task& task, Index tile, Index rows = 1, Index columns = 1) {
-    const Index down = (task.rows + rows - 1) / rows, across = (task.columns + columns - 1) / columns;
-    return {tile / across / down, tile / across % down * rows, tile % across * columns};
-}
+// The output of a task, cut into tiles of one shape that are numbered row by row.
+template <unsigned ROWS, unsigned COLUMNS>
+class Tiling {
+  public:
+    DEVICE explicit Tiling(const Task& task)
+        : layers(static_cast<unsigned>(task.layers)),
+          down((static_cast<unsigned>(task.rows) + ROWS - 1) / ROWS),
+          across((static_cast<unsigned>(task.columns) + COLUMNS - 1) / COLUMNS) {}
 
-// Call `visit` with the position of each tile that falls to this thread.
-template <class Visit>
-DEVICE void for_own_tiles(const Piece& piece, const Task& task, Index rows, Index columns, Visit visit) {
-    for (Index tile = piece.index * Threads::count() + Threads::rank();; tile += piece.count * Threads::count()) {
-        const Position at = position(task, tile, rows, columns);
-        if (at.layer >= task.layers) return;
-        visit(at);
+    DEVICE unsigned count() const { return layers * down * across; }
+
+    DEVICE Position corner(unsigned tile) const {
+        const unsigned line = tile / across;
+        return {line / down, line % down * ROWS, tile % across * COLUMNS};
     }
-}
 
-DEVICE double& element(const Work<double>& work, const Place& place, Position at) {
-    return work.at(place, at.layer)[at.row * place.row + at.column * place.column];
-}
+    // Call `visit` with the corner of each tile that falls to this thread.
+    template <class Visit>
+    DEVICE void for_own_tiles(const Piece& piece, Visit visit) const {
+        const unsigned threads = Threads::count(), first = piece.index * TURNS * threads;
+        const unsigned end = smaller(first + TURNS * threads, count());
+        ROLLED for (unsigned tile = first + Threads::rank(); tile < end; tile += threads) visit(corner(tile));
+    }
 
-DEVICE void store(const Work<double>& work, Position at, double sum) {
-    double& out = element(work, work.task.out, at);
-    out = work.task.option ? out + sum : sum;
+  private:
+    unsigned layers, down, across;
+};
+
+// One matrix of a stack.
+struct Matrix {
+    double* data;
+    unsigned row_step, column_step;
+
+    DEVICE Matrix(const Work<double>& work, const Place& place, unsigned layer)
+        : data(work.at(place, layer).data),
+          row_step(static_cast<unsigned>(place.row * spacing())),
+          column_step(static_cast<unsigned>(place.column * spacing())) {}
+
+    DEVICE double& operator()(unsigned row, unsigned column) const {
+        return data[row * row_step + column * column_step];
+    }
+
+    DEVICE Matrix transposed() const {
+        Matrix other = *this;
+        other.row_step = column_step, other.column_step = row_step;
+        return other;
+    }
+};
+
+// Write a thread's sums, which lie `gap` rows and columns apart from `first` on, as far as the output reaches.
+template <int ROWS, int COLUMNS>
+DEVICE void store_sums(const Work<double>& work, Position first, unsigned gap, double (&sum)[ROWS][COLUMNS]) {
+    const Matrix out(work, work.task.out, first.layer);
+    const unsigned rows = static_cast<unsigned>(work.task.rows), columns = static_cast<unsigned>(work.task.columns);
+    const bool accumulates = work.task.option;
+    OVER_TILE {
+        const unsigned row = first.row + i * gap, column = first.column + j * gap;
+        if (row >= rows || column >= columns) continue;
+        out(row, column) = accumulates ? out(row, column) + sum[i][j] : sum[i][j];
+    }
 }
 
 // A long sum: the whole block works on one element.
-DEVICE void product_sum(const Work<double>& work, Position at) {
+DEVICE void product_sum(const Piece& piece, const Work<double>& work) {
+    const Position at = Tiling<1, 1>(work.task).corner(piece.index);
     double sum = 0;
     for (const Term& term : work) {
-        const Place &a = term.left, &b = term.right;
-        const Vector<double> left = work.at(a, at.layer) + at.row * a.row;
-        const Vector<double> right = work.at(b, at.layer) + at.column * b.column;
+        const Matrix left(work, term.left, at.layer), right(work, term.right, at.layer);
         double part = 0;
-        FOR_SHARE(k, term.inner) part += left[k * a.column] * right[k * b.row];
+        FOR_SHARE(k, static_cast<unsigned>(term.inner)) part += left(at.row, k) * right(k, at.column);
         sum += term.sign < 0 ? -part : part;
     }
-    sum = Threads::total(sum);
-    if (Threads::rank() == 0) store(work, at, sum);
+    double total[1][1] = {{Threads::total(sum)}};
+    if (Threads::rank() == 0) store_sums(work, at, 1, total);
 }
 
-constexpr int THREADS_PER_SIDE = 16, PANEL_DEPTH = 16;
-static_assert(THREADS_PER_SIDE * THREADS_PER_SIDE == MOST_THREADS);
+// One operand of a term on its way through shared memory, a step at a time. Its rows run along the output, and its
+// columns along the summed index. Each thread fetches TILE rows of one column, all in one go.
+template <int TILE>
+class Panel {
+  public:
+    static constexpr int PAIRS = (TILE + 1) / 2, PITCH = PANEL_PITCH<TILE>, SIZE = SIDE * PITCH;
 
-// A slice of an operand in shared memory: SIDE rows or columns, by PANEL_DEPTH values of the summed index.
-template <int SIDE>
-struct Panel {
-    static constexpr int PITCH = SIDE + 1;  // odd, which spreads a transposed load over the memory banks
-    static constexpr int ELEMENTS = PITCH * PANEL_DEPTH;
-    double* data;
-
-    DEVICE double& operator()(int k, int i) const { return data[k * PITCH + i]; }
-
-    // Neighbouring threads read neighbouring addresses. What lies beyond `size` or `depth` is zero.
-    DEVICE void load(Vector<double> source, Index step, Index depth_step, Index size, Index depth, bool negated) const {
-        for (int n = threadIdx.y; n < SIDE * PANEL_DEPTH; n += MOST_THREADS) {
-            const int i = depth_step == 1 ? n / PANEL_DEPTH : n % SIDE,
-                      k = depth_step == 1 ? n % PANEL_DEPTH : n / SIDE;
-            const double value = i < size && k < depth ? source[i * step + k * depth_step] : double{};
-            (*this)(k, i) = negated ? -value : value;
-        }
+    // Neighbouring threads read neighbouring addresses. Rows beyond the last repeat it, and their sums are dropped.
+    DEVICE Panel(Pair* memory, const Matrix& operand, unsigned first_row, Index rows) {
+        const unsigned slow = threadIdx.y / SIDE, fast = threadIdx.y % SIDE, last = static_cast<unsigned>(rows) - 1;
+        const unsigned line = operand.column_step == 1 ? slow : fast;
+        own_k = operand.column_step == 1 ? fast : slow;
+        slot = memory + own_k * PITCH + line;
+        source = &operand(0, own_k);
+        advance = SIDE * operand.column_step;
+        for (int i = 0; i < TILE; ++i) offsets[i] = smaller(first_row + line + i * SIDE, last) * operand.row_step;
     }
+
+    // Start to load the next step, of which `depth` columns exist. The others are zero.
+    DEVICE void fetch(int depth) {
+        const bool exists = own_k < depth;
+        for (int i = 0; i < TILE; ++i) held[i] = exists ? source[offsets[i]] : double{};
+        source += advance;
+    }
+
+    DEVICE void publish() const {
+        for (int i = 0; i < TILE; i += 2) slot[i / 2 * SIDE] = {{held[i], i + 1 < TILE ? held[i + 1] : double{}}};
+    }
+
+    // The rows `line`, `line` + SIDE, ... of column k.
+    DEVICE static void read(const Pair* memory, int k, unsigned line, Pair (&column)[PAIRS]) {
+        for (int i = 0; i < PAIRS; ++i) column[i] = memory[k * PITCH + i * SIDE + line];
+    }
+
+  private:
+    const double* source;
+    unsigned advance, offsets[TILE];
+    int own_k;
+    Pair* slot;
+    double held[TILE];
 };
 
-// A large block: the threads load panels together, and each keeps ROWS × ROWS sums in its registers.
+// A square of the output. Each thread keeps ROWS × ROWS sums, and the next panels arrive while it multiplies.
 template <int ROWS, int COLUMNS = ROWS>
 DEVICE void product_panels(const Piece& piece, const Work<double>& work) {
-    constexpr int SIDE = ROWS * THREADS_PER_SIDE;
-    const Task& task = work.task;
-    const Position corner = position(task, piece.index, SIDE, SIDE);
-    const Panel<SIDE> left{shared_memory}, right{shared_memory + Panel<SIDE>::ELEMENTS};
-    const int row = threadIdx.y / THREADS_PER_SIDE, column = threadIdx.y % THREADS_PER_SIDE;
+    const Position corner = Tiling<ROWS * SIDE, COLUMNS * SIDE>(work.task).corner(piece.index);
+    const unsigned row = threadIdx.y / SIDE, column = threadIdx.y % SIDE;
+    Pair *const lefts = reinterpret_cast<Pair*>(shared_memory), *const rights = lefts + Panel<ROWS>::SIZE;
     double sum[ROWS][COLUMNS] = {};
     for (const Term& term : work) {
-        const Place &a = term.left, &b = term.right;
-        for (Index done = 0; done < term.inner; done += PANEL_DEPTH) {
-            const int depth = static_cast<int>(smaller<Index>(term.inner - done, PANEL_DEPTH));
-            left.load(work.at(a, corner.layer) + (corner.row * a.row + done * a.column), a.row, a.column,
-                      task.rows - corner.row, depth, term.sign < 0);
-            right.load(work.at(b, corner.layer) + (corner.column * b.column + done * b.row), b.column, b.row,
-                       task.columns - corner.column, depth, false);
+        Panel<ROWS> left(lefts, Matrix(work, term.left, corner.layer), corner.row, work.task.rows);
+        Panel<COLUMNS> right(rights, Matrix(work, term.right, corner.layer).transposed(), corner.column,
+                             work.task.columns);
+        int depth = static_cast<int>(term.inner);
+        left.fetch(depth), right.fetch(depth);
+        if (term.sign < 0) OVER_TILE sum[i][j] = -sum[i][j];
+        ROLLED while (depth > 0) {
+            left.publish(), right.publish();
             BARRIER();
-            for (int k = 0; k < depth; ++k) {
-                OVER_TILE sum[i][j] += left(k, row + i * THREADS_PER_SIDE) * right(k, column + j * THREADS_PER_SIDE);
+            depth -= SIDE;
+            left.fetch(depth), right.fetch(depth);
+            UNROLLED for (int k = 0; k < SIDE; ++k) {
+                Pair x[Panel<ROWS>::PAIRS], y[Panel<COLUMNS>::PAIRS];
+                left.read(lefts, k, row, x), right.read(rights, k, column, y);
+                OVER_TILE sum[i][j] += x[i / 2].numbers[i % 2] * y[j / 2].numbers[j % 2];
             }
             BARRIER();
         }
+        if (term.sign < 0) OVER_TILE sum[i][j] = -sum[i][j];
     }
-    OVER_TILE {
-        const Position at{corner.layer, corner.row + row + i * THREADS_PER_SIDE,
-                          corner.column + column + j * THREADS_PER_SIDE};
-        if (at.row < task.rows && at.column < task.columns) store(work, at, sum[i][j]);
-    }
+    store_sums(work, {corner.layer, corner.row + row, corner.column + column}, SIDE, sum);
+}
+
+DEVICE void product_tiles(const Piece& piece, const Work<double>& work) {
+    const auto tile = [&](Position at) { product_tile_at(work, at.layer, at.row, at.column); };
+    Tiling<TILE_ROWS, TILE_COLUMNS>(work.task).for_own_tiles(piece, tile);
+}
+
+DEVICE void product_elements(const Piece& piece, const Work<double>& work) {
+    const auto element = [&](Position at) { product_tile<1, 1>(work, at.layer, at.row, at.column); };
+    Tiling<1, 1>(work.task).for_own_tiles(piece, element);
 }
 
 DEVICE void products(const Piece& piece, const Work<double>& work) {
-    const auto tile = [&](Position at) { product_tile_at(work, at.layer, at.row, at.column); };
-    const auto one_element = [&](Position at) { product_tile<1, 1>(work, at.layer, at.row, at.column); };
-    if (piece.mapping == TILES) for_own_tiles(piece, work.task, TILE_ROWS, TILE_COLUMNS, tile);
-    if (piece.mapping == ELEMENTS) for_own_tiles(piece, work.task, 1, 1, one_element);
-    if (piece.mapping == SUMS) product_sum(work, position(work.task, piece.index));
-    if (piece.mapping == SMALL_PANELS) product_panels<2>(piece, work);
-    if (piece.mapping == LARGE_PANELS) product_panels<4>(piece, work);
+    if (piece.mapping == TILES) product_tiles(piece, work);
+    if (piece.mapping == ELEMENTS) product_elements(piece, work);
+    if (piece.mapping == SUMS) product_sum(piece, work);
+    if (piece.mapping == PANELS_OF_16) product_panels<PANEL_TILE<PANELS_OF_16>>(piece, work);
+    if (piece.mapping == PANELS_OF_24) product_panels<PANEL_TILE<PANELS_OF_24>>(piece, work);
+    if (piece.mapping == PANELS_OF_32) product_panels<PANEL_TILE<PANELS_OF_32>>(piece, work);
+    if (piece.mapping == PANELS_OF_40) product_panels<PANEL_TILE<PANELS_OF_40>>(piece, work);
+}
+
+DEVICE void copy_element(const Work<double>& work, Position at) {
+    const Matrix out(work, work.task.out, at.layer), source(work, work.begin()->left, at.layer);
+    out(at.row, at.column) = source(at.row, at.column);
 }
 
 DEVICE void copy(const Piece& piece, const Work<double>& work) {
-    for_own_tiles(piece, work.task, 1, 1,
-                  [&](Position at) { element(work, work.task.out, at) = element(work, work.begin()->left, at); });
+    Tiling<1, 1>(work.task).for_own_tiles(piece, [&](Position at) { copy_element(work, at); });
+}
+
+// All of a small product or copy.
+DEVICE void small_task(const Piece& piece, const Work<double>& work) {
+    const Tiling<1, 1> elements(work.task);
+    ROLLED FOR_SHARE(element, elements.count()) {
+        const Position at = elements.corner(element);
+        piece.kernel == COPY ? copy_element(work, at) : product_tile<1, 1>(work, at.layer, at.row, at.column);
+    }
 }

@@ -1,6 +1,6 @@
 // Grouped products: out = Σ ± left · right over a task's terms, added to `out` if the task's option is set.
 #pragma once
-#include "table.h"
+#include "tasks.h"
 
 constexpr int TILE_ROWS = 3, TILE_COLUMNS = 4;  // twelve sums and four operands fill AVX2's registers
 

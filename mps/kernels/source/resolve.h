@@ -1,10 +1,10 @@
-// From a recorded program and the sizes of one step to its table. Its Python twin is table.py.
+// From a recorded program and the sizes of one step to its task list. Its Python twin is program.py.
 //
 // A program's sizes are formulas in the charge of a sector. They are evaluated on a cyclic grid of charges, which has
 // room for the sectors that exist and for a margin of empty ones, and each task is written out wherever it is not
 // empty.
 #pragma once
-#include "table.h"
+#include "tasks.h"
 
 constexpr Index DOWN_SHIFT = 20, DOWN_CHARGE = 1 << DOWN_SHIFT;  // a charge is up + down * DOWN_CHARGE
 
@@ -35,16 +35,16 @@ struct TermPattern {
     Size sizes[TERM_SIZES];
 };
 
-// The shifts, nodes, launches, tasks and terms follow it in memory.
+// The shifts, nodes, groups, tasks and terms follow it in memory.
 struct Program {
-    Index bond_count, number_count, shift_count, node_count, launch_count, task_count, term_count;
+    Index bond_count, number_count, shift_count, node_count, group_count, task_count, term_count;
     Shift margin;
     Index element_nodes[MOST_BUFFERS];
 
     const Shift* shifts() const { return reinterpret_cast<const Shift*>(this + 1); }
     const Node* nodes() const { return reinterpret_cast<const Node*>(shifts() + shift_count); }
-    const Launch* launches() const { return reinterpret_cast<const Launch*>(nodes() + node_count); }
-    const TaskPattern* tasks() const { return reinterpret_cast<const TaskPattern*>(launches() + launch_count); }
+    const Group* groups() const { return reinterpret_cast<const Group*>(nodes() + node_count); }
+    const TaskPattern* tasks() const { return reinterpret_cast<const TaskPattern*>(groups() + group_count); }
     const TermPattern* terms() const { return reinterpret_cast<const TermPattern*>(tasks() + task_count); }
 };
 
@@ -126,11 +126,11 @@ inline void fill(void* record, const Size (&sizes)[COUNT], const Values& values,
     __builtin_memcpy(record, fields, sizeof fields);
 }
 
-// Write the table at the start of `memory`. Returns the length that this takes, and does nothing if there is less.
+// Write the task list at the start of `memory`. Returns the length that this takes, and does nothing if there is less.
 inline Index resolve(const Program& program, const Index* numbers, Index* memory, Index length) {
     constexpr Index WORD = sizeof(Index), TASK = sizeof(Task) / WORD, TERM = sizeof(Term) / WORD;
     const Grid grid = grid_for(program, numbers + program.number_count);
-    const Index tasks_at = Index{sizeof(Table)} / WORD + program.launch_count * Index{sizeof(Launch)} / WORD;
+    const Index tasks_at = Index{sizeof(TaskList)} / WORD + program.group_count * Index{sizeof(Group)} / WORD;
     const Index terms_at = tasks_at + grid.count * program.task_count * TASK;
     const Index values_at = terms_at + grid.count * program.term_count * TERM;
     const Index needed = values_at + program.shift_count + 2 * grid.count * program.node_count;
@@ -138,15 +138,15 @@ inline Index resolve(const Program& program, const Index* numbers, Index* memory
 
     const Values values{memory + values_at, memory + values_at + program.shift_count, grid.count};
     evaluate(program, numbers, grid, values);
-    Table& table = *reinterpret_cast<Table*>(memory);
-    Launch* launches = reinterpret_cast<Launch*>(&table + 1);
+    TaskList& list = *reinterpret_cast<TaskList*>(memory);
+    Group* groups = reinterpret_cast<Group*>(&list + 1);
     Task* tasks = reinterpret_cast<Task*>(memory + tasks_at);
     Term* terms = reinterpret_cast<Term*>(memory + terms_at);
     Index task_count = 0, term_count = 0;
-    for (Index l = 0; l < program.launch_count; ++l) {
-        const Launch launch = program.launches()[l];
-        launches[l] = {launch.kernel, task_count, task_count, launch.stage};
-        for (Index p = launch.first_task; p < launch.end_task; ++p) {
+    for (Index g = 0; g < program.group_count; ++g) {
+        const Group group = program.groups()[g];
+        groups[g] = {group.kernel, task_count, task_count, group.stage};
+        for (Index p = group.first_task; p < group.end_task; ++p) {
             const TaskPattern& pattern = program.tasks()[p];
             const Index *layers = values.of(pattern.sizes[0]), *rows = values.of(pattern.sizes[1]);
             const Index* columns = values.of(pattern.sizes[2]);
@@ -163,12 +163,12 @@ inline Index resolve(const Program& program, const Index* numbers, Index* memory
                 task.end_term = term_count;
             }
         }
-        launches[l].end_task = task_count;
+        groups[g].end_task = task_count;
     }
     __builtin_memmove(tasks + task_count, terms, static_cast<unsigned long>(term_count) * sizeof(Term));
-    table.length = tasks_at + task_count * TASK + term_count * TERM;
-    table.launch_count = program.launch_count;
-    table.task_count = task_count;
-    for (int b = 0; b < MOST_BUFFERS; ++b) table.elements[b] = values.rows[2 * grid.count * program.element_nodes[b]];
+    list.length = tasks_at + task_count * TASK + term_count * TERM;
+    list.group_count = program.group_count;
+    list.task_count = task_count;
+    for (int b = 0; b < MOST_BUFFERS; ++b) list.elements[b] = values.rows[2 * grid.count * program.element_nodes[b]];
     return needed;
 }

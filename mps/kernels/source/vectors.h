@@ -1,7 +1,7 @@
 // The kernels that only pass over their numbers: copies, normalisation and the choice of kept states.
 #pragma once
 #include "shares.h"
-#include "table.h"
+#include "tasks.h"
 
 template <class Sharers = OneThread, class V>
 DEVICE V dot(Vector<V> x, Vector<V> y, Index size) {

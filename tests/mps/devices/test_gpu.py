@@ -4,6 +4,8 @@ import inspect
 import json
 import subprocess
 import sys
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,8 @@ from helpers import points_of, references, script, solve_all
 from mps.devices import backend
 from mps.devices import device as devices
 from mps.devices.device import open_gpu
+from mps.kernels import gpu, self_test
+from mps.kernels.choice import cpu_library
 from soet_gpu.campaign import compute
 from soet_gpu.campaign.runner import Campaign, Options
 from soet_gpu.inputs.grid import expand
@@ -38,6 +42,11 @@ for path, wanted in json.load(sys.stdin).items():
 
 def solved(points, device):
     return compute.compute(points, device).results()
+
+
+@cache
+def on_the_cpu():
+    return solved(POINTS, devices.CPU)
 
 
 def test_the_real_cupy_has_all_that_the_standin_offers(meter):
@@ -92,12 +101,31 @@ def test_the_standin_equals_numpy(meter):
         assert_allclose(there.occupations, here.occupations, atol=1e-7)
 
 
-def test_calls_and_waits_hardly_grow_with_the_batch(meter):
+def test_calls_and_waits_hardly_grow_with_the_batch(meter, monkeypatch):
+    monkeypatch.setattr("mps.kernels.choice.lanes_are_faster", lambda *_: True)  # a job times this once, not each batch
     work, count = script("device_costs.works").WORKS["m1"], script("device_costs.counting").count
     one, many = (count(work, batch, runs_cuda_source=False) for batch in (1, 256))
     assert many.meter.device_calls <= min(12_000, 3 * one.meter.device_calls)
     assert many.meter.host_syncs <= 3 * one.meter.host_syncs
     assert all(row.meter.host_syncs <= 4 * row.bond_updates for row in (one, many))
+
+
+@pytest.mark.parametrize(
+    ("in_lanes", "alone", "expected"), [([9, 2, 9], [3, 3, 4], True), ([5, 5, 5], [9, 9, 4], False)]
+)
+def test_the_layout_follows_the_shortest_timings_of_launches_alone(meter, monkeypatch, in_lanes, alone, expected):
+    import cupy
+
+    timings, seen = iter(in_lanes + alone), []
+    monkeypatch.setattr(gpu, "_MOST_TIMINGS", 3)
+    monkeypatch.setattr(cupy.cuda, "get_elapsed_time", lambda *_: next(timings))
+    monkeypatch.setattr(cupy.cuda.Event, "record", lambda _: seen.append((meter.device_calls, meter.launches)))
+    meter.skips_kernels = True
+    assert gpu.lanes_are_faster.__wrapped__(cupy, cpu_library(), 0, 256, 24) == expected
+    calls, launches = (np.array(seen[1::2]) - seen[::2]).T
+    assert len(calls) == 6
+    assert (calls == launches).all()
+    assert launches.min() > 12
 
 
 def test_auto_leaves_to_the_cpu_what_a_card_would_slow_down(soet, meter):
@@ -153,7 +181,6 @@ def test_a_silent_solver_failure_never_gives_a_wrong_number(meter, monkeypatch, 
 
     monkeypatch.setenv("MPS_KERNELS", "off")
     device, real, calls = open_gpu(), cupy.linalg.eigh, iter(range(10**9))
-    expected = solved(POINTS, device)
 
     def eigh(matrices):
         values, vectors = real(matrices)
@@ -162,7 +189,7 @@ def test_a_silent_solver_failure_never_gives_a_wrong_number(meter, monkeypatch, 
         return values, vectors
 
     monkeypatch.setattr(cupy.linalg, "eigh", eigh)
-    for result, other in zip(solved(POINTS, device), expected, strict=True):
+    for result, other in zip(solved(POINTS, device), on_the_cpu(), strict=True):
         assert result.converged
         assert result.energy_per_site == pytest.approx(other.energy_per_site, abs=1e-5)
 
@@ -199,18 +226,49 @@ def test_the_doctor_tests_each_device(soet, meter):
     assert {states[item] for item in ("BLAS", "MPI", "HDF5", "CPU", "GPU 0 (stand-in)", "GPU 1 (stand-in)")} == {"ok"}
 
 
-def test_the_doctor_names_a_kernel_that_disagrees_and_a_card_that_is_dead(soet, meter, monkeypatch):
-    from mps.kernels import cuda, launches
+@pytest.fixture
+def untested_cards():
+    """A process compiles the kernels and tests a card only once."""
+    for remembering in (gpu.function, gpu._module, self_test._checked_once):
+        remembering.cache_clear()
+
+
+@pytest.fixture
+def mistaken_panels(monkeypatch, untested_cards):
+    cut = gpu.Cutter.__call__
 
     def mistaken(*arguments):
-        rows = launches.pieces(*arguments)
-        rows[rows[:, 1] == launches.Mapping.LARGE_PANELS, 1] = launches.Mapping.SMALL_PANELS
-        return rows
+        step = cut(*arguments)
+        mappings = step.pieces[:, 2]
+        mappings[mappings == gpu.Mapping.PANELS_OF_32] = gpu.Mapping.PANELS_OF_24
+        return step
 
-    monkeypatch.setattr(cuda, "pieces", mistaken)
+    monkeypatch.setattr(gpu.Cutter, "__call__", mistaken)
+
+
+@pytest.mark.parametrize("choice", ["gpu", "auto"])
+def test_kernels_that_do_not_compile_end_the_job_with_the_message(soet, meter, untested_cards, choice):
+    meter.compiler_message = "cuda.cu(7): error: no such thing\n1 error detected"
+    outcome = soet(f"run -L 8 -N 6 -U 1:4 --device {choice} -o out")
+    assert outcome.status == 2
+    assert all(line in outcome.err for line in meter.compiler_message.splitlines())
+    assert not Path("out").exists()
+    assert soet("run -L 8 -N 6 -U 1 --device cpu").status == 0
+
+
+def test_kernels_that_fail_their_self_test_end_the_job(soet, meter, mistaken_panels, monkeypatch):
+    outcome = soet("run -L 8 -N 6 -U 1:4 --device gpu -o out")
+    assert outcome.status == 2
+    assert "products (29 rows) disagree" in outcome.err
+    assert not Path("out").exists()
+    monkeypatch.setenv("MPS_KERNELS", "off")
+    assert soet("run -L 4 -U 1 --device gpu").status == 0
+
+
+def test_the_doctor_names_a_kernel_that_disagrees_and_a_card_that_is_dead(soet, meter, mistaken_panels):
     outcome = soet("doctor --json")
     assert outcome.status == 1
-    assert outcome.rows[-1]["detail"].startswith("products (99 rows), eigh (99 rows) disagree")
+    assert outcome.rows[-1]["detail"].startswith("products (29 rows) disagree")
     meter.solver_calls_to_live = 0
     assert "ECC" in soet("doctor --json").rows[-1]["detail"]
 
@@ -275,15 +333,14 @@ def test_an_amd_card_is_noticed_and_its_messages_name_rocm(meter, monkeypatch, t
 
 @pytest.mark.parametrize(("switch", "kernels"), [("on", "hip"), ("off", "arrays")])
 def test_an_amd_card_solves_without_the_eigh_of_cupy(meter, monkeypatch, switch, kernels):
-    expected = solved(POINTS, devices.CPU)
     monkeypatch.setenv("MPS_KERNELS", switch)
     meter.is_hip = True
     card = open_gpu()
     assert computed_by(card)["kernels"] == kernels
-    for result, other in zip(solved(POINTS, card), expected, strict=True):
+    for result, other in zip(solved(POINTS, card), on_the_cpu(), strict=True):
         assert result.energy_per_site == pytest.approx(other.energy_per_site, abs=1e-5)
 
 
 def test_the_device_report(meter):
     report = script("device_benchmark").report(["m1"], largest=2, modelled={"m1": {1: 0.5, 2: 0.5}})
-    assert all(text in report for text in ("numpy", "cuda: all 36 within", "modelled cores", "largest difference"))
+    assert all(text in report for text in ("numpy", "cuda: all 57 within", "modelled cores", "largest difference"))

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from mps.kernels import build, cuda, launches, self_test
+from mps.kernels import build, gpu, self_test
 from mps.kernels.program import Kernel
 
 SOURCE = """
@@ -109,8 +109,14 @@ def test_no_barrier_of_our_kernels_can_be_left_out_unnoticed(cupy, meter, barrie
 
 
 def test_the_self_test_reaches_every_kernel_and_mapping_and_passes_in_any_order(cupy, meter, monkeypatch):
-    seen = []
-    monkeypatch.setattr(cuda, "pieces", lambda *arguments: seen.append(launches.pieces(*arguments)) or seen[-1])
+    seen, cut = [], gpu.Cutter.__call__
+
+    def watched(*arguments):
+        step = cut(*arguments)
+        seen.append(step.pieces.copy())
+        return step
+
+    monkeypatch.setattr(gpu.Cutter, "__call__", watched)
     assert all(passes_the_self_test(cupy) for meter.order in cupy._raw.ORDERS)
-    kernels, mappings = np.concatenate(seen)[:, :2].T
-    assert (set(kernels), set(mappings)) == (set(Kernel), set(launches.Mapping))
+    _, kernels, mappings, _ = np.concatenate(seen).T
+    assert (set(kernels), set(mappings)) == (set(Kernel), set(gpu.Mapping))

@@ -1,19 +1,22 @@
-"""The C++ source under strict warnings, sanitizers and NVRTC, and what happens when it cannot be built."""
+"""The C++ source under strict warnings, sanitizers, NVRTC and hipRTC, and what happens when it cannot be built."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
-import nvrtc
+import gpu_compilers
 import soet_gpu
-from helpers import TESTS
-from mps.kernels import build, choice, cpu, cuda
+from helpers import TESTS, script
+from mps.kernels import build, choice, cpu, gpu
 
 KERNEL_TESTS = TESTS / "mps" / "kernels" / "test_kernels.py"
 WARNINGS = "-Wall -Wextra -Wpedantic -Wconversion -Wshadow -Werror"
+IN_MACHINE_CODE = b"\x7fELF", *(f"mps_{name}".encode() for name in (*gpu.ENTRIES, "evaluate"))
 
 
 @pytest.fixture(scope="module")
@@ -21,11 +24,11 @@ def compiler():
     return build.system_compiler() or pytest.skip("there is no C++ compiler")
 
 
-@pytest.mark.parametrize("target", build.INSTRUCTION_SETS, ids=lambda target: target.name)
-def test_strict_warnings_find_nothing(compiler, target, tmp_path):
-    if target.flags and os.uname().machine != "x86_64":
+@pytest.mark.parametrize("instruction_set", build.INSTRUCTION_SETS, ids=lambda each: each.name)
+def test_strict_warnings_find_nothing(compiler, instruction_set, tmp_path):
+    if instruction_set.flags and os.uname().machine != "x86_64":
         pytest.skip("for x86 processors only")
-    assert build.compile_target(compiler, target, tmp_path, "-O1", *WARNINGS.split()) == ""
+    assert build.compile_library(compiler, instruction_set, tmp_path, "-O1", *WARNINGS.split()) == ""
 
 
 def test_the_kernel_tests_pass_under_the_sanitizers(compiler, tmp_path):
@@ -34,23 +37,48 @@ def test_the_kernel_tests_pass_under_the_sanitizers(compiler, tmp_path):
         pytest.skip("this compiler has no libasan.so")
     for library in cpu.libraries():
         flags = "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
-        assert build.compile_target(compiler, library.target, tmp_path, *flags) == ""
+        assert build.compile_library(compiler, library.instruction_set, tmp_path, *flags) == ""
     settings = {"KERNELS_TO_TEST": str(tmp_path), "LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
     command = [sys.executable, "-m", "pytest", "-qs", "-pno:cacheprovider", "-k", "not cuda", KERNEL_TESTS]
     run = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-3000:]
 
 
-@pytest.mark.parametrize(("version", "architecture"), [(12, "sm_70"), (13, "sm_90")])
-def test_nvrtc_compiles_every_kernel(request, version, architecture):
-    library = nvrtc.library(version)
-    if not library and (sys.platform != "linux" or request.config.getoption("--device") == "gpu"):
-        pytest.skip("scripts/test installs both versions only on Linux, and for the stand-in")
-    assert library, f"{nvrtc.WHEELS[version]} is not installed"
-    options = *cuda.options(), "-ftz=true", f"-arch={architecture}"  # as CuPy adds them
-    code, messages = nvrtc.compiled(library, (build.SOURCE / "cuda.cu").read_text(), options)
+def require_the_wheels(request, are_there):
+    if not are_there and (sys.platform != "linux" or request.config.getoption("--device") == "gpu"):
+        pytest.skip("scripts/test installs NVIDIA's tools only on Linux, and for the stand-in")
+    assert are_there, "NVIDIA's wheels are not installed; run scripts/test"
+
+
+def test_nvrtc_12_compiles_every_kernel_for_a_v100(request):
+    compiler = gpu_compilers.nvrtc(12)
+    require_the_wheels(request, compiler)
+    code, messages = compiler.compiled("-ftz=true", "-arch=sm_70")  # as CuPy adds them
     assert [line for line in messages.splitlines() if "Architectures prior to" not in line] == []
-    assert all(word in code for word in (b"\x7fELF", b"mps_run", b"mps_evaluate"))
+    assert all(word in code for word in IN_MACHINE_CODE)
+
+
+def test_a_step_of_any_panel_takes_few_instructions_on_an_a100(request):
+    """With NVRTC 13. No register of the products is spilled."""
+    machine_code, steps = script("device_costs.machine_code"), script("device_costs.steps")
+    require_the_wheels(request, machine_code.can_be_read())
+    assert set(machine_code.kernels()) == {*gpu.ENTRIES, "evaluate"}
+    for mapping, side in steps.PANEL_SIDES.items():
+        step = script("device_costs.threads").panel_step(mapping)
+        assert step.multiply_adds == side**2 * steps.PANEL_DEPTH / 64
+        assert step.multiply_adds < step.instructions <= 210 / 64 * step.multiply_adds
+    assert not {"LDL", "STL"} & {instruction.operation for instruction in machine_code.kernels()["products"]}
+
+
+@pytest.mark.parametrize("architecture", ["gfx90a", "gfx942"])
+def test_hiprtc_compiles_every_kernel(architecture):
+    """In a process of its own, since its LLVM must not meet another."""
+    if not gpu_compilers.hiprtc_path():
+        pytest.skip("there is no hipRTC; scripts/install_hiprtc fetches it with micromamba")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        code, messages = pool.submit(gpu_compilers.for_an_amd_card, architecture).result()
+    assert messages == ""
+    assert all(word in code for word in (*IN_MACHINE_CODE, architecture.encode()))
 
 
 def test_a_build_that_fails_says_why_and_the_arrays_take_over(soet, monkeypatch, tmp_path):
@@ -79,7 +107,7 @@ def test_the_doctor_and_the_provenance_name_the_kernels(soet, monkeypatch, switc
     import h5py
 
     monkeypatch.setenv("MPS_KERNELS", switch)
-    name = cpu.libraries()[-1].target.name if switch == "on" else "arrays"
+    name = cpu.libraries()[-1].instruction_set.name if switch == "on" else "arrays"
     (detail,) = (row["detail"] for row in soet("doctor --json").rows if row["item"] == "kernels")
     assert detail.startswith(name)
     assert ("MPS_KERNELS" in detail) == (switch == "off")

@@ -1,5 +1,6 @@
 """Every kernel against its array version, on each instruction set that this machine has and as CUDA source."""
 
+import ctypes
 import os
 from pathlib import Path
 
@@ -14,12 +15,13 @@ from mps.devices.device import open_gpu
 from mps.kernels import SPIN_CHARGE, Product, choice, cpu, fused, linalg, recorded
 from mps.kernels.arrays import ArrayPacking
 from mps.kernels.build import BUILT
-from mps.kernels.cuda import LANES, CudaPacking
+from mps.kernels.gpu import LANES, GpuPacking
 from mps.kernels.program import resolve
 from mps.sweeps.update import split
 from oracle import diagonalise
 
-LIBRARIES = {library.target.name: library for library in cpu.libraries(Path(os.environ.get("KERNELS_TO_TEST", BUILT)))}
+FOLDER = Path(os.environ.get("KERNELS_TO_TEST", BUILT))
+LIBRARIES = {library.instruction_set.name: library for library in cpu.libraries(FOLDER)}
 UP, DOWN = SPIN_CHARGE
 SEEDS = range(6)
 
@@ -33,7 +35,7 @@ def packing_of(request, monkeypatch):
         if request.config.getoption("--device") == "cpu":
             request.getfixturevalue("meter")
         xp = open_gpu().xp
-        return lambda batch: CudaPacking(xp, batch, LANES if kind == "lanes" else 1, resolve)
+        return lambda batch: GpuPacking(xp, choice.cpu_library(), batch, LANES if kind == "lanes" else 1)
     monkeypatch.setattr(choice, "_best_library", lambda: (LIBRARIES[name], ""))
     monkeypatch.setattr(cpu, "_SCRATCH_WORTH_BLAS", -1)
     return lambda batch: cpu.CpuPacking(LIBRARIES[name], batch, in_lanes=kind == "lanes")
@@ -304,6 +306,21 @@ def test_writes_to_one_place_keep_their_order_and_disjoint_ones_share_a_stage(pa
     assert run(packing_of(1), program(), [], [2], [np.array([[2.0, 3.0]])])[0].tolist() == [[4, 9, 6, 12]]
 
 
+@pytest.mark.parametrize(("batch", "launches"), [(2, 1), (257, 3)])
+def test_small_stages_share_a_cuda_launch_unless_the_card_is_full(meter, batch, launches):
+    @recorded
+    def program(r):
+        size = r.number()
+        x, one = r.tensor("input", size), r.tensor("input")
+        r.copy(copied := r.tensor("scratch", size), x)
+        r.normalise(r.sum(r.tensor("output", size), Product("x,x->x", copied, x)), one)
+
+    packing = GpuPacking(open_gpu().xp, list(LIBRARIES.values())[-1], batch, 1)
+    (found,) = run(packing, program(), [], [2], [np.tile([3**0.5, 2], (batch, 1)), np.ones((batch, 1))])
+    assert_allclose(found, np.tile([0.6, 0.8], (batch, 1)))
+    assert meter.launches == launches
+
+
 def test_slabs_of_different_splits_are_taken_to_overlap():
     @recorded
     def program(r):
@@ -332,11 +349,41 @@ def test_threads_follow_blas_and_change_no_digit(monkeypatch):
         assert_array_equal(alone, shared)
 
 
+@pytest.mark.parametrize("integer", [ctypes.c_int32, ctypes.c_int64])
+def test_a_blas_may_have_integers_of_either_width(monkeypatch, integer):
+    """Neither routine computes. dsyevd fills its integer workspace, as far as it was told that this reaches."""
+    calls, number = {}, ctypes.POINTER(integer)
+
+    def dgemm(*arguments):
+        calls["dgemm"] = [ctypes.cast(arguments[i], number)[0] for i in (2, 3, 4, 7, 9, 12)]
+
+    def dsyevd(*arguments):
+        calls["dsyevd"] = [ctypes.cast(arguments[i], number)[0] for i in (2, 4, 7, 9)]
+        ctypes.memset(arguments[8], 1, calls["dsyevd"][-1] * ctypes.sizeof(integer))
+        ctypes.cast(arguments[10], number)[0] = 0
+
+    @recorded
+    def program(r):
+        matrix = r.tensor("input", r.constant(30), r.constant(20))
+        square = r.sum(r.tensor("output", r.constant(30), r.constant(30)), Product("xy,zy->xz", matrix, matrix))
+        r.sum(square)
+        r.eigh(square, r.tensor("output", r.constant(30)))
+
+    routines = [ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(f) for f, count in ((dgemm, 13), (dsyevd, 11))]
+    monkeypatch.setattr(cpu, "blas_routines", lambda: b"".join(map(bytes, routines)))
+    monkeypatch.setattr(cpu, "_SCRATCH_WORTH_BLAS", -1)
+    packing = cpu.CpuPacking(list(LIBRARIES.values())[-1], 1, in_lanes=False)
+    square, _ = run(packing, program(), [], [], [np.ones((1, 600))])
+    assert calls == {"dgemm": [30, 30, 20, 20, 20, 30], "dsyevd": [30, 30, 1981, 153]}
+    assert not square.any()  # our own QL, after a failure, would have left eigenvectors
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_eigh_of_a_large_matrix_that_is_graded_over_many_orders(packing_of, order):
     """As density matrices are. From the wrong end, QL takes a step for each row before it finds any eigenvalue."""
-    random, size = np.random.default_rng(0), 120
+    random, packing = np.random.default_rng(0), packing_of(5)
+    size = 50 if packing.lanes == LANES else 120  # the GPU's routine is the same in either layout
     scales = np.logspace(0, -19, size)[::order] * random.uniform(0.3, 1, (5, size))
     matrices = linalg.tridiagonal(scales, 0.3 * scales[:, 1:])
-    values, _ = run(packing_of(5), linalg._eigh(), [], [size], [matrices])
+    values, _ = run(packing, linalg._eigh(), [], [size], [matrices])
     assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-14)

@@ -18,7 +18,7 @@ from ._meter import meter
 ORDERS = ("forwards", "backwards", "scattered")
 
 _HERE = Path(__file__).parent
-_KERNEL = r"__global__ void (?:__launch_bounds__\((\w+)[^)]*\)\s+)?(\w+)"
+_KERNEL = r"(?m)^(?:KERNEL\((\w+)\)|__global__ void(?: __launch_bounds__\((\w+)\))?)\s+(\w+)"
 # CUDA's limits.
 _MOST_THREADS, _LARGEST_BLOCK, _LARGEST_GRID = 1024, (1024, 1024, 64), (2**31 - 1, 65535, 65535)
 _MOST_ARGUMENT_BYTES, _MOST_SHARED_BYTES = 4096, 48 * 1024
@@ -55,7 +55,8 @@ class RawModule:
 
 def _compiled(code, options):
     source = '#include "grid.h"\n#line 1 "cuda.cu"\n' + code
-    for bound, name in re.findall(_KERNEL, code):
+    for *bounds, name in re.findall(_KERNEL, code):
+        bound = "".join(bounds)
         source += f'EXPORT({name})\nextern "C" int most_threads_{name}() {{ return {bound or _MOST_THREADS}; }}\n'
     folder = Path(tempfile.gettempdir(), f"standin-kernels-{os.getuid()}")
     folder.mkdir(exist_ok=True)

@@ -17,6 +17,7 @@ struct Checked {
     Checked(const Checked& other) : value(other.read()) {}
     Checked& operator=(const Checked& other) { return value = other.read(), *this; }
     explicit operator long long() const { return static_cast<long long>(read()); }
+    explicit operator int() const { return isnan(read()) ? 0 : static_cast<int>(value); }  // as a card does
 
     double read() const {
         uint64_t bits;

@@ -49,7 +49,7 @@ class Event:
 
 
 def get_elapsed_time(start_event, end_event):
-    return 1e-9 * (end_event._ticks - start_event._ticks)
+    return 1e-5 * (end_event._ticks - start_event._ticks)
 
 
 class Device:

@@ -25,7 +25,7 @@ struct Dimensions {
 
 static Dimensions gridDim, blockDim, blockIdx, threadIdx;
 constexpr int SHARED_ELEMENTS = 48 * 1024 / 8;
-Checked shared_memory[SHARED_ELEMENTS];
+alignas(16) Checked shared_memory[SHARED_ELEMENTS];
 
 namespace standin {
 

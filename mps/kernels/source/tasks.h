@@ -1,4 +1,4 @@
-// The table that tells each kernel which blocks to work on. Its Python twin is table.py.
+// The list of tasks that tells each kernel which blocks to work on. Its Python twin is program.py.
 #pragma once
 #include "device.h"
 
@@ -24,19 +24,28 @@ struct Task {
 };
 
 // The tasks of one kernel in one stage. A task waits only for those of earlier stages.
-struct Launch {
+struct Group {
     Index kernel, first_task, end_task, stage;
 };
 
-// The launches, the tasks and the terms follow it in memory.
-struct Table {
-    Index length, launch_count, task_count;
+// The groups, the tasks and the terms follow it in memory.
+struct TaskList {
+    Index length, group_count, task_count;
     Index elements[MOST_BUFFERS];
 
-    DEVICE const Launch* launches() const { return reinterpret_cast<const Launch*>(this + 1); }
-    DEVICE const Task* tasks() const { return reinterpret_cast<const Task*>(launches() + launch_count); }
+    DEVICE const Group* groups() const { return reinterpret_cast<const Group*>(this + 1); }
+    DEVICE const Task* tasks() const { return reinterpret_cast<const Task*>(groups() + group_count); }
     DEVICE const Term* terms() const { return reinterpret_cast<const Term*>(tasks() + task_count); }
 };
+
+// The memory of a batch.
+struct Batch {
+    Index packs, lanes, buffer_count;
+    Buffer buffers[MOST_BUFFERS];
+};
+
+// The elements that the task of an eigenproblem brings to work in. recorder.py has it too.
+DEVICE Index eigh_workspace(Index n) { return n * (3 * n + 14); }
 
 template <class V>
 struct Vector {
