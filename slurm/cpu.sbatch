@@ -30,7 +30,7 @@ if ((!is_overdue)); then
     wait "$step"
     status=$?
 fi
-jobs -p | xargs -r kill -KILL 2>/dev/null
+jobs -p | xargs -r kill 2>/dev/null
 
 # Status 3 means that the same command resumes. A higher one is that of a task that was killed.
 if ((status == 3 || (status > 3 && is_told))) && ((${SLURM_RESTART_COUNT:-0} < ${SOET_MOST_REQUEUES:-20})); then

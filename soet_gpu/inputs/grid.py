@@ -146,8 +146,9 @@ class _Product:
 
     def take(self, combinations: np.ndarray) -> Points:
         layout, axes = self._layout, self._axes
-        block = np.searchsorted(layout.block_starts * self._coupling_count, combinations, "right") - 1
-        start, size = layout.block_starts[block], np.diff(layout.block_starts)[block]
+        block = np.searchsorted(layout.block_starts, combinations // self._coupling_count, "right") - 1
+        start = layout.block_starts[block]
+        size = layout.block_starts[block + 1] - start
         coupling, in_block = np.divmod(combinations - start * self._coupling_count, size)
         family = np.searchsorted(layout.family_starts, start + in_block, "right") - 1
         in_family = start + in_block - layout.family_starts[family]
@@ -180,7 +181,8 @@ class _Product:
                     stretches.append(stretch(L, family.M, family.boundary == "open"))
         starts, counts = np.array(stretches, int).reshape(-1, 2).T
         bounds = np.concatenate([[0], counts.cumsum()]) * len(axes.landscapes)
-        return _Layout(families, bounds[:: len(variants)], bounds, np.array(positions, int), starts, counts, left_out)
+        block_starts = bounds[:: len(variants)].copy()
+        return _Layout(families, block_starts, bounds, np.array(positions, int), starts, counts, left_out)
 
     def _places(self, L: int, M: int, is_open: bool) -> list[int]:
         place_count = max(1, L - M + 1) if is_open else L
