@@ -59,6 +59,17 @@ def one_impurity() -> Rows:
     yield from against_release("self-consistent, L = 32", ours.self_consistent(32, 500), repeats=3)
 
 
+def loose_tolerance() -> Rows:
+    chains = {"U": 4, "boundary": "open", "shape": "disorder", "strength": 2, "method": "dmrg", "tol": 1e-3}
+    yield from against_release("64 chains, L = 16", chains | {"L": 16, "N": 12, "seed": "0:63"})
+    yield from against_release("8 chains, L = 64", chains | {"L": 64, "N": 48, "seed": "0:7"})
+
+
+def mixtures() -> Rows:
+    open_shell = {"L": 32, "N": 16, "U": 4, "boundary": "periodic", "shape": "disorder", "strength": 0.2}
+    yield from against_release("64 seeds of an open shell", open_shell | {"seed": "0:63"})
+
+
 def impurity_ring() -> Rows:
     """What compression gains: the paper ran block2 on all the sites."""
     exact, timing = converged_energy(1), ours.timed(ours.half_filled(1, 1e-7, 500))
@@ -118,20 +129,17 @@ def against_block2() -> Rows:
 
 def measurements() -> Rows:
     grid = {name: value for name, value in CHAIN.items() if name != "max_bond"}
-    yield row("open chain", "energy alone", timing := ours.timed(grid))
+    timing = yield from against_release("open chain", grid)
     yield row("open chain", "measured", ours.timed(grid | {"measure": "spin,charge,one-body,entropy"}), versus=timing)
 
 
 def increments() -> Rows:
-    """The last ratio is of the times for a cluster."""
     square = {"width": "L", "U": 4, "boundary": "periodic", "boundary_across": "periodic", "order": "bonds"}
-    yield row("uniform 16 × 16", "soet-gpu", timing := ours.timed(square | {"L": 16}))
-    yield row("full ring", ours.RELEASE, ours.timed(RING, released=True), versus=timing)
-    small, large = (ours.timed(square | {"L": L, "shape": "disorder", "strength": 1}) for L in (8, 16))
-    yield row("disordered 8 × 8", "soet-gpu", small)
-    yield row("disordered 16 × 16", "soet-gpu", large, versus=small._replace(seconds=4 * small.seconds))
+    yield from against_release("uniform 16 × 16", square | {"L": 16})
+    for L in (8, 16):
+        yield from against_release(f"disordered {L} × {L}", square | {"L": L, "shape": "disorder", "strength": 1})
     trap = {"L": 32, "width": 32, "N": 110, "U": 4, "shape": "trap", "strength": 4, "order": "bonds"}
-    yield row("32 × 32 trap", "soet-gpu", ours.timed(trap))
+    yield from against_release("32 × 32 trap", trap)
 
 
 def long_rings() -> Rows:
@@ -141,28 +149,28 @@ def long_rings() -> Rows:
 
 def disorder() -> Rows:
     lattice = {"L": 64, "filling": 0.5, "boundary": "open"}
-    uniform = ours.timed(lattice | {"U": np.linspace(3.9, 4.1, 1000)})
-    samples = ours.timed(lattice | {"U": 4, "shape": "disorder", "strength": 2, "seed": "0:999"})
-    yield row("uniform, L = 64", "soet-gpu", uniform)
-    yield row("a sample of disorder", "soet-gpu", samples, versus=uniform)
+    yield from against_release("uniform, L = 64", lattice | {"U": np.linspace(3.9, 4.1, 1000)})
+    yield from against_release(
+        "a sample of disorder", lattice | {"U": 4, "shape": "disorder", "strength": 2, "seed": "0:999"}
+    )
 
 
 def against_L() -> Rows:
     for L in (32, 128, 512, 2048, 8192):
         trap = {"L": L, "filling": 0.5, "U": 8, "dfa": "ibalda", "boundary": "open", "first_impurity": "centre"}
-        yield row(f"L = {L}, alone", "soet-gpu", ours.timed(ours.self_consistent(L, 1)))
-        yield row(f"L = {L}, in a trap", "soet-gpu", ours.timed(trap | {"shape": "trap", "strength": 8}))
+        yield from against_release(f"L = {L}, alone", ours.self_consistent(L, 1))
+        yield from against_release(f"L = {L}, in a trap", trap | {"shape": "trap", "strength": 8})
 
 
 def against_M() -> Rows:
     for M, U in [*((M, 4) for M in range(1, 8)), (5, 8), (6, 8)]:
-        yield row(f"M = {M}, U = {U}, alone", "soet-gpu", ours.timed({"L": 32, "U": U, "M": M}))
+        yield from against_release(f"M = {M}, U = {U}, alone", {"L": 32, "U": U, "M": M})
 
 
 def most_impurities() -> Rows:
     """About an hour, and 7 GB."""
     for M, max_bond in ((8, 1024), (9, 8192), (12, 8192), (16, 8192)):
-        yield row(f"M = {M}, alone", "soet-gpu", ours.timed({"L": 32, "U": 4, "M": M, "max_bond": max_bond}))
+        yield from against_release(f"M = {M}, alone", {"L": 32, "U": 4, "M": M, "max_bond": max_bond})
 
 
 def profile() -> Rows:
@@ -172,6 +180,6 @@ def profile() -> Rows:
 
 
 if __name__ == "__main__":
-    parts = one_impurity, impurity_ring, more_impurities, iterated_impurities, long_rings, disorder
-    of_lattices = full_ring, tenpy, against_block2, measurements, increments
+    parts = one_impurity, impurity_ring, more_impurities, iterated_impurities, long_rings, disorder, mixtures
+    of_lattices = full_ring, loose_tolerance, tenpy, against_block2, measurements, increments
     run_parts(__doc__, *parts, *of_lattices, against_L, against_M, most_impurities, profile)

@@ -2,12 +2,15 @@
 """Measure the main job, what a second rank gains, what saving costs, and the time and memory of handling points."""
 
 import compileall
+import io
 import itertools
 import json
 import os
+import signal
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -65,10 +68,8 @@ def median_of(runs: Sequence[dict]) -> dict:
 
 
 def main_job() -> Iterator[dict]:
-    yield soet(
-        "120 points",
-        "run -L 32,64 --filling 0.75,1 -U 1:10:1 --dfa ibalda,siam-balda,2l-balda --device cpu --workers 1",
-    )
+    words = "run -L 32,64 --filling 0.75,1 -U 1:10:1 --dfa ibalda,siam-balda,2l-balda --device cpu --workers 1"
+    yield from with_ratios([soet(f"120 points, {RELEASE}", words, code=release_folder()), soet("120 points", words)])
 
 
 def ranks() -> Iterator[dict]:
@@ -95,7 +96,7 @@ def saving() -> Iterator[dict]:
 
 
 def million() -> Iterator[dict]:
-    """Points that cost next to nothing, so that only their handling is measured. The release needs 5 GB for them."""
+    """Points that cost next to nothing, so that only their handling is measured."""
     words = "run -M 0 --density uniform -L 32 -N 12:30:2 -U 0.0001:10:0.0001 --device cpu --workers 1 -o FOLDER"
     steps = {"solve": words, "again": words, "dry run": f"{words} --dry-run", "status": "status FOLDER"}
     for work, command in steps.items():
@@ -103,7 +104,21 @@ def million() -> Iterator[dict]:
         yield from with_ratios([released, soet(work, command.replace("FOLDER", "million"), environment=ONE_THREAD)])
     yield soet(f"again, on the folder of {RELEASE}", words.replace("FOLDER", "released"), environment=ONE_THREAD)
     for report in ("export", "average", "converge"):
-        yield soet(report, f"{report} million", environment=ONE_THREAD)
+        released = soet(f"{report}, {RELEASE}", f"{report} released", 0, ONE_THREAD, release_folder())
+        yield from with_ratios([released, soet(report, f"{report} million", environment=ONE_THREAD)])
+    yield from stops(words.replace("FOLDER", "million").replace(":10:", ":15:"))
+
+
+def stops(words: str) -> Iterator[dict]:
+    """From the signal to the exit, at several moments of a job that adds points to a large folder."""
+    for delay in (1, 2, 4, 8):
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        job = subprocess.Popen([BIN / "soet", *words.split()], env=os.environ | ONE_THREAD, **quiet)
+        time.sleep(delay)
+        started = time.perf_counter()
+        job.send_signal(signal.SIGUSR1)
+        status = job.wait()
+        yield {"work": f"a stop after {delay} s, with status {status}", "seconds": time.perf_counter() - started}
 
 
 def memory() -> Iterator[dict]:
@@ -123,8 +138,11 @@ def memory() -> Iterator[dict]:
 def host() -> Iterator[dict]:
     """The host's own time for a further point in a batch on the stand-in's GPU."""
     rows = []
-    for work, folder in ((RELEASE, release_folder()), ("today", "")):
-        probe = [sys.executable, SCRIPTS / "benchmarks" / "host_time.py"]
+    archive = subprocess.run(["git", "-C", SCRIPTS.parent, "archive", RELEASE], stdout=subprocess.PIPE, check=True)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as checkout:
+        checkout.extractall("checkout", filter="data")  # the release needs its own probe and stand-in
+    for work, folder, scripts in ((RELEASE, release_folder(), Path("checkout/scripts")), ("today", "", SCRIPTS)):
+        probe = [sys.executable, scripts / "benchmarks" / "host_time.py"]
         environment = os.environ | ONE_THREAD | {"PYTHONPATH": folder}
         output = subprocess.run(probe, env=environment, stdout=subprocess.PIPE, check=True).stdout
         rows.append({"work": f"a point of m1, {work}", "seconds": float(output)})

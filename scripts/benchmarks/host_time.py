@@ -15,12 +15,8 @@ sys.path[:0] = [str(SCRIPTS.parent / "tests" / "standin"), str(SCRIPTS)]
 
 from cupy._meter import meter
 
+from device_costs.counting import Counts, counting
 from soet_gpu.cli import main
-
-try:
-    from device_costs.counting import Counts, counting
-except ImportError:  # the release, whose kernels the stand-in runs fast enough
-    Counts, counting = int, lambda *_: contextlib.nullcontext()
 
 FEW, MANY = 256, 8192
 

@@ -1,6 +1,7 @@
 """Time one grid with whichever soet-gpu this process imports."""
 
 import json
+import os
 import sys
 import time
 
@@ -15,11 +16,12 @@ def solve(grid: dict) -> list[dict]:
 def timed(grid: dict, repeats: int) -> dict:
     """The shortest time for a point, once imports and plans of contractions are out of the way."""
     solve({"L": 12, "U": 1, "method": "dmrg", "max_bond": 32} if "method" in grid else {"L": 8, "N": 4, "U": 1})
-    times = []
+    # On one thread the CPU time is the same on a quiet machine, and steadier on a busy one.
+    clock, times = time.process_time if os.environ["OMP_NUM_THREADS"] == "1" else time.perf_counter, []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         results = solve(grid)
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return {
         "seconds": min(times) / len(results),
         "first": {name: value for name, value in results[0].items() if isinstance(value, int | float | str)},
