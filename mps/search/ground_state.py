@@ -79,7 +79,7 @@ def _by_sweeps(hamiltonian: MPO, start: MPS | None, search: Search, stiffness: f
     settings = search.settings
     warm = replace(settings, perturbation=min(settings.perturbation, _WARM_PERTURBATION))
     schedule = BondSchedule(warm, settings.cutoff, stiffness, search.weak_links)
-    staged = StagedSearch(first_candidates(hamiltonian, start, search), schedule)
+    staged = StagedSearch(hamiltonian.chain, first_candidates(hamiltonian, start, search), schedule)
     for _ in staged:
         pass
     tolerance = np.broadcast_to(settings.tolerance, len(hamiltonian))

@@ -7,12 +7,17 @@ from typing import Protocol
 import numpy as np
 
 from ..sweeps.stages import BondSchedule, Stage, followed_by
+from ..tensors.chain import Chain
+from ..tensors.hamiltonian import assembled
+from ..tensors.spin import expanded
+from ..tensors.spin_coupling import twice_spin
 from .candidates import Candidates, are_alike, lowest_of_each
 from .spin_sectors import with_higher_spin
 from .trial_states import Search
 
 _SAME_PATTERN = 0.03
 """In the profiles. Stripes of different spacings differ by a few times as much."""
+_GAIN_WITHOUT_MULTIPLETS = 20.0
 _LEAD = 2
 """The lowest candidate runs this many stages ahead, so that its energy rules the others out while they are cheap."""
 
@@ -20,7 +25,8 @@ _LEAD = 2
 class Goal(Protocol):
     """What is good enough for each owner, short of the end of the schedule."""
 
-    def is_met(self, owner: int, stages: Sequence[Stage]) -> bool: ...
+    def shortfall(self, owner: int, stages: Sequence[Stage]) -> float:
+        """The error over the one that is allowed."""
 
     def tells_apart(self, owner: int, first: Stage, second: Stage) -> bool:
         """Whether it matters which of two states is the lower."""
@@ -33,8 +39,11 @@ class StagedSearch:
     Between any two sweeps, `groups` holds all that is needed to go on.
     """
 
-    def __init__(self, groups: Sequence[Candidates], schedule: BondSchedule, goal: Goal | None = None) -> None:
-        self.groups, self._schedule, self._goal = list(groups), schedule, goal
+    def __init__(
+        self, chain: Chain, groups: Sequence[Candidates], schedule: BondSchedule, goal: Goal | None = None
+    ) -> None:
+        self.groups = list(groups)
+        self._chain, self._schedule, self._goal = chain, schedule, goal
         self._batch = 1 + max(group.owners.max() for group in groups)
 
     def __iter__(self) -> Iterator[Candidates]:
@@ -42,6 +51,7 @@ class StagedSearch:
             self._drop_beaten()
             self.groups = [part for group in self.groups for part in group.split(self._is_finished(group))]
             self._try_higher_spins()
+            self._give_up_multiplets()
             if not (due := self._due()):
                 return
             for index in due:
@@ -69,7 +79,7 @@ class StagedSearch:
         # Where the bond limit has stopped the lowest one short of its goal, refining the others would prove nothing.
         is_stopped = np.zeros(self._batch, dtype=bool)
         for group in self.groups:
-            falls_short = group.stages[-1].is_limited & ~self._meets_the_goal(group)
+            falls_short = group.stages[-1].is_limited & ~(self._shortfall(group) <= 1)
             is_stopped[group.owners[self._leads(group) & falls_short]] = True
         return [i for i, group in waiting.items() if not is_stopped[group.owners].all()]
 
@@ -93,6 +103,22 @@ class StagedSearch:
                 self.groups[index] = replace(group, has_untried_spins=False)
                 self.groups.append(with_higher_spin(group, search))
 
+    def _give_up_multiplets(self) -> None:
+        """A multiplet needs wider bonds than one of its states. If it just misses, that state goes on alone."""
+        groups = []
+        for group in self.groups:
+            chain = group.hamiltonian.chain
+            if chain == self._chain or not twice_spin(chain.charge) or not group.stages:
+                groups.append(group)
+                continue
+            shortfall, is_stopped = self._shortfall(group), group.stages[-1].is_limited & self._is_finished(group)
+            just_misses = is_stopped & self._leads(group) & (shortfall > 1) & (shortfall < _GAIN_WITHOUT_MULTIPLETS)
+            if not just_misses.all():
+                groups.append(group.take(np.flatnonzero(~just_misses)))
+            if just_misses.any():
+                groups.append(_continued_on(self._chain, group.take(np.flatnonzero(just_misses))))
+        self.groups = groups
+
     def _leads(self, group: Candidates) -> np.ndarray:
         return ~(group.expected_energy() > self._lowest(Candidates.expected_energy)[group.owners])
 
@@ -107,18 +133,20 @@ class StagedSearch:
         if not group.stages:
             return np.zeros(len(group.owners), dtype=bool)
         is_finished = self._schedule.is_last(group.stages)
-        for row in np.flatnonzero(self._meets_the_goal(group) & ~is_finished).tolist():
-            is_finished[row] = not self._blurs_a_contest(group, row)
+        if self._goal is None:
+            return is_finished
+        for row in np.flatnonzero((self._shortfall(group) <= 1) & ~is_finished).tolist():
+            is_finished[row] = not self._blurs_a_contest(self._goal, group, row)
         return is_finished
 
-    def _meets_the_goal(self, group: Candidates) -> np.ndarray:
+    def _shortfall(self, group: Candidates) -> np.ndarray:
+        """With no goal, the bonds must be wide enough for the cutoff."""
         if self._goal is None:
-            return np.zeros(len(group.owners), dtype=bool)
-        return np.array([self._goal.is_met(owner, group.stages_of(row)) for row, owner in enumerate(group.owners)])
+            return group.stages[-1].discarded_weight / (self._schedule.final.cutoff + 1e-300)
+        return np.array([self._goal.shortfall(owner, group.stages_of(row)) for row, owner in enumerate(group.owners)])
 
-    def _blurs_a_contest(self, group: Candidates, row: int) -> bool:
+    def _blurs_a_contest(self, goal: Goal, group: Candidates, row: int) -> bool:
         """Whether a candidate has a rival that matters, and is the one of the two whose energy is worth refining."""
-        assert self._goal is not None
         owner, stage = group.owners[row], group.stages[-1].take(row)
         for other in self.groups:
             for place in np.flatnonzero(other.owners == owner).tolist():
@@ -127,9 +155,17 @@ class StagedSearch:
                 rival = other.stages[-1].take(place)
                 has_ended = self._schedule.is_last(other.stages)[place]
                 is_its_turn = has_ended or _blur(group)[row] >= _blur(other)[place]
-                if is_its_turn and not group.is_resolved()[row] and self._goal.tells_apart(owner, stage, rival):
+                if is_its_turn and not group.is_resolved()[row] and goal.tells_apart(owner, stage, rival):
                     return True
         return False
+
+
+def _continued_on(chain: Chain, group: Candidates) -> Candidates:
+    """There its last stage is worth about half the bond limit, so the schedule has one more."""
+    *earlier, last = group.stages
+    stages = *earlier, last._replace(bond_limit=last.bond_limit // 2)
+    found = replace(group.found, state=expanded(group.found.state, chain.particles))
+    return replace(group, hamiltonian=assembled(chain, group.hamiltonian.terms), found=found, stages=stages)
 
 
 def _blur(group: Candidates) -> np.ndarray:

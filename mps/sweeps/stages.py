@@ -112,6 +112,8 @@ class BondSchedule:
     weak_links: frozenset[int]
     fewest_stages: int = 1
     """Up to the first at the final bond limit."""
+    error_per_change: float = 0.0
+    """What a sweep's change means for the results, however little energy it gains."""
 
     def next_settings(self, stages: Sequence[Stage], state: MPS) -> Settings:
         """For the stage that follows `stages`, and starts from `state`."""
@@ -151,8 +153,10 @@ class BondSchedule:
             stiffness = self.stiffness * 2 ** max(0, sweep - 3)
             found = sweep_to(hamiltonian, state, one_sweep, tolerance, tolerance, stiffness, self.weak_links)
             patience = np.where(found.ending == Ending.TOO_NARROW, self._patience(settings.max_bond), 1)
-            pays = patience * found.change**2 > cost_per_weight * found.discarded_weight
-            goes_on = (found.change > tolerance) & pays
+            truncation_cost = cost_per_weight * found.discarded_weight
+            gains_energy = patience * found.change**2 > truncation_cost
+            moves_results = self.error_per_change * found.change > np.maximum(truncation_cost, tolerance / 3)
+            goes_on = (found.change > tolerance) & (gains_energy | moves_results)
             if sweep >= _TUNING.sweeps_to_show_a_drift:
                 goes_on &= ~is_adrift(earlier[-_TUNING.sweeps_to_show_a_drift], found)
             yield found, not goes_on.any() or sweep + 1 == most

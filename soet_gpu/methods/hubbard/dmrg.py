@@ -42,8 +42,10 @@ _FIRST_CUTOFF, _FINEST_CUTOFF = 1e-7, 1e-17
 _SAFETY = 2.0
 _ERROR_PER_AMPLITUDE = 0.01
 """Tunnelling between wells lives in faint states, whose loss moves the profiles by more than their weight."""
-_ERROR_PER_HIDDEN_CHANGE = 0.03
-"""On an uneven lattice with loops, states lie so low that a change which costs less than truncation still counts."""
+_ERROR_PER_CHANGE, _ERROR_PER_SLOW_CHANGE = 1 / 3, 0.03
+"""The second counts even for a change that costs less energy than truncation does, where states may lie very low."""
+_ERROR_PER_LOST_STATE, _ERROR_PER_LOST_STATE_WITH_BARRIERS = 1.0, 3.0
+"""A correlation errs at first order in the amplitude of a discarded state. See scripts/measurement_survey.py."""
 _MOST_GAIN_PER_STAGE = 100.0
 """A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
 _ADRIFT = (
@@ -97,15 +99,16 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspa
         scratch=workspace.folder,
     )
     first_cutoff = max(min(_FIRST_CUTOFF, first.tol / 100) / stiffness**2, _FINEST_CUTOFF)
-    schedule = BondSchedule(final, first_cutoff, stiffness, weak_links, STAGES_FOR_A_TREND)
+    error_per_change = _error_per_change(hamiltonian, stiffness)
+    schedule = BondSchedule(final, first_cutoff, stiffness, weak_links, STAGES_FOR_A_TREND, error_per_change)
 
     run = LongRun(points, hamiltonian, workspace)
     groups = run.saved_candidates()
     if len(fresh := np.setdiff1d(range(len(points)), run.resumed)):
         trials = Search(mps.Settings(max_bond=first.max_bond), first.states, weak_links)
         groups += [group.owned_by(fresh) for group in first_candidates(hamiltonian.take(fresh), None, trials)]
-    goal = _ErrorEstimate(points, stiffness, ~theorems.is_homogeneous(hamiltonian), ~theorems.is_nodeless(hamiltonian))
-    search = StagedSearch(groups, schedule, goal)
+    goal = _ErrorEstimate(points, schedule, ~theorems.is_homogeneous(hamiltonian))
+    search = StagedSearch(hamiltonian.chain, groups, schedule, goal)
     for swept in search:
         run.record(swept, search.groups)
 
@@ -117,18 +120,25 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspa
     return results
 
 
+def _error_per_change(hamiltonian: mps.MPO, stiffness: float) -> float:
+    """On an uneven lattice, loops, large terms and V all make slow motions, such as that of a bound pair."""
+    is_plain_chain = theorems.is_nodeless(hamiltonian) & (stiffness == 1 and hamiltonian.terms.density_density is None)
+    if (is_plain_chain | theorems.is_homogeneous(hamiltonian)).all():
+        return 0.0
+    return min(_ERROR_PER_SLOW_CHANGE * stiffness, _ERROR_PER_CHANGE)
+
+
 @dataclass(frozen=True)
 class _ErrorEstimate:
     """The error of each point on the scale of `tol`, from the trend of its stages. It is the goal of the search."""
 
     points: Sequence[Point]
-    stiffness: float
+    schedule: BondSchedule
     has_barriers: np.ndarray
     """Of any kind: the potential, the field, U or V varies, or some hops are faint."""
-    has_nodes: np.ndarray
 
-    def is_met(self, owner: int, stages: Sequence[Stage]) -> bool:
-        return self.history(owner, stages)[-1] <= self.points[owner].tol
+    def shortfall(self, owner: int, stages: Sequence[Stage]) -> float:
+        return self.history(owner, stages)[-1] / self.points[owner].tol
 
     def tells_apart(self, owner: int, first: Stage, second: Stage) -> bool:
         point = self.points[owner]
@@ -145,17 +155,24 @@ class _ErrorEstimate:
 
     def _error(self, owner: int, before: Stage, stage: Stage) -> float:
         point, share = self.points[owner], _SAFETY * steps_to_come(before, stage) + 0.25
-        truncation_cost = ENERGY_PER_WEIGHT * self.stiffness * point.sites * stage.discarded_weight
+        truncation_cost = ENERGY_PER_WEIGHT * self.schedule.stiffness * point.sites * stage.discarded_weight
         energy_error = max(share * abs(stage.levels - before.levels).max(), _SAFETY * truncation_cost)
         trend = max(energy_error / _energy_per_tol(point), share * _distance(point, before, stage))
-        unsettled = stage.change / 3 if stage.change**2 > truncation_cost else stage.change**2 / 10
-        tunnelling = 0.0
-        if self.has_barriers[owner]:
-            tunnelling = _ERROR_PER_AMPLITUDE * np.sqrt(stage.discarded_weight)
-            if self.has_nodes[owner]:
-                unsettled = max(unsettled, _ERROR_PER_HIDDEN_CHANGE * stage.change)
         rounding = ROUNDING * (abs(stage.levels[0]) + 1)
-        return trend + self.stiffness * unsettled + tunnelling + rounding
+        return trend + self._unsettled(stage, truncation_cost) + self._of_lost_amplitudes(owner, stage) + rounding
+
+    def _unsettled(self, stage: Stage, truncation_cost: float) -> float:
+        if stage.change**2 > truncation_cost:
+            return self.schedule.stiffness * _ERROR_PER_CHANGE * stage.change
+        return self.schedule.stiffness * max(stage.change**2 / 10, self.schedule.error_per_change * stage.change)
+
+    def _of_lost_amplitudes(self, owner: int, stage: Stage) -> float:
+        has_barriers, amplitude = self.has_barriers[owner], np.sqrt(stage.discarded_weight)
+        error = _ERROR_PER_AMPLITUDE * self.schedule.stiffness * amplitude if has_barriers else 0.0
+        if _has_measurements(self.points[owner]):
+            factor = _ERROR_PER_LOST_STATE_WITH_BARRIERS if has_barriers else _ERROR_PER_LOST_STATE
+            error += factor * amplitude / np.sqrt(stage.bond_dimension)
+        return error
 
 
 def _distance(point: Point, first: Stage, second: Stage) -> float:
