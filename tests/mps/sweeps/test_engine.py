@@ -32,7 +32,14 @@ def random_model(seed, batch=3, orbitals=None):
     return chain, one_body + one_body.swapaxes(1, 2), repulsion
 
 
-@pytest.mark.parametrize("seed", range(8))
+def on_devices(name, on_all, on_the_cpu):
+    """The stand-in is slow, so it takes only some of the cases."""
+    cases = [(case, device) for case in on_all for device in ("cpu", "standin", "gpu")]
+    cases += [(case, "cpu") for case in on_the_cpu]
+    return pytest.mark.parametrize((name, "device"), cases, indirect=["device"])
+
+
+@on_devices("seed", [1, 4], [0, 2, 3, 5, 6, 7])
 def test_random_hamiltonians_match_exact_diagonalisation(seed, device):
     chain, one_body, repulsion = random_model(seed)
     hamiltonian = mps.hamiltonian(chain, device.xp.asarray(one_body), device.xp.asarray(repulsion))
@@ -47,7 +54,7 @@ def test_random_hamiltonians_match_exact_diagonalisation(seed, device):
         assert_allclose(double[member], exact.double_occupation, atol=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@on_devices("seed", [1], [0, 2, 3])
 def test_free_fermions_give_the_whole_density_matrix_with_its_signs(seed, device):
     chain, one_body, repulsion = random_model(seed, orbitals=6)
     hamiltonian = mps.hamiltonian(chain, device.xp.asarray(one_body), device.xp.asarray(0 * repulsion))
@@ -234,7 +241,7 @@ def test_several_roots_find_every_degenerate_level_although_all_are_positive(kin
     assert_allclose(to_host(mps.expectation(mixture, H)), found.levels @ [0.36, 0, 0.64], atol=1e-10)
 
 
-@pytest.mark.parametrize("particles", [(3, 3), (3, 2), (4, 2), (5, 1)])
+@on_devices("particles", [(3, 2)], [(3, 3), (4, 2), (5, 1)])
 def test_multiplets_expand_to_eigenstates_of_the_plain_chain(particles, device):
     """The lowest state with some Sz has a total spin of at least that."""
     _, one_body, repulsion = random_model(7, batch=2, orbitals=6)

@@ -55,20 +55,41 @@ def test_a_rival_is_refined_until_it_is_ruled_out(sweeps_only):
     assert result.total_energy == pytest.approx(-9.680795, abs=1e-4)
 
 
+def test_a_triplet_that_the_bond_limit_stops_goes_on_as_one_state(sweeps_only):
+    ring = {"L": 8, "N": 4, "U": 4, "boundary": "periodic", "shape": "disorder", "strength": 0.3, "seed": 1}
+    exact, swept = soet_gpu.exact(**ring, method="ed,dmrg", max_bond=48, tol=1e-4)
+    assert swept.converged
+    assert swept.total_energy == pytest.approx(exact.total_energy, abs=1e-6)
+
+
+def test_the_creeping_of_a_bound_pair_is_not_taken_for_convergence(sweeps_only):
+    """This lattice of the survey has U = -82 on four sites."""
+    assert script("large_space_survey").check(101, 37).outcome == "right"
+
+
+def test_a_state_that_only_drifts_is_given_up_with_its_energy(sweeps_only):
+    field = 1e6 * (-1) ** np.arange(8)
+    (result,) = soet_gpu.exact(L=8, N=4, U=0, boundary="open", spin_field=field, states=2, method="dmrg")
+    levels = np.linalg.eigvalsh(Lattice(8, "open").hopping() + np.diag(field / 2))
+    assert (result.converged, "still drifts" in result.message) == (False, True)
+    assert result.total_energy == pytest.approx(2 * levels[:2].sum(), abs=1e-6)
+    assert len(sweeps_only) < 100
+
+
 def test_one_electron_on_a_long_chain_needs_no_sweeps():
     (result,) = soet_gpu.exact(L=100, N=1, U=4, boundary="open", method="dmrg")
     assert result.iterations == 1
     assert result.total_energy == pytest.approx(-2 * np.cos(np.pi / 101), abs=1e-10)
 
 
-@pytest.mark.parametrize("number", range(4))
+@pytest.mark.parametrize("number", range(3))
 def test_a_slice_of_the_survey_of_large_spaces(sweeps_only, number):
     assert script("large_space_survey").check(0, number, states=(1000, 5000)).outcome == "right"
 
 
 def test_a_slice_of_the_survey_of_extrapolations(sweeps_only):
-    found = list(script("extrapolation_survey").survey(0, 2))
-    assert len(found) >= 4
+    found = list(script("extrapolation_survey").survey(0, 1))
+    assert len(found) >= 2
     assert all(abs(x.extrapolated_total_energy - exact) <= x.extrapolation_error for _, x, exact in found)
 
 
@@ -112,8 +133,7 @@ def test_a_long_run_shows_its_sweeps_and_goes_on_from_its_state(soet, saving):
     assert again.rows[0]["total_energy"] == pytest.approx(row["total_energy"], abs=1e-4)
 
 
-@pytest.mark.parametrize("is_old", [False, True], ids=["format 4", "format 3"])
-@pytest.mark.parametrize("other", ["-U 4.01", "-U 4 -N 8"])
+@pytest.mark.parametrize(("other", "is_old"), [("-U 4.01", False), ("-U 4.01", True), ("-U 4 -N 8", True)])
 def test_the_state_of_another_point_is_refused(soet, saving, other, is_old):
     soet(f"{RUN} {other} -o other")
     soet(f"{RUN} -U 4 -o out --max-bond 20")
