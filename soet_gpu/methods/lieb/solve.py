@@ -20,7 +20,8 @@ from ..soet.refinement import Refinement
 from ..soet.response import Response
 from ..soet.systems import Parameters, Systems, first_impurities, turned
 
-_KOHN_SHAM_TOL = 1e-11
+_KOHN_SHAM_SHARE_OF_TOL, _KOHN_SHAM_TOLS = 1e-3, (1e-11, 1e-8)
+"""Free electrons are cheap, so they add nothing to the error. Below the first bound there is only rounding."""
 _ALL_BUT_EMPTY = 1e-3
 
 
@@ -105,7 +106,8 @@ def _with_density(parameters: Parameters, points: Points) -> Parameters:
 
 def _kohn_sham(parameters: Parameters, xp: ModuleType) -> tuple[Outcomes, np.ndarray]:
     """The maximisation without repulsion, once for each distinct density, and where each member is among those."""
-    shared = parameters.shared._replace(U=0.0, M=0, tol=_KOHN_SHAM_TOL)
+    tol = float(np.clip(_KOHN_SHAM_SHARE_OF_TOL * parameters.shared.tol, *_KOHN_SHAM_TOLS))
+    shared = parameters.shared._replace(U=0.0, M=0, tol=tol)
     lattices, places = replace(parameters, shared=shared, U=0 * parameters.U).distinct_lattices()
     return _maximised(lattices, xp), places
 
