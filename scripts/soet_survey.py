@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Solve SOET on random small lattices, and hold each result against dense diagonalisation in its own potential.
 
-The lattices have barriers, wells and open shells, with U from 0 to 1000. Then comes a weakly disordered open-shell
-ring, for which only convergence is counted. The exit status is 1 if a result is converged and wrong.
+The lattices have barriers, wells and open shells, with U from 0 to 1000. Then come a weakly disordered open-shell
+ring, and longer chains and rings with the learned DFA. For those only convergence is counted. The exit status is 1 if a
+result is converged and wrong.
 """
 
 import argparse
@@ -39,6 +40,24 @@ def random_point(random: np.random.Generator, impurities: str) -> dict:
     M = {"M = 0": 0, "0 < M < L": int(random.integers(1, min(L, 7))), "M = L": L}[impurities]
     first = int(random.integers(L - M + 1)) if M else 0
     return {"L": L, "N": 2 * pairs, "U": U, "M": M, "first_impurity": first, "boundary": boundary, "potential": v}
+
+
+def random_lattice(random: np.random.Generator) -> dict:
+    """For `learned`. Half of them are at half filling or next to it, and traps hold Mott plateaus."""
+    M = int(random.choice([0, 1, 2, 6], p=[0.45, 0.47, 0.05, 0.03]))
+    L = int(random.integers(8, {0: 97, 1: 65, 2: 21, 6: 10}[M]))
+    pairs = L // 2 + random.choice([-2, -1, -1, 0, 0, 1]) if random.random() < 0.5 else random.integers(1, L)
+    x = np.linspace(-1, 1, L)
+    shapes = (
+        random.uniform(-0.5, 0.5, L) * random.choice([0.2, 1, 2, 4]),
+        random.uniform(1, 10) * (x - random.choice([0, 0.2])) ** 2,
+        random.uniform(0, 1.5) * np.cos(random.uniform(0, np.pi) * np.arange(L)),
+        random.uniform(-3, 3) * (np.arange(L) == random.integers(L)),
+    )
+    v = sum((shape for shape in shapes if random.random() < 0.35), np.zeros(L))
+    boundary = str(random.choice(["open", "auto", "periodic", "antiperiodic"], p=[0.6, 0.3, 0.05, 0.05]))
+    first, U = int(random.integers(L - M + 1)) if M else 0, random.uniform(0.5, 10)
+    return {"L": L, "N": 2 * int(pairs), "U": U, "M": M, "first_impurity": first, "boundary": boundary, "potential": v}
 
 
 def low_states(one_body: np.ndarray, repulsion: np.ndarray, pairs: int) -> tuple[float, np.ndarray]:
@@ -101,6 +120,7 @@ def main() -> bool:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--lattices", type=int, nargs=3, default=[500, 2000, 200], help="for M = 0, between, and M = L")
     parser.add_argument("--rings", type=int, default=64, help="seeds of the disordered ring")
+    parser.add_argument("--learned", type=int, default=1000, help="chains and rings for the learned DFA")
     options = parser.parse_args()
     counts = defaultdict(lambda: Counter(dict.fromkeys(OUTCOMES, 0)))
 
@@ -115,6 +135,10 @@ def main() -> bool:
     if options.rings:
         for result in soet_gpu.sweep(**RING, M=[0, 1], seed=range(options.rings), tol=TOL, device="cpu"):
             record(f"the ring, M = {result.M}", result.seed, result, outcome(result, checks=False))
+    for number in range(options.learned):
+        point = random_lattice(np.random.default_rng([options.seed, number]))
+        result = soet_gpu.solve(**point, dfa="learned", tol=TOL, device="cpu")
+        record("learned", number, result, outcome(result, checks=False))
     print(table([{"lattices": kind, **count} for kind, count in counts.items()]))
     return any(count["wrong"] for count in counts.values())
 

@@ -64,6 +64,13 @@ class Objective(ABC):
     def start(self, systems: Systems) -> Array:
         """The first potential."""
 
+    def first_shift(self, systems: Systems, w: Array) -> Array:
+        """What stands in for the repulsion in the first reference. It levels the impurities with the bath."""
+        xp, M = namespace(w), systems.M
+        if w.shape[1] == M:
+            return systems.model_shift(systems.nominal_density)
+        return xp.minimum(xp.maximum(w[:, M : M + 1] - w[:, :M], 0), systems.U[:, None])
+
     def first_memory(self, systems: Systems) -> Memory:
         return ()
 
@@ -121,15 +128,11 @@ class Descent(NamedTuple):
     @classmethod
     def start(cls, systems: Systems, objective: Objective) -> "Descent":
         w, n = objective.start(systems), systems.nominal_density
-        xp, M, (batch, width) = namespace(w), systems.M, w.shape
+        xp, batch = namespace(w), len(w)
         folded_width = systems.folding.sites.shape[1]
-        if width > M:  # level the impurities with the bath
-            shift = xp.minimum(xp.maximum(w[:, M : M + 1] - w[:, :M], 0), systems.U[:, None])
-        else:
-            shift = systems.model_shift(n)
         return cls(
             potential=w.copy(),
-            shift=shift,
+            shift=objective.first_shift(systems, w),
             pinned=xp.zeros(w.shape, dtype=bool),
             memory=objective.first_memory(systems),
             expected_density=n.copy(),

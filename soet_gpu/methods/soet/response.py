@@ -7,7 +7,7 @@ dozen products with vectors. All are in folded coordinates, and vectors are rows
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -28,7 +28,7 @@ _SETTLED_EIGENVALUE = 1e-4
 _EXHAUSTED = 1e-20
 """A squared norm, below which a new direction is rounding."""
 
-_Product = Callable[[Array], Array]
+Product = Callable[[Array], Array]
 
 
 class Screened(Protocol):
@@ -168,12 +168,10 @@ class Implicit:
         return self.free.blocks + transposed(self.free.by_piece(self.left)) @ self.free.by_piece(self.right)
 
     def solve(self, right: Array) -> Array:
-        return _WeightedSum(self, 0.0, 1.0).solve(right[:, None])[:, 0]
+        return _WeightedSum(self, 0.0, 1.0).solve(right[:, None]).if_useful()[:, 0]
 
     def softest(self, curvature: Array) -> Array:
-        xp = namespace(curvature)
-        uneven = 2 + xp.cos(xp.arange(curvature.shape[1]) ** 2.0)  # no mode is orthogonal to it by symmetry
-        return lowest_of_product(self.times, curvature, uneven * (curvature < 0))
+        return lowest_of_product(self.times, lambda rows: curvature[:, None] * rows, curvature < 0)
 
     def screened(self, curvature: Array, damping: Array) -> "ImplicitScreened":
         return ImplicitScreened(self, curvature[:, None], damping[:, None, None])
@@ -191,12 +189,7 @@ class _WeightedSum:
         blocks = (response.blocks * by_piece(self._weight) + on_diagonal * xp.eye(width)).reshape(-1, width, width)
         self._inverses = solve(blocks, xp.eye(width) + 0 * blocks).reshape(batch, pieces, width, width)
 
-    def solve(self, rows: Array) -> Array:
-        """A row that stays far from its solution is NaN, since a step that is too short would pass for convergence."""
-        found, residual = self.attempt(rows)
-        return namespace(rows).where(residual <= _USELESS_RESIDUAL, found, np.nan)
-
-    def attempt(self, rows: Array) -> tuple[Array, Array]:
+    def solve(self, rows: Array) -> "Approximation":
         return solve_by_residuals(self._times, self._roughly_solved, rows / self._size)
 
     def _times(self, z: Array) -> Array:
@@ -225,18 +218,30 @@ class ImplicitScreened:
         return _WeightedSum(self.response, self.damping, self.curvature)
 
     def times(self, rows: Array) -> Array:
-        return self.response.times(self._sum.solve(rows))
+        return self.response.times(self._sum.solve(rows).if_useful())
 
     def solve_within(self, is_free: Array, right: Array) -> Array:
         """One system in z holds both conditions, so no iteration is nested in another."""
         is_free, xp = is_free[:, None], namespace(right)
         weight = xp.where(is_free, 1.0, self.curvature)
-        z, _ = _WeightedSum(self.response, self.damping * ~is_free, weight).attempt(right[:, None] * is_free)
+        z, _ = _WeightedSum(self.response, self.damping * ~is_free, weight).solve(right[:, None] * is_free)
         return ((self.damping * z + self.curvature * right[:, None]) * is_free)[:, 0]
 
 
-def solve_by_residuals(times: _Product, precondition: _Product, right: Array) -> tuple[Array, Array]:
-    """The x with `times(x)` = `right`, for each row, and the share of `right` that it leaves.
+class Approximation(NamedTuple):
+    rows: Array
+    residual: Array
+    """The share of the right side that each row leaves."""
+
+    def if_useful(self) -> Array:
+        """A row that is far from its solution is NaN, since a step that is too short would pass for convergence."""
+        return namespace(self.rows).where(self.residual <= _USELESS_RESIDUAL, self.rows, np.nan)
+
+
+def solve_by_residuals(
+    times: Product, precondition: Product, right: Array, accuracy: float = _GMRES_ACCURACY
+) -> Approximation:
+    """The x with `times(x)` = `right`, for each row.
 
     This is the adaptive simpler GMRES of Jiránek and Rozložník. Its next direction is the residual, or the last
     image if the residual has hardly moved.
@@ -247,7 +252,7 @@ def solve_by_residuals(times: _Product, precondition: _Product, right: Array) ->
     left = at_first = _norm(right)
     for step in range(_MOST_GMRES_STEPS):
         checkpoint()
-        is_open = left > _GMRES_ACCURACY * at_first
+        is_open = left > accuracy * at_first
         if not to_host(is_open.any()):
             break
         direction = precondition(direction)
@@ -262,12 +267,17 @@ def solve_by_residuals(times: _Product, precondition: _Product, right: Array) ->
         found, residual = found + length * direction, residual - length * image
         before, left = left, _norm(residual)
         direction = xp.where(left < _PROGRESS * before, residual, image)
-    return found, left / (at_first + 1e-100)
+    return Approximation(found, left / (at_first + 1e-100))
 
 
-def lowest_of_product(times: _Product, diagonal: Array, start: Array) -> Array:
-    """The lowest eigenvalue of `diagonal` times a positive matrix, by Lanczos steps in the metric of that matrix."""
-    xp, vector, diagonal = namespace(start), start[:, None], diagonal[:, None]
+def lowest_of_product(times: Product, other: Product, support: Array) -> Array:
+    """The lowest eigenvalue of a positive matrix times an `other`, by Lanczos steps in the metric of the first.
+
+    They start on the coordinates of the `support`.
+    """
+    xp = namespace(support)
+    start = (2 + xp.cos(xp.arange(support.shape[1]) ** 2.0)) * support  # no mode is orthogonal to it by symmetry
+    vector = start[:, None]
     vectors, images = xp.empty((2, len(start), _MOST_LANCZOS_STEPS, start.shape[1]))
     levels, couplings = xp.empty((2, len(start), _MOST_LANCZOS_STEPS))
     lowest = xp.full(len(start), np.inf)
@@ -278,7 +288,7 @@ def lowest_of_product(times: _Product, diagonal: Array, start: Array) -> Array:
         couplings[:, last] = norm = xp.sqrt(xp.where(square > _EXHAUSTED, square, 0))
         scale = ((norm > 0) / (norm + 1e-100))[..., None]
         vectors[:, last], images[:, last] = vector * scale, image * scale
-        vector = diagonal * images[:, last]
+        vector = other(images[:, last])
         levels[:, last] = dot(vector, images[:, last])
         for _ in range(2):
             vector = vector - vector @ transposed(images[:, :count]) @ vectors[:, :count]

@@ -123,13 +123,15 @@ def with_means(systems: Systems, doubles: Array, kinetic: Array) -> Values:
     return {"energy_per_site": kinetic + systems.U * double, "double_occupation": double, "double_occupations": doubles}
 
 
+def repinning_stiffness(U: Array, is_impurity: Array) -> Array:
+    """Mending a missed pin is dearer on an impurity, whose charge the repulsion freezes."""
+    return _REPINNING_COST + U**3 / 8 * is_impurity
+
+
 @fused
 def _cost_of_missing_the_pin(rise: Array, w: Array, n: Array, U: Array, is_impurity: Array, pinned: Array) -> Array:
-    """A near miss of the kink costs energy to first order, yet the next step mends it at second order.
-
-    That is dearer on an impurity, whose charge the repulsion freezes.
-    """
-    stiffness = _REPINNING_COST + U**3 / 8 * is_impurity
+    """A near miss of the kink costs energy to first order, yet the next step mends it at second order."""
+    stiffness = repinning_stiffness(U, is_impurity)
     cost = namespace(n).maximum(rise - w * (n - 1) - stiffness * (n - 1) ** 2, 0)
     return cost * (pinned & (abs(n - 1) < _NEAR_MISS))
 
@@ -164,7 +166,7 @@ def _newton_step(
     damping = damping_for(response.softest(curvature))
     within_jump = xp.minimum(xp.maximum(w - g.slope, -g.jump), g.jump)
     start = xp.where(was_pinned, within_jump, xp.sign(excess) * g.jump)
-    on_jump, density_step = minimise_in_box(response.screened(curvature, damping), force, excess, g.jump, start)
+    on_jump, density_step = _minimise_in_box(response.screened(curvature, damping), force, excess, g.jump, start)
     potential_step = (force + on_jump + curvature * density_step) / damping[:, None]
     return potential_step, density_step, abs(on_jump) < g.jump
 
@@ -175,7 +177,7 @@ def damping_for(softest: Array) -> Array:
     return 1 + namespace(margin).maximum(abs(margin), _FLATTEST) - margin
 
 
-def minimise_in_box(matrix: Screened, force: Array, excess: Array, bound: Array, x: Array) -> tuple[Array, Array]:
+def _minimise_in_box(matrix: Screened, force: Array, excess: Array, bound: Array, x: Array) -> tuple[Array, Array]:
     """Minimise (x + force)·matrix·(x + force)/2 - excess·x over |x| ≤ bound, by projected Newton steps.
 
     Returns x, and the step in the density, which is -matrix·(x + force).
