@@ -89,7 +89,19 @@ def has_repeats(keys: np.ndarray) -> bool:
 def sorting(columns: Iterable[np.ndarray], count: int) -> np.ndarray:
     """The stable order of the rows by the first column, then by the second, and so on."""
     varying = [column for column in columns if not is_constant(column)]
-    return np.lexsort(varying[::-1]).astype(np.int32) if varying else np.arange(count, dtype=np.int32)
+    if not varying:
+        return np.arange(count, dtype=np.int32)
+    are_codes = all(column.dtype.kind == "u" for column in varying)
+    widths = [int(column.max()).bit_length() for column in varying] if are_codes else [64]
+    if sum(widths) + count.bit_length() > 64:
+        return np.lexsort(varying[::-1]).astype(np.int32)
+    # Sorting numbers is ten times as fast as sorting by them, so each row becomes one number that ends in its own.
+    packed = np.zeros(count, np.uint64)
+    for column, width in zip([*varying, np.arange(count, dtype=np.uint32)], [*widths, count.bit_length()], strict=True):
+        packed <<= width
+        packed |= column
+    packed.sort()
+    return (packed & (2 ** count.bit_length() - 1)).astype(np.int32)
 
 
 def cuts(sizes: np.ndarray, limit: float) -> list[slice]:
