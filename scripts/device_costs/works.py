@@ -63,8 +63,7 @@ class Work(NamedTuple):
     @property
     def planned_bytes(self) -> float:
         """That a campaign sets aside for a point."""
-        points = self.grid(self.large_batch).whole()
-        return max(method_of(point.command).cost(point).memory for point in points.take([0, len(points) - 1]))
+        return max(method_of(point.command).cost(point).memory for point in self.grid(8).whole())
 
     def core_seconds(self, cpu: Device, clock: Callable[[], float]) -> float:
         """For each point: the better of two runs."""

@@ -13,6 +13,7 @@ import gpu_compilers
 import soet_gpu
 from helpers import TESTS, script
 from mps.kernels import build, choice, cpu, gpu
+from mps.kernels.program import Kernel, resolve
 
 KERNEL_TESTS = TESTS / "mps" / "kernels" / "test_kernels.py"
 WARNINGS = "-Wall -Wextra -Wpedantic -Wconversion -Wshadow -Werror"
@@ -68,6 +69,24 @@ def test_a_step_of_any_panel_takes_few_instructions_on_an_a100(request):
         assert step.multiply_adds == side**2 * steps.PANEL_DEPTH / 64
         assert step.multiply_adds < step.instructions <= 210 / 64 * step.multiply_adds
     assert not {"LDL", "STL"} & {instruction.operation for instruction in machine_code.kernels()["products"]}
+
+
+def test_the_model_of_a_card_keeps_within_its_limits_and_near_a_measured_eigh(request, meter, monkeypatch):
+    require_the_wheels(request, script("device_costs.machine_code").can_be_read())
+    model, steps, threads = (script(f"device_costs.{name}") for name in ("model", "steps", "threads"))
+    tasks = steps.Tasks.of(resolve(gpu.like_an_update(), [{0: 64}], []), lanes=1)
+    launches = model.Launches.of(tasks)
+    products = launches.seconds_per_point[launches.kernel == Kernel.PRODUCTS]
+    assert (2 * 64**3 / products < 9.7e12).all()
+    counted_seconds = threads.block_paths(tasks).cycles[-1] / model.A100.cycles_per_second
+    assert 0.5 * 0.9e-3 < counted_seconds < 2 * 0.9e-3  # what EigenG-Batched takes for 64 rows
+
+    profiler = script("device_profile")
+    monkeypatch.setitem(profiler.WORKS, "small", profiler.Work("run", {"L": 6, "N": 4}, (2,), 32, 8))
+    (row,) = json.loads(json.dumps(profiler.profile("small")))
+    assert 0 < row["modelled_cores"] <= 2 * row["modelled_cores_with_one_rank"] + 0.1
+    assert row["modelled_cores"] <= row["modelled_cores_without_the_host"]
+    assert sum(row["modelled_kernels"].values()) == pytest.approx(row["modelled_parts"]["kernels"])
 
 
 @pytest.mark.parametrize("architecture", ["gfx90a", "gfx942"])
