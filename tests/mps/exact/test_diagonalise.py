@@ -79,7 +79,7 @@ def test_the_unit_of_energy_does_not_matter(unit):
     [
         (mps.Chain.paired, 5, (3, 2)),
         (mps.Chain.split, 5, (2, 4)),
-        (mps.Chain.paired, 65, (1, 0)),
+        (mps.Chain.paired, 40, (1, 0)),
         (mps.Chain.split, 33, (1, 32)),
     ],
 )

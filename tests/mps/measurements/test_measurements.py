@@ -85,6 +85,7 @@ def test_a_bond_must_join_two_orbitals(bonds):
 
 @CHAINS
 def test_the_mean_and_the_variance_of_another_hamiltonian(kind, particles, device):
+    """All its orbitals hop to each other and interact."""
     state, exact = ground_states(kind, particles, device.xp)
     random = np.random.default_rng(1)
     one_body, between = (matrix + matrix.T for matrix in random.normal(size=(2, 5, 5)))

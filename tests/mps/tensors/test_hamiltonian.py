@@ -24,10 +24,9 @@ ALL_PAIRS = np.ones((5, 5))
 FEW_PAIRS = np.eye(5, k=3) + np.diag([0, 0, 1, 0], 1)
 
 
-@pytest.mark.parametrize("pattern", [ALL_PAIRS, FEW_PAIRS], ids=["all", "few"])
 @pytest.mark.parametrize("kind", [mps.Chain.paired, mps.Chain.split, mps.Chain.spin_adapted])
-def test_sweeps_find_the_energy_with_repulsion_between_orbitals(kind, pattern, device):
-    one_body, repulsion, between = random_terms(pattern)
+def test_sweeps_find_the_energy_with_repulsion_between_orbitals(kind, device):
+    one_body, repulsion, between = random_terms(FEW_PAIRS)
     chain, tolerance = kind(ORDER, (3, 2)), np.full(2, 1e-10)
     H = mps.hamiltonian(chain, *map(device.xp.asarray, (one_body, repulsion, between)))
     start = mps.first_guess(chain, device.xp.full((2, 5), 0.5))

@@ -1,4 +1,4 @@
-"""`soet hubbard` beyond the ground state of a chain: levels, rectangles, measurements and long runs."""
+"""`soet hubbard` beyond the ground state of a chain: levels, rectangles and measurements."""
 
 import numpy as np
 import pytest
@@ -7,15 +7,45 @@ from numpy.testing import assert_allclose
 import soet_gpu
 from helpers import error_of, references, solve_all
 
-ROWS = [row for name in ("levels", "lattices", "measurements") for row in references(name)]
-MATRICES = "spin_correlations", "charge_correlations", "one_body_density", "entropies", "magnetisations"
+ROWS = [row for name in ("levels", "lattices", "measurements", "extended_and_pairs") for row in references(name)]
+MEASURED = [
+    "spin_correlations",
+    "charge_correlations",
+    "one_body_density",
+    "entropies",
+    "magnetisations",
+    "charge_gap",
+    "spin_gap",
+    "pair_correlations",
+    "onsite_pair_correlations",
+]
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: " ".join(str(x) for x in row["input"].values() if np.isscalar(x)))
-def test_reference_values(row):
+def label(row):
+    return " ".join(str(value) for value in row["input"].values() if np.isscalar(value))
+
+
+def is_quick_to_sweep(row):
+    inputs = row["input"]
+    sites = len(inputs["hopping"]) if "hopping" in inputs else inputs["L"] * inputs.get("width", 1)
+    return inputs["method"] == "dmrg" and sites <= 10
+
+
+def check(row):
     (result,) = solve_all("hubbard", [row["input"]])
     assert result.converged, result.message
     assert error_of(result, row["expected"]) <= 1e-5
+
+
+@pytest.mark.parametrize("row", [row for row in ROWS if not is_quick_to_sweep(row)], ids=label)
+def test_reference_values(row):
+    """As a user gets them: DMRG solves the frustrated lattices among these in the whole space."""
+    check(row)
+
+
+@pytest.mark.parametrize("row", [row for row in ROWS if is_quick_to_sweep(row)], ids=label)
+def test_reference_values_by_sweeps(row, sweeps_only):
+    check(row)
 
 
 @pytest.mark.parametrize(
@@ -42,8 +72,8 @@ def test_sweeps_find_every_level(sweeps_only, lattice):
     ids=["singlet", "doublet", "ladder", "field"],
 )
 def test_swept_measurements_equal_exact_ones(sweeps_only, lattice):
-    exact, swept = soet_gpu.exact(**lattice, U=4, measure="all", method="ed,dmrg", tol=1e-6)
-    assert error_of(swept, {name: getattr(exact, name) for name in (*MATRICES, "charge_gap", "spin_gap")}) < 1e-6
+    exact, swept = soet_gpu.exact(**lattice, U=4, measure="all,pair", method="ed,dmrg", tol=1e-6)
+    assert error_of(swept, {name: getattr(exact, name) for name in MEASURED}) < 1e-6
 
 
 def test_a_measurement_that_is_not_unique_says_so():
