@@ -18,10 +18,7 @@ from ..method import INFINITE_CHAIN, Columns, Cost, Method, Workspace, as_column
 MOST_STATES_FOR_DAVIDSON = 1_000_000
 """Beyond it, exact diagonalisation always takes the Lanczos method, which needs a quarter of the memory."""
 
-_TERMS_ON_ANY_LATTICE = (
-    *(inputs.WIDTH, inputs.BOUNDARY_ACROSS, inputs.T2, inputs.HOPPING),
-    *(inputs.POTENTIAL, inputs.SPIN_FIELD, inputs.V, inputs.U_PROFILE),
-)
+_TERMS_ON_ANY_LATTICE = *inputs.OF_THE_LATTICE, inputs.POTENTIAL, inputs.SPIN_FIELD, inputs.V, inputs.U_PROFILE
 
 
 @dataclass(frozen=True)
@@ -149,7 +146,11 @@ def _why_not_dmrg(point: Point) -> str:
 def _cost_of_dmrg(point: Point) -> Cost:
     """Environments count only as far as they would not go to scratch files."""
     is_spin_adapted = point.states == 1 and abs(point.sz) <= 1 and not point.spin_field
-    hops = min(point.L, point.width) * (1 if point.boundary == "open" else 2) * (2 if point.t2 or point.hopping else 1)
+    hops = min(point.L, point.width)  # across a cut
+    if point.boundary != "open":
+        hops *= 2
+    if point.lattice.has_second_hops or point.hopping:
+        hops *= 2
     channels, bond = 2 + (3 if point.V else 2) * hops, point.widest_bond
     elements = bond**2 * (1 if is_spin_adapted else _MODEL.elements_without_spin_symmetry)
     held = _MODEL.copies_of_a_state * point.sites + _MODEL.workspace_per_channel * (channels + 4 * point.states)

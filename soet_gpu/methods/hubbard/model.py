@@ -59,7 +59,7 @@ def symmetries(point: Point) -> Group:
 
 
 def bond_symmetries(point: Point) -> Group:
-    """As they act on the singlets of nearest neighbours. One that turns a hop t into an equal t2 is left out."""
+    """As they act on the singlets of nearest neighbours. One that turns them into second neighbours is left out."""
     return _bond_symmetries(_with_unit_couplings(point)._replace(V=1.0))
 
 
