@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from ..data.points import Points
     from ..data.table import Table
     from ..report.comparison import Solver
-    from ..report.plots import Plotter
     from ..report.selection import Selection
 
 _where = click.option(
@@ -143,7 +142,7 @@ def eos(folder: Path, conditions: list[str], as_json: bool, output: Path | None,
         return
     plotter = plots.Plotter(selection, [plots.EQUATION_OF_STATE], x=None, solve=None, note=lambda text: None)
     try:
-        for path in _written(plotter, output or folder / "figures", formats):
+        for path in plotter.write(output or folder / "figures", formats):
             note(f"drew {path}")
     except OSError as error:
         if output:
@@ -205,7 +204,7 @@ def plot(
     selection = _selection(folder, conditions)
     names = [plots.figure_name(selection.command, name) for text in quantities for name in text.split(",")]
     plotter = plots.Plotter(selection, names, axis, _solver(Ranks()), note)
-    for path in _written(plotter, output or folder / "figures", formats):
+    for path in plotter.write(output or folder / "figures", formats):
         click.echo(path)
 
 
@@ -229,15 +228,6 @@ def _solver(ranks: Ranks, device: str | None = None, **machine: Any) -> "Solver"
         return listed(run_with_notes(Campaign(points, replace(options, output=output), ranks, note)))
 
     return solve
-
-
-def _written(plotter: "Plotter", folder: Path, formats: list[str]) -> Iterator[Path]:
-    from ..report.drawing import write
-
-    for name, drawing in plotter.drawings():
-        for number, figure in enumerate(drawing.pages(), start=1):
-            stem = name if number == 1 else f"{name}_{number}"
-            yield write(figure, folder / stem, formats)
 
 
 def _noting_messages(rows: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:

@@ -19,6 +19,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import ScalarFormatter
 
 from ..schema.fields import Field, repeating
@@ -313,6 +314,8 @@ def _fill(panel: Axes, curves: Sequence[Curve], palette: _Palette) -> list[Any]:
         _draw(panel, curve, look, "black" if shares_the_exact else look["color"])
     panel.grid(alpha=0.25)
     panel.tick_params(labelsize=8)
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.get_offset_text().set_fontsize(8)
     if isinstance(curves[0].x[0], str):
         fonts = _legible("".join(x for curve in curves for x in curve.x)).fonts
         for label in panel.get_xticklabels():
@@ -459,8 +462,11 @@ def _has(font_file: str, character: str) -> bool:
 def write(figure: Figure, stem: Path, formats: Sequence[str]) -> Path:
     """A file in each format. Returns the first."""
     stem.parent.mkdir(parents=True, exist_ok=True)
+    for text in figure.findobj(Text) if hasattr(Text, "set_fontfeatures") else ():
+        text.set_fontfeatures(["-liga"])  # a PDF would embed the font again for the "fi" of "filling"
     for extension in formats:
+        options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if extension == "png" else {}
         with rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-            figure.savefig(stem.with_suffix(f".{extension}"), dpi=130)
+            figure.savefig(stem.with_suffix(f".{extension}"), dpi=130, **options)
         figure.set_layout_engine(None)  # a layout is slow, and holds for the next format too
     return stem.with_suffix(f".{formats[0]}")

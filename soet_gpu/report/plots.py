@@ -1,8 +1,11 @@
 """Which figures a campaign gets, and what each is drawn from: the results' fields, and what follows from them."""
 
+import gc
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ from ..data.columns import is_constant
 from ..data.table import Table, Vectors
 from ..errors import InputError
 from ..inputs.values import choice
+from ..parallel.forks import in_forks
 from ..schema.commands import Command
 from ..schema.fields import SITE, SITE_PAIRS
 from ..schema.inputs import Form, Role
@@ -19,7 +23,7 @@ from . import charts, comparison, lattice_map, quantities
 from .averages import site_lists, table_of_means
 from .charts import Sample, exact_name
 from .comparison import ERRORS
-from .drawing import Chart
+from .drawing import Chart, write
 from .finite_size import fitted_fields
 from .labels import SEPARATOR
 from .quantities import IMPURITY_OCCUPATION, TOTAL
@@ -29,6 +33,8 @@ Drawing = Chart | lattice_map.Maps
 CONVERGENCE, EQUATION_OF_STATE = "convergence", "equation_of_state"
 _INVERSE_SIZE = ("1/L", "1/L^2", "1/L**2", "1/L²")
 MOST_CURVES_UNASKED = 1000
+_CURVES_WORTH_A_PAGE = 5
+"""They take as long to draw as a page with nothing on it."""
 _PROFILES = {"density_profiles": "occupations", "potentials": "potential"}
 _STRUCTURE_FACTORS = {"spin_structure_factor": "spin_correlations", "charge_structure_factor": "charge_correlations"}
 _FIGURES = {
@@ -98,6 +104,17 @@ class Plotter:
 
     def drawings(self) -> Iterator[tuple[str, Drawing]]:
         return self._asked_drawings() if self._names else self._usual_drawings()
+
+    def write(self, folder: Path, formats: Sequence[str]) -> Iterator[Path]:
+        """Each page in each format, on all cores. Gives the files of the first format."""
+        drawings = dict(self.drawings())
+        tasks = [partial(_write_pages, drawing, folder, name, formats) for name, drawing in drawings.items()]
+        gc.freeze()  # a page is so many objects that the collector would go through all others again and again
+        try:
+            for paths in in_forks(tasks, [_CURVES_WORTH_A_PAGE + drawing.size for drawing in drawings.values()]):
+                yield from paths
+        finally:
+            gc.unfreeze()
 
     def _asked_drawings(self) -> Iterator[tuple[str, Drawing]]:
         for name in self._names:
@@ -183,6 +200,14 @@ class Plotter:
         answers = iter(self._exact)
         pieces = (_completed(piece, list(islice(answers, len(piece)))) for piece in self._selection.pieces(read))
         return table_of_means(pieces, averaged, note, over_seeds)
+
+
+def _write_pages(drawing: Drawing, folder: Path, name: str, formats: Sequence[str]) -> list[Path]:
+    paths = []
+    for number, figure in enumerate(drawing.pages(), start=1):
+        stem = name if number == 1 else f"{name}_{number}"
+        paths.append(write(figure, folder / stem, formats))
+    return paths
 
 
 def _best_axis(command: Command, samples: Sequence[Sample]) -> str:
