@@ -14,7 +14,7 @@ from ..schema.commands import Command
 from ..schema.fields import SITE, Field
 from . import quantities
 from .averages import standard_error
-from .comparison import ERRORS, bethe_values
+from .comparison import ERRORS, bethe_value
 from .drawing import Chart, Curve, Extrapolation, axis_label
 from .equation_of_state import EquationOfState, series_in_N
 from .finite_size import Series, extrapolate
@@ -146,12 +146,12 @@ def _exact_curve(
 def _exact(command: Command, row: dict[str, Any], quantity: str) -> float:
     """As stored, or by the Bethe ansatz. A very long ring is drawn as the infinite chain, which looks the same."""
     stored = row.get(exact_name(quantity), math.nan)
-    if math.isfinite(stored) or command.is_exact or quantity in ERRORS or "total_energy" not in command.fields:
+    if math.isfinite(stored) or command.is_exact:
         return stored
     if row["boundary"] != closed_shell_boundary(row["N"]):
         return math.nan
     L = row["L"] if row["L"] <= _LONGEST_EXACT_RING else 0
-    return bethe_values(command, row, L).get(quantity, math.nan)
+    return bethe_value(command, row, L, quantity)
 
 
 def profiles(command: Command, samples: Sequence[Sample], field: str) -> Chart:
@@ -237,7 +237,7 @@ def _exact_limit(command: Command, series: Series, largest: dict[str, Any]) -> f
     is_near_an_end = largest["boundary"] == "open" and series.inputs.get("first_impurity") != "centre"
     if is_near_an_end and quantities.is_local(command, series.quantity):
         return math.nan
-    return bethe_values(command, largest, 0).get(series.quantity, math.nan)
+    return bethe_value(command, largest, 0, series.quantity)
 
 
 def equation_of_state(points: Table, fewest_points: int = 2) -> Chart:

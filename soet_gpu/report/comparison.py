@@ -20,6 +20,7 @@ from ..schema.inputs import M
 from ..schema.results import AnyResult, HubbardResult
 from ..store.folder import Store
 from .labels import AUTO
+from .quantities import IMPURITY_OCCUPATION, TOTAL
 
 FOLDER = "exact"
 """Within a campaign's own."""
@@ -32,6 +33,7 @@ _RELEASED_ERRORS = (
 _LATER_ERRORS = (Field(name="double_occupations_error", label="largest error of a double occupation"),)
 ERRORS = {field.name: field for field in (*_RELEASED_ERRORS, *_LATER_ERRORS)}
 _ERRORS_OF_PROFILES = {"occupations": "occupation_error", "double_occupations": "double_occupations_error"}
+_ENERGIES_PER_SITE = ("energy_per_site", TOTAL)
 _WIDEST_FOR_DMRG = 4
 _OUT_OF_REACH = f"no exact method reaches a rectangle with both sides above {_WIDEST_FOR_DMRG}"
 
@@ -117,7 +119,7 @@ def compared(result: AnyResult, exact: HubbardResult | None) -> dict[str, Any]:
 def exact_values(result: AnyResult, exact: HubbardResult) -> dict[str, Any]:
     """What each field of the `result` would be without approximation, as far as that has a meaning."""
     command = command_of(type(result))
-    values: dict[str, Any] = {name: getattr(exact, name) for name in ("total_energy", "total_energy_per_site")}
+    values: dict[str, Any] = {name: getattr(exact, name) for name in ("total_energy", TOTAL)}
     if not command.takes(M) or (result.boundary != "open" and not len(result.potential)):
         values["energy_per_site"] = exact.energy_per_site
     if not len(exact.occupations):
@@ -144,23 +146,22 @@ def errors_of(result: AnyResult, exact: Mapping[str, Any]) -> dict[str, float]:
     return errors
 
 
-def bethe_values(command: Command, row: Mapping[str, Any], L: int) -> dict[str, float]:
-    """The exact values for the model of a row of means, on a ring of L sites with its boundary, or infinite if L = 0.
+def bethe_value(command: Command, row: Mapping[str, Any], L: int, quantity: str) -> float:
+    """The exact value for the model of a row of means, at a size L of which 0 is infinite.
 
-    There are none if the model has any term beyond the Hubbard chain.
+    It is NaN if the model has any term beyond the Hubbard chain.
     """
+    if row["has_arrays"] or quantity not in (*_ENERGIES_PER_SITE, "double_occupation", IMPURITY_OCCUPATION):
+        return math.nan
     scalars = {each.name: row[each.name] for each in command.terms if not each.is_array}
     scalars |= {name: row[name] for name in ("U", "t", "filling", "boundary", "sz") if name in row}
     model = Point(command=command, L=L, N=round(row["filling"] * L), **scalars)
-    if row["has_arrays"] or model.terms or model.sz or not has_bethe_solution(model):
-        return {}
+    if model.terms or model.sz or not has_bethe_solution(model):
+        return math.nan
+    if quantity == IMPURITY_OCCUPATION:
+        return model.filling
     energy, double_occupation = _bethe(L, model.filling, model.U / model.t)
-    return {
-        "energy_per_site": energy * model.t,
-        "total_energy_per_site": energy * model.t,
-        "double_occupation": double_occupation,
-        "impurity_occupation": model.filling,
-    }
+    return energy * model.t if quantity in _ENERGIES_PER_SITE else double_occupation
 
 
 @lru_cache(maxsize=4096)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,10 +35,14 @@ class EquationOfState(NamedTuple):
     point_fillings: np.ndarray
     energies: np.ndarray
     """The total per site, as (seed, N), and NaN where it is lacking."""
-    doubts: list[str]
-    """The warnings about the values that it has."""
+    messages: list[list[str]]
+    """The warnings of the points at each N."""
     not_converged: int
     tol: float
+
+    @property
+    def doubts(self) -> list[str]:
+        return distinct_warnings(chain(*self.messages))
 
     @property
     def warnings(self) -> list[str]:
@@ -149,7 +154,7 @@ def _equation(points: Table, rows: np.ndarray, chosen: list[str], not_converged:
     energies = np.where(members >= 0, points[TOTAL][members], np.nan)
 
     inputs = without(next(input_rows(own.take(slice(1)))), "N", "filling")
-    doubts = distinct_warnings(own["message"])
+    messages = [distinct_warnings(own["message"][same_N]) for same_N in rows_by_group(fillings.codes)]
     for name in inputs.keys() & {"seed", "sz"}:
         if not is_constant(own[name]):
             inputs[name] = None
@@ -157,10 +162,11 @@ def _equation(points: Table, rows: np.ndarray, chosen: list[str], not_converged:
         if not is_constant(own[name]):
             inputs[name] = AUTO
             if name != "boundary" and not points.command.is_exact:
-                doubts.append(f"the {name} changes along the series, and so does the error of the energies")
+                doubt = f"the {name} changes along the series, and so does the error of the energies"
+                messages = [[*texts, doubt] for texts in messages]
     sites = inputs["L"] * inputs.get("width", 1)
     tol = max(own["tol"].max(), np.nan_to_num(own["error_estimate"]).max()) * inputs["t"]
-    return EquationOfState(inputs, members, sites, fillings.values, energies, doubts, not_converged, tol)
+    return EquationOfState(inputs, members, sites, fillings.values, energies, messages, not_converged, tol)
 
 
 def _mean(samples: np.ndarray) -> Mean:

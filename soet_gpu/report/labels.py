@@ -111,7 +111,7 @@ def for_people(inputs: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
     """Digests become no. 1, no. 2 and so on, where no name tells them apart. Inputs that do not apply are None."""
     rows = [dict(row) for row in inputs]
     for digest, names in _NAMED_BY.items():
-        _number_digests([row for row in rows if row.get(digest)], digest, names)
+        _number_digests([row for row in rows if digest in row], digest, names)
     for row in rows:
         if row.get("width") == 1:
             row["boundary_across"] = None
@@ -125,7 +125,10 @@ def for_people(inputs: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
 def _number_digests(rows: Sequence[dict[str, Any]], digest: str, names: Sequence[str]) -> None:
     namesakes = defaultdict(list)
     for row in rows:
-        namesakes[tuple(map(row.get, names))].append(row)
+        if row[digest]:
+            namesakes[tuple(map(row.get, names))].append(row)
+        else:
+            row[digest] = None
     for (name, *_), group in namesakes.items():
         digests = dict.fromkeys(row[digest] for row in group)
         numbers = {each: number for number, each in enumerate(digests, start=1)}

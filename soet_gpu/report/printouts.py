@@ -204,9 +204,7 @@ def _series_cells(entry: Series, sizes: Sequence[int]) -> dict[str, Any]:
 def equation_of_state_table(found: Sequence[EquationOfState]) -> str:
     """A row for each N, between the chemical potentials that lead to it and away from it, and then the gaps."""
     footnotes = _Footnotes()
-    rows, notes = _first_rows(
-        (inputs, cells | footnotes.marks(entry.warnings)) for entry in found for inputs, cells in _rows_by_N(entry)
-    )
+    rows, notes = _first_rows(row for entry in found for row in _rows_by_N(entry, footnotes))
     sections = [_headed([inputs for inputs, _ in rows], [cells for _, cells in rows], {})]
     gapped = [entry for entry in found if math.isfinite(entry.mott_gap.value)][:_MOST_ROWS]
     gaps = [{"mott_gap": with_error(*entry.mott_gap, entry.tol)} for entry in gapped]
@@ -219,14 +217,19 @@ def equation_of_state_table(found: Sequence[EquationOfState]) -> str:
     return _with_notes("\n\n".join(sections), [*footnotes.lines(), *notes])
 
 
-def _rows_by_N(entry: EquationOfState) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+def _rows_by_N(entry: EquationOfState, footnotes: _Footnotes) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     """The inputs and the cells of each."""
-    potentials = [with_error(*mean, entry.tol) for mean in zip(*entry.chemical_potentials, strict=True)]
+    potentials = [None, *(with_error(*mean, entry.tol) for mean in zip(*entry.chemical_potentials, strict=True)), None]
     compressibilities = [None, *(layout.Rounded(f"{value:.4g}") for value in entry.compressibilities), None]
-    columns = entry.electrons, entry.point_fillings.tolist(), [None, *potentials], [*potentials, None]
-    for N, filling, below, above, compressibility in zip(*columns, compressibilities, strict=True):
-        inputs = entry.inputs | {"N": N, "filling": filling}
-        yield inputs, {"mu_below": below, "mu_above": above, "compressibility": compressibility}
+    examples = {kind_of_warning(text): text for text in entry.doubts}
+    for place, N in enumerate(entry.electrons):
+        inputs = entry.inputs | {"N": N, "filling": float(entry.point_fillings[place])}
+        cells = {
+            "mu_below": potentials[place],
+            "mu_above": potentials[place + 1],
+            "compressibility": compressibilities[place],
+        }
+        yield inputs, cells | footnotes.marks(examples[kind_of_warning(text)] for text in entry.messages[place])
 
 
 def average_table(pieces: Iterable[Table]) -> str:
