@@ -1,1 +1,0 @@
-from .printouts import REMARKED, remarks  # noqa: F401

@@ -1,1 +1,0 @@
-from .paper import FIGURES, campaigns  # noqa: F401

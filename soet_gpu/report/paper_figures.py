@@ -1,1 +1,0 @@
-from .paper import fingerprints, write  # noqa: F401
