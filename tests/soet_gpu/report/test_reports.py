@@ -1,6 +1,7 @@
 """Tables, finite-size limits and figures."""
 
 import csv
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -96,7 +97,7 @@ def test_compare_gives_the_errors_and_keeps_the_exact_results(soet):
     )
     assert second["energy_error"] == pytest.approx(ring["energy_per_site"] - bethe["energy_per_site"])
     assert soet("compare out").err == ""
-    assert "energy_error.png" in soet("plot out").out
+    assert "energy_error.png" in soet("plot out --format png --where L=32").out
 
 
 def test_the_limit_of_the_impurity_correlation_energy(soet):
@@ -145,7 +146,7 @@ def test_two_sizes_give_differences_but_no_limit(soet):
 )
 def test_plots(soet, words, figures):
     soet(f"{words} -o out")
-    paths = [Path(line) for line in soet("plot out").out.splitlines()]
+    paths = [Path(line) for line in soet("plot out --format png").out.splitlines()]
     assert figures <= {path.stem for path in paths}
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in paths)
 
@@ -157,3 +158,27 @@ def test_the_quick_paper_writes_nine_figures_and_resumes(soet):
     d = {row["method"]: float(row["y"]) for row in rows if float(row["x"]) == 10}
     assert d["iBALDA(1)"] > d["iBALDA(2)"] > d["iBALDA(3)"] > d["exact"]
     assert "; 0 to solve" in soet("paper -o out --quick --figure 8").err
+
+
+def test_tables_name_the_actual_boundary(soet):
+    rows = soet("run -L 6 -U 8 -M 0 --boundary periodic,antiperiodic -o out").out.splitlines()[3:]
+    assert [row.split()[0] for row in rows] == ["periodic", "antiperiodic"]
+    for report in ("average", "compare", "converge"):
+        words = soet(f"{report} out").out.split()
+        assert ("periodic" in words, "auto" in words) == (True, False), report
+
+
+def test_a_built_in_dfa_goes_by_its_name(soet):
+    printed = soet("run -L 8 -N 4 -U 2 -M 1,2 --dfa lieb-bethe --tol 1e-3 -o out").out + soet("converge out").out
+    assert "lieb-bethe" in printed
+    assert not any(words in printed for words in ("digest", "formula", "no. 1"))
+    (panel,) = soet_gpu.plot("out", x="M").axes
+    assert len(panel.lines[0].get_xdata()) == 2
+
+
+def test_compare_takes_the_exact_results_of_the_method_that_a_release_chose(soet, computed):
+    """That was DMRG for this ring, which `auto` now diagonalises."""
+    shutil.copytree(Path(__file__).parent / "compared_in_format3", "out")
+    rows = soet("compare out --tol 0.05 --json").rows
+    assert [row["exact_method"] for row in rows] == ["dmrg"]
+    assert (rows[0]["total_energy_error"], computed) == (pytest.approx(-0.2294, abs=1e-4), [])
