@@ -66,6 +66,8 @@ def copies(result: Table, points: Points) -> Table:
 class Costs(NamedTuple):
     """Of one core that solves a batch and saves it."""
 
+    seconds_to_warm_up: float
+    """The first batch also records the programs of the kernels."""
     seconds_per_batch: float
     seconds_per_point: float
     """At a typical U."""
@@ -76,7 +78,8 @@ class Costs(NamedTuple):
     def measure(cls, M: int) -> "Costs":
         efforts, seconds, points = [], [], grid(M, 10**5)
         with tempfile.TemporaryDirectory() as folder:
-            for count in (1, *MEASURED_BATCHES[M]):
+            few, many = MEASURED_BATCHES[M]
+            for count in (few, many, few, many):
                 batch = points.take(np.arange(count) % 10 * 10**4 + 5000 + np.arange(count) // 10)
                 started = time.process_time()
                 rows = compute(batch, CPU)
@@ -90,8 +93,8 @@ class Costs(NamedTuple):
             started = time.process_time()
             writer.fold()
             folding = (time.process_time() - started) / len(folded)
-        slope, offset = np.polyfit(efforts[1:], seconds[1:], 1)
-        return cls(max(offset, 0), slope, folding, result)
+        slope, offset = np.polyfit(efforts[2:], seconds[2:], 1)
+        return cls(max(seconds[0] - seconds[2], 0), max(offset, 0), slope, folding, result)
 
 
 class Cluster:
@@ -140,6 +143,8 @@ class Cluster:
         work = self._costs.seconds_per_point * effort(task.points) * slowness
         self.working, self.batches = self.working + work, self.batches + 1
         parts, seconds = self._parts[worker], work + self._costs.seconds_per_batch
+        if not parts:
+            seconds += self._costs.seconds_to_warm_up
         parts.append(self._places_of(task.points))
         self._part_count += 1
         if count := count_to_fold([len(places) * self._row_bytes for places in parts]):

@@ -37,7 +37,8 @@ def _keyword(name: str, annotation: Any, default: Any) -> inspect.Parameter:
 
 
 def _keyword_for(source: Input) -> inspect.Parameter:
-    default = inspect.Parameter.empty if source.name == "U" else source.default
+    is_required = source.name == "U" and source.default is None
+    default = inspect.Parameter.empty if is_required else source.default
     return _keyword(source.name, _ANNOTATIONS.get(source.form, Arrays), default)
 
 

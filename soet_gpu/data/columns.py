@@ -141,6 +141,8 @@ class Coded(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Coded"]) -> Self:
         values, codes = cls.of(np.concatenate([part.values for part in parts]))
+        if len(values) == 1:
+            return cls(values, repeated(0, sum(len(part.codes) for part in parts), np.uint8))
         owns = np.split(codes, np.cumsum([len(part.values) for part in parts[:-1]]))
         return cls(values, joined([part.decoded(own) for part, own in zip(parts, owns, strict=True)]))
 

@@ -87,7 +87,8 @@ class Axes:
             lattice = {"boundary": "open", "hopping": hopping.numbers, "hopping_name": hopping.name}
         else:
             self.sizes = _sizes(given) if "L" in given else []
-        self.U, self.t = couplings(given["U"], value_of(inputs.T, given), command.takes_attraction)
+        U, t = (value_of(command.keywords[name], given) for name in ("U", "t"))
+        self.U, self.t = couplings(U, t, command.takes_attraction)
         self.electrons: _Electrons | _Densities
         if inputs.OCCUPATIONS.name in given:
             self.electrons = _Densities(given)

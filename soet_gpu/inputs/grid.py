@@ -66,12 +66,16 @@ def expand(command: Command | str, grids: Sequence[Given], team: Team = ALONE) -
 
 
 def _check_keys(command: Command, given: Given) -> None:
-    for name in (name for name in command.refused if name in given):
+    for name, source in command.refused.items():
+        if name not in given:
+            continue
         takers = " and ".join(f"`soet {other.name}`" for other in COMMANDS.values() if name in other.keywords)
-        raise InputError(f"`soet {command.name}` {command.scope}; {name} is for {takers}")
+        raise InputError(
+            f"`soet {command.name}` takes no {source.term}, since it {command.scope}; {name} is for {takers}"
+        )
     has_sites = "hopping" in given or "occupations" in given
     for name in ("U",) if has_sites else ("L", "U"):
-        if name not in given:
+        if name not in given and command.keywords[name].default is None:
             raise InputError(f"{name} is required: give -{name}, or set {name} in a campaign file")
 
 

@@ -114,7 +114,7 @@ class Method(ABC):
             return INFINITE_CHAIN
         lacking = lacking_term(point, self.terms)
         if lacking:
-            return f"`soet {point.command.name}` takes no {lacking.term}"
+            return f"the method of `soet {point.command.name}` takes no {lacking.term}"
         return point.lattice.why_not() or self.why_not(point)
 
 

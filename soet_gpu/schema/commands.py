@@ -23,13 +23,15 @@ class Command:
     method: str
     """The package in `soet_gpu.methods` that solves it."""
     scope: str
-    """Why it lacks the terms that it lacks."""
+    """Why it takes no other terms. It completes "since it"."""
     since: int = 1
     takes_attraction: bool = False
     is_exact: bool = False
     """Whether it solves the full model, so that nothing is compared with it."""
 
     def __post_init__(self) -> None:
+        if not self.leading:
+            raise TypeError(f"{self.result.__name__} needs a field that `leads`")
         _make_dataclass(self.result, self.fields)
         self.result._command = self
 
@@ -164,7 +166,7 @@ HUBBARD = Command(
     ),
     result=HubbardResult,
     method="hubbard",
-    scope="has no such term",
+    scope="has no solver for one",
     takes_attraction=True,
     is_exact=True,
 )
@@ -176,7 +178,7 @@ INCREMENTS = Command(
     inputs=(*_CHAIN, i.SZ, *i.OF_THE_LATTICE, i.ORDER, i.REFERENCE, *_ANY_POTENTIAL, *_ACCURACY),
     result=IncrementsResult,
     method="increments",
-    scope="has no spin field, and only one on-site repulsion",
+    scope="solves clusters of the plain Hubbard model",
     since=3,
 )
 

@@ -82,6 +82,12 @@ def test_an_input_changes_the_identity_and_survives_the_store(command, source, u
         assert sum(np.array_equal(value, each) for each in stored) == 1
 
 
+@each_input(lambda source: source.term)
+def test_a_term_changes_the_energy(command, source):
+    first, second = (solved(command, given(command, source, value))[0] for value in two_values(source))
+    assert abs(first.total_energy - second.total_energy) > 1e-4
+
+
 EVERYTHING = {
     "run": [{"potential": [0.5, 0, 0.2, 0]}],
     "lieb": [{"occupations": BY_FORM[Form.PER_SITE][0]}],
