@@ -1,9 +1,9 @@
 #!/usr/bin/env python3
 """Hold DMRG against a Lanczos solver of this script's own, on random lattices of 65,000 states and more.
 
-The direct solver is turned off, so only sweeps can solve them. Three in four go through `soet hubbard`, which must get
-the energy and the profiles right, and the rest through `mps.ground_state`. The exit status is 1 if a result is
-converged, has no warning, and is wrong by more than `tol`.
+They have hops from 1e-6 to 1, potentials, fields, V and U by site. By default the direct solver is turned off, so only
+sweeps can solve them. Three in four go through `soet hubbard`, which must get the energy and the profiles right, and
+the rest through `mps.ground_state`. The exit status is 1 if a result has no message and is wrong by more than `tol`.
 """
 
 import argparse
@@ -162,13 +162,13 @@ def by_lanczos(problem: Problem, seed: int = 0) -> Solution:
     return Solution(energy, occupations, (ups * (chances @ downs)).sum(axis=0))
 
 
-def through_hubbard(problem: Problem) -> Solution:
+def through_hubbard(problem: Problem, method: str) -> Solution:
     up, down = problem.particles
     options = {"hopping": problem.hopping, "potential": problem.potential, "N": up + down, "sz": (up - down) / 2}
     options |= {"U": problem.U, "V": problem.V, "u_profile": problem.u_profile}
     if problem.field.any():
         options["spin_field"] = problem.field
-    (result,) = soet_gpu.exact(**options, method="dmrg", tol=TOL, device="cpu")
+    (result,) = soet_gpu.exact(**options, method=method, tol=TOL, device="cpu")
     return Solution(
         result.total_energy, result.occupations, result.double_occupations, result.message, result.error_estimate
     )
@@ -192,10 +192,13 @@ def error_of(found: Solution, exact: Solution) -> float:
     return max(error, on_sites / 10, abs(doubles.mean()))
 
 
-def check(seed: int, number: int, states: tuple[int, int] = STATES) -> Verdict:
+def check(seed: int, number: int, states: tuple[int, int] = STATES, solver: str = "sweeps") -> Verdict:
     problem, started = random_problem(np.random.default_rng([seed, number]), states), time.process_time()
-    with mock.patch.object(direct, "MOST_STATES", 0):
-        found = through_mps(problem) if number % 4 == 3 else through_hubbard(problem)
+    with mock.patch.object(direct, "MOST_STATES", 0 if solver == "sweeps" else states[1]):
+        if solver == "ed":
+            found = through_hubbard(problem, "ed")
+        else:
+            found = through_mps(problem) if number % 4 == 3 else through_hubbard(problem, "dmrg")
     seconds = time.process_time() - started
     error = error_of(found, by_lanczos(problem))
     outcome = "flagged" if found.message else "right" if error <= TOL else "wrong"
@@ -216,9 +219,10 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--lattices", type=int, default=500)
     parser.add_argument("--states", type=int, nargs=2, default=STATES, help="the fewest and the most in a space")
+    parser.add_argument("--solver", choices=["sweeps", "direct", "ed"], default="sweeps", help="to be tried")
     options, by_shape = parser.parse_args(), defaultdict(list)
     for number in range(options.lattices):
-        verdict = check(options.seed, number, options.states)
+        verdict = check(options.seed, number, options.states, options.solver)
         print(number, *verdict, file=sys.stderr, flush=True)
         by_shape[verdict.shape].append(verdict)
         by_shape["all"].append(verdict)

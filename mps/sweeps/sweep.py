@@ -3,15 +3,15 @@
 import math
 import os
 import tempfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from ..devices.backend import Array, cholesky, library_eigh, solve, to_host, transposed
-from ..kernels import Sectors, suits_lanes
-from ..tensors.chain import fuse
+from ..kernels import Charge, Sectors, suits_lanes
+from ..tensors.chain import Chain, fuse
 from ..tensors.environment import absorb
 from ..tensors.mpo import MPO
 from ..tensors.state import MPS, largest_block
@@ -51,6 +51,7 @@ class Sweeper:
         self._bonds, self._tensors = list(state.bonds), state.tensors(packing)
         self._roots, self._direction = state.roots, 1
         self._norm = self._penalty = packing.constants(state.roots)
+        self._multiplicities = [_Multiplicities(state.chain, cut) for cut in range(len(state.chain))]
         self._began_in_lanes = self._suits_lanes()
         # Members that share SIMD lanes have small blocks, and buffers whose alignment a file would lose.
         self._environments = Environments(packing.xp, memory if packing.lanes == 1 else math.inf, scratch)
@@ -111,7 +112,7 @@ class Sweeper:
             )
             rows = fuse(bonds[near], chain.carried[site], direction)
             columns = fuse(bonds[far], chain.carried[neighbour] * self._roots, -direction)
-            sizes = [chain.multiplicity(charge) if chain.allows(middle, charge) else 0 for charge in rows]
+            sizes = self._multiplicities[middle]
             bonds[middle] = kept = kept_sectors(packing.largest(importance), rows, sizes, columns, rule.max_bond)
             dropped = {charge: size - kept.get(charge, 0) for charge, size in rows.items()}
             tensors[site], centre, environments[middle], lost = packing.run(
@@ -144,22 +145,44 @@ class Sweeper:
 
 
 def kept_sectors(
-    importance: np.ndarray, rows: Sectors, multiplicities: Sequence[int], columns: Sectors, most: int
+    importance: np.ndarray, rows: Sectors, multiplicities: Mapping[Charge, int], columns: Sectors, most: int
 ) -> Sectors:
     """The states that any member needs, or the `most` important of them. All members keep the same number.
 
     `importance` runs over the `rows` of θ. In each sector a row stands for some number of states, which is 0 if the
     sector does not lead to the end of the chain.
     """
-    sector = np.arange(len(rows)).repeat(list(rows.values()))
-    states = np.array(multiplicities)[sector]
-    (needed,) = (importance * states).nonzero()
-    if states[needed].sum() > most:
-        needed = needed[np.argsort(-importance[needed], kind="stable")]
-        needed = needed[_fitting(states[needed], most)]
-    counts = np.bincount(sector[needed]).tolist()
-    kept = {charge: count for charge, count in zip(rows, counts, strict=False) if count}
+    is_needed = (importance != 0).tobytes()  # bytes are counted far faster than short arrays
+    kept, start, total = {}, 0, 0
+    for charge, size in rows.items():
+        if multiplicities[charge] and (count := is_needed.count(1, start, start + size)):
+            kept[charge] = count
+            total += count * multiplicities[charge]
+        start += size
+    if total > most:
+        return _most_important(importance, rows, multiplicities, most)
     return kept or {min(rows.keys() & columns.keys()): 1}  # every member has failed
+
+
+def _most_important(importance: np.ndarray, rows: Sectors, multiplicities: Mapping[Charge, int], most: int) -> Sectors:
+    sector = np.arange(len(rows)).repeat(list(rows.values()))
+    states = np.array([multiplicities[charge] for charge in rows])[sector]
+    (needed,) = (importance * states).nonzero()
+    needed = needed[np.argsort(-importance[needed], kind="stable")]
+    needed = needed[_fitting(states[needed], most)]
+    counts = np.bincount(sector[needed]).tolist()
+    return {charge: count for charge, count in zip(rows, counts, strict=False) if count}
+
+
+class _Multiplicities(dict[Charge, int]):
+    """Of the sectors at one cut, as `kept_sectors` takes them. Each is worked out when it first occurs."""
+
+    def __init__(self, chain: Chain, cut: int) -> None:
+        self._chain, self._cut = chain, cut
+
+    def __missing__(self, charge: Charge) -> int:
+        self[charge] = self._chain.multiplicity(charge) if self._chain.allows(self._cut, charge) else 0
+        return self[charge]
 
 
 def _fitting(sizes: np.ndarray, room: int) -> np.ndarray:

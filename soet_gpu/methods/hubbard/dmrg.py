@@ -48,6 +48,7 @@ _ERROR_PER_LOST_STATE, _ERROR_PER_LOST_STATE_WITH_BARRIERS = 1.0, 3.0
 """A correlation errs at first order in the amplitude of a discarded state. See scripts/measurement_survey.py."""
 _MOST_GAIN_PER_STAGE = 100.0
 """A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
+_ODD_WITHIN = 0.75
 _ADRIFT = (
     "the energy has settled, but the state still drifts: beside the largest terms, its levels lie too close for DMRG "
     "to part them, so trust only the energies"
@@ -220,6 +221,8 @@ def _result(estimate: _ErrorEstimate, owner: int, candidates: Sequence[Candidate
     fields = _fields(point, stages, estimate.history(owner, stages), levels, best.found.state)
     if fields["error_estimate"] <= point.tol and _breaks_a_symmetry(point, stages[-1], fields["error_estimate"]):
         fields["note"] = DEGENERATE
+    if {"spin", "entropy"} & set(point.measure) and _has_loose_spins(best):
+        fields["note"] = DEGENERATE
     for rival in rivals:
         _weigh_rival(point, fields, best, rival)
     if best.leave_doubt()[0] and fields["error_estimate"] <= point.tol:
@@ -232,6 +235,17 @@ def _breaks_a_symmetry(point: Point, stage: Stage, error: float) -> bool:
     own = stage.profiles[:2]
     asymmetry = abs(own - model.symmetries(point).site_mean(own)).max()
     return not model.is_open_chain(point) and asymmetry > np.sqrt(error) + ERROR_PER_TOL * point.tol
+
+
+def _has_loose_spins(candidate: Candidates) -> bool:
+    """Whether fragments have spins, which weak links couple too faintly for sweeps to find how they combine.
+
+    A total spin leaves two of them no choice.
+    """
+    fragments = theorems.fragments(candidate.hamiltonian.terms, theorems.WEAK_LINK)[0]
+    electrons = np.bincount(fragments, candidate.stages[-1].profiles[0, 0])
+    with_a_spin = np.count_nonzero(abs(electrons % 2 - 1) < _ODD_WITHIN)
+    return with_a_spin > (2 if candidate.hamiltonian.chain.is_spin_adapted else 1)
 
 
 def _weigh_rival(point: Point, fields: Fields, best: Candidates, rival: Candidates) -> None:

@@ -48,6 +48,16 @@ def test_sweeps_notice_a_degenerate_ground_state(sweeps_only):
     assert (result.converged, "degenerate" in result.message) == (True, True)
 
 
+@pytest.mark.parametrize(("hops", "N", "is_loose"), [([1, 1, 1e-5, 1, 1], 6, False), ([1e-5, 1, 1, 1e-5], 5, True)])
+def test_spins_that_weak_links_leave_loose_get_a_warning(sweeps_only, hops, N, is_loose):
+    """Two fragments with a spin make a singlet. Three make two doublets, which lie 1e-10 apart."""
+    one_body = -np.diag(hops, 1) - np.diag(hops, -1)
+    (result,) = soet_gpu.exact(hopping=one_body, N=N, U=8, measure="spin", method="dmrg")
+    assert (result.converged, "spin_correlations" in result.message) == (True, is_loose)
+    if not is_loose:
+        assert result.spin_correlations[:3, 3:].sum() == pytest.approx(-1 / 4, abs=1e-5)
+
+
 def test_a_rival_is_refined_until_it_is_ruled_out(sweeps_only):
     """The triplet lies 0.126 higher, which its first stages cannot tell. The energy is that of `ed`."""
     (result,) = soet_gpu.exact(L=8, width=2, N=14, U=8, method="dmrg", tol=1e-4)
