@@ -20,8 +20,8 @@ from mps.tensors.contraction import Contraction
 from .reference import with_diagonal
 
 MOST_IMPURITIES_FOR_SPLIT_CHAIN = 8
-"""At M = 5 and 6 the split chain is several times as fast as the paired one. At M = 8 it is the slower, but needs a
-third of the bond dimension, and so still fits the default `max_bond`. Beyond that neither does."""
+"""Without spin symmetry, the split chain is several times as fast as the paired one at M = 5 and 6. At M = 8 it is
+the slower, but needs a third of the bond dimension, and so still fits the default `max_bond`."""
 _EXCITATION_ENERGIES = 24
 _SPARE_LEVELS = 2
 _POWER_STEPS = 3
@@ -109,11 +109,13 @@ def active_orbitals(
     )
 
 
-def active_chain(M: int, extras: tuple[bool, ...]) -> mps.Chain:
+def active_chain(M: int, extras: tuple[bool, ...], is_singlet: bool) -> mps.Chain:
     """The weakest orbitals lie furthest from the impurities, and new ones join at that end."""
     pairs = M + sum(extras)
     inwards = [i // 2 if i % 2 == 0 else M - 1 - i // 2 for i in range(M)]
     order = [*reversed(range(2 * M, 2 * M + len(extras))), *(M + i for i in inwards), *inwards]
+    if is_singlet:
+        return mps.Chain.spin_adapted(reversed(order), (pairs, pairs))
     if M <= MOST_IMPURITIES_FOR_SPLIT_CHAIN:
         return mps.Chain.split(order, (pairs, pairs))
     return mps.Chain.paired(reversed(order), (pairs, pairs))

@@ -140,7 +140,10 @@ def _on_the_lattice(
 def _expectations(state: mps.MPS, solved: Solved, M: int) -> tuple[Array, Array, Array]:
     """The energy, the spin-summed density matrix as far as hops reach, and the double occupations."""
     terms = solved.hamiltonian.terms
-    by_spin, double = banded_densities(state, solved.band, range(M))
+    if state.chain.is_spin_adapted:
+        by_spin, double = mps.densities(state)
+    else:
+        by_spin, double = banded_densities(state, solved.band, range(M))
     density_matrix = by_spin.sum(axis=1)
     energy = (terms.one_body * density_matrix).sum(axis=(1, 2)) + dot(terms.repulsion, double)
     return energy, density_matrix, double

@@ -11,7 +11,7 @@ from mps.devices.backend import Array, diagonal, dot, namespace, to_host, transp
 from mps.exact.diagonalise import dimension
 from mps.search.direct import is_small, solve_directly
 from mps.search.ground_state import from_trial_states
-from mps.sweeps.dmrg import Ending, stiffness_of, sweep_to
+from mps.sweeps.dmrg import LARGEST_STIFLING_BOND, Ending, stiffness_of, sweep_to
 from mps.tensors.guess import independent_modes
 from mps.tensors.hamiltonian import assembled
 from mps.tensors.roots import with_roots
@@ -19,10 +19,9 @@ from mps.tensors.state import concatenate, extend
 from mps.tensors.terms import Terms
 
 from ..lattice.order import longest_hop, order_of_matrix
-from .compression import ActiveOrbitals, Spectrum, active_chain, active_orbitals, filled_extras
+from .compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN, ActiveOrbitals, Spectrum, active_chain, active_orbitals, filled_extras
 from .hardness import Hardness
 from .members import take
-from .obstacles import Obstacle
 from .precision import Precision, Wanted
 from .reference import with_diagonal
 
@@ -48,6 +47,12 @@ class _Effort:
     fewest_single_impurities_for_a_sample: int = 64
     largest_sample: int = 64
     sample_tolerance: float = 1e-2
+    fewest_impurities_for_singlets: int = 5
+    """With fewer, the split chain is faster than one with spin symmetry."""
+    states_per_multiplet: int = 3
+    """Spin symmetry needs this many times the states of the split chain that it replaces, in as many multiplets..."""
+    narrowest_bond_of_multiplets: int = 256
+    """...once the bonds are this wide."""
 
 
 @dataclass(frozen=True)
@@ -90,12 +95,14 @@ class Quality(NamedTuple):
     """What more sweeps would change in the results."""
     bond_dimension: np.ndarray
     active_orbitals: np.ndarray
+    is_capped: np.ndarray
+    """Whether `max_bond` forced more than the cutoff to be discarded."""
     is_in_doubt: np.ndarray
     """Whether the last search may have missed a lower state."""
 
     @classmethod
     def exact(cls, batch: int) -> "Quality":
-        return cls(*(np.zeros(batch, kind) for kind in (float, float, float, int, int, bool)))
+        return cls(*(np.zeros(batch, kind) for kind in (float, float, float, int, int, bool, bool)))
 
     @classmethod
     def unknown(cls, batch: int) -> "Quality":
@@ -122,6 +129,8 @@ class _Model(NamedTuple):
     filled: list[int]
     """The orbitals that are full when they join the chain."""
     is_on_sites: bool
+    counts_multiplets: bool = False
+    """Whether `max_bond` does, and not states."""
 
 
 class _Kind(IntEnum):
@@ -141,6 +150,7 @@ class ActiveSpaceSolver:
         self._precisions: list[Precision] = []
         self._states: list[tuple[np.ndarray, mps.MPS]] = []
         self._is_in_doubt = np.zeros(batch, dtype=bool)
+        self._are_singlets = True
 
     def solve(self, problems: Problems, spectrum: Spectrum, shift: Array) -> Solved:
         """The one-body matrix is that of the `spectrum`, minus `shift` on the impurities.
@@ -156,16 +166,20 @@ class ActiveSpaceSolver:
         active = active_orbitals(spectrum, U, shift, problems.precision.threshold, self._extras, growth)
         self._extras = active.extras
 
-        chain = active_chain(M, active.extras)
+        replaces_split_chain = M <= MOST_IMPURITIES_FOR_SPLIT_CHAIN
+        narrowest = _EFFORT.narrowest_bond_of_multiplets if replaces_split_chain else 0
+        pays = M >= _EFFORT.fewest_impurities_for_singlets and problems.precision.max_bond >= narrowest
+        chain = active_chain(M, active.extras, self._keeps_singlets(problems, pays and spins == 1))
         one_body, guess = active.one_body, diagonal(active.reference_density_matrix)
         if spins > 1:
             one_body, guess = one_body.reshape(batch, spins, *one_body.shape[1:]), guess.reshape(batch, spins, -1)
         hamiltonian = self._hamiltonian(chain, one_body, problems.U)
-        model = _Model(hamiltonian, guess, filled_extras(M, active.extras), is_on_sites=False)
+        counts_multiplets = chain.is_spin_adapted and replaces_split_chain
+        model = _Model(hamiltonian, guess, filled_extras(M, active.extras), False, counts_multiplets)
         found, sweep_error = self._lowest(problems, model, is_tighter)
         neglected = active.neglected.reshape(batch, spins).max(axis=1)
         return Solved(
-            active, hamiltonian, chain.orbitals, found, self._quality(problems, found, neglected, sweep_error)
+            active, hamiltonian, chain.orbitals, found, self._quality(problems, model, found, neglected, sweep_error)
         )
 
     def solve_on_sites(self, problems: Problems, one_body: Array, particles: tuple[int, int], guess: Array) -> Solved:
@@ -173,9 +187,13 @@ class ActiveSpaceSolver:
         is_tighter = self._note(problems.precision)
         bonds = to_host((one_body != 0).reshape(-1, *one_body.shape[-2:]).any(axis=0)).astype(float)
         order = order_of_matrix(bonds)
-        hamiltonian = self._hamiltonian(mps.Chain.paired(order, particles), one_body, problems.U)
-        found, sweep_error = self._lowest(problems, _Model(hamiltonian, guess, [], is_on_sites=True), is_tighter)
-        quality = self._quality(problems, found, np.zeros(len(guess)), sweep_error)
+        chain = mps.Chain.paired(order, particles)
+        if self._keeps_singlets(problems, pays=one_body.ndim == 3 and not is_small(chain)):
+            chain = mps.Chain.spin_adapted(order, particles)
+        hamiltonian = self._hamiltonian(chain, one_body, problems.U)
+        model = _Model(hamiltonian, guess, [], is_on_sites=True)
+        found, sweep_error = self._lowest(problems, model, is_tighter)
+        quality = self._quality(problems, model, found, np.zeros(len(guess)), sweep_error)
         return Solved(None, hamiltonian, longest_hop(bonds, order), found, quality)
 
     def _note(self, precision: Precision) -> bool:
@@ -185,29 +203,44 @@ class ActiveSpaceSolver:
             self._precisions.append(precision)
         return is_new
 
+    def _keeps_singlets(self, problems: Problems, pays: bool) -> bool:
+        """Whether to use spin symmetry. A closed shell is a singlet, but a search must be free to find any spin."""
+        hardness = problems.hardness
+        is_closed_shell = not (hardness.needs_a_search | hardness.is_open_shell).any()
+        is_wide = problems.precision.max_bond > LARGEST_STIFLING_BOND
+        if self._are_singlets and not (pays and is_closed_shell and is_wide and problems.states == 1):
+            self._are_singlets, self._states = False, []
+        return self._are_singlets
+
     def _hamiltonian(self, chain: mps.Chain, one_body: Array, U: Array) -> mps.MPO:
         is_impurity = namespace(U).arange(chain.orbitals) < self._M
         return assembled(chain, Terms(one_body, U[:, None] * is_impurity))
 
     def _quality(
-        self, problems: Problems, found: mps.GroundState, neglected: np.ndarray, sweep_error: np.ndarray
+        self, problems: Problems, model: _Model, found: mps.GroundState, neglected: np.ndarray, sweep_error: np.ndarray
     ) -> Quality:
-        batch = len(problems.members)
+        batch, precision, state = len(problems.members), problems.precision, found.state
+        bond_dimension = state.bond_dimension
+        if model.counts_multiplets:
+            bond_dimension = max(sum(bond.values()) for bond in state.bonds)
+        is_full = state.fills(_most_states(model, precision))
         return Quality(
             discarded_weight=found.discarded_weight,
             neglected_amplitude=neglected,
             sweep_error=sweep_error,
-            bond_dimension=np.full(batch, found.state.bond_dimension),
-            active_orbitals=np.full(batch, found.state.chain.orbitals),
+            bond_dimension=np.full(batch, bond_dimension),
+            active_orbitals=np.full(batch, state.chain.orbitals),
+            is_capped=is_full & (found.discarded_weight > 2 * precision.cutoff),
             is_in_doubt=self._is_in_doubt[problems.members],
         )
 
     def _lowest(self, problems: Problems, model: _Model, is_tighter: bool) -> tuple[mps.GroundState, np.ndarray]:
         """The states, and the error that the sweeps leave."""
         precision, chain = problems.precision, model.hamiltonian.chain
-        settings = mps.Settings(cutoff=precision.cutoff, max_bond=precision.max_bond, max_sweeps=_EFFORT.most_sweeps)
+        max_bond = _most_states(model, precision)
+        settings = mps.Settings(cutoff=precision.cutoff, max_bond=max_bond, max_sweeps=_EFFORT.most_sweeps)
         count = min(problems.states, dimension(chain))
-        if model.is_on_sites and is_small(chain):
+        if model.is_on_sites and not chain.is_spin_adapted and is_small(chain):
             direct = solve_directly(model.hamiltonian, replace(settings, tolerance=problems.sweep_error), count)
             if direct:
                 return direct[0], direct[0].change * _ERROR_PER_CHANGE.slow
@@ -240,7 +273,8 @@ class ActiveSpaceSolver:
             own, stiffness = _effort(hamiltonian, take(hardness, group), kind, settings)
             first, later = tolerances[:, group]
             members = problems.members[group]
-            if kind == _Kind.HARD and is_tighter and self._is_worth_a_search(members, model.is_on_sites):
+            may_hide_a_state = kind == _Kind.HARD and not self._are_singlets
+            if may_hide_a_state and is_tighter and self._is_worth_a_search(members, model.is_on_sites):
                 parts.append(from_trial_states(hamiltonian, state, replace(own, tolerance=later), stiffness))
                 self._is_in_doubt[members] = parts[-1].ending == Ending.IN_DOUBT
             else:
@@ -277,7 +311,7 @@ class ActiveSpaceSolver:
         return len(self._precisions) <= _EFFORT.last_precision_searched or bool(self._is_in_doubt[members].any())
 
     def _recall(self, members: np.ndarray, chain: mps.Chain, filled: list[int]) -> mps.MPS | None:
-        """Hand over the last states of `members`, carried to `chain`."""
+        """Hand over the last states of `members`, carried to `chain`, if all have one."""
         owners, states, remaining = [], [], []
         for held, state in self._states:
             wanted = np.isin(held, members)
@@ -288,9 +322,15 @@ class ActiveSpaceSolver:
                 states.append(taken if taken.chain == chain else extend(taken, chain, filled))
                 owners.append(held[wanted])
         self._states = remaining
-        if len(states) <= 1:
-            return states[0] if states else None
+        if sum(map(len, owners)) < len(members):
+            return None
+        if len(states) == 1:
+            return states[0]
         return concatenate(states).take(np.argsort(np.concatenate(owners)))
+
+
+def _most_states(model: _Model, precision: Precision) -> int:
+    return precision.max_bond * (_EFFORT.states_per_multiplet if model.counts_multiplets else 1)
 
 
 def _effort(hamiltonian: mps.MPO, hardness: Hardness, kind: int, settings: mps.Settings) -> tuple[mps.Settings, float]:
@@ -340,8 +380,3 @@ def start_from_sample(hamiltonian: mps.MPO, occupations: Array, settings: mps.Se
     is_sound = xp.isfinite(distances + xp.asarray(solved.energy))
     nearest = xp.where(is_sound, distances, np.inf).argmin(axis=1)
     return solved.state.take(to_host(nearest))
-
-
-# TEMPORARY: old names, until their importers have switched.
-FAILURE = Obstacle.FAILURE.message(0)
-bond_limit_message = Obstacle.BOND_LIMIT.message

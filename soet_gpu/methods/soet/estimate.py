@@ -69,10 +69,9 @@ def error_estimate(last: LastSolve, precision: Precision, change: np.ndarray, M:
 
 
 def bond_limit_error(quality: Quality, precision: Precision) -> np.ndarray:
-    weight = quality.discarded_weight
-    is_capped = (quality.bond_dimension >= precision.max_bond) & (weight > 2 * precision.cutoff)
-    first_order = _MODEL.error_per_capped_amplitude * np.sqrt(weight * is_capped) * precision.is_first_order
-    return np.maximum(_MODEL.error_per_capped_weight * weight * is_capped, first_order)
+    weight = np.where(quality.is_capped, quality.discarded_weight, 0)
+    first_order = _MODEL.error_per_capped_amplitude * np.sqrt(weight) * precision.is_first_order
+    return np.maximum(_MODEL.error_per_capped_weight * weight, first_order)
 
 
 def sensitivity(U: np.ndarray) -> np.ndarray:

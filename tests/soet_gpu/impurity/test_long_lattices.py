@@ -149,7 +149,7 @@ def test_both_routes_reach_the_same_lieb_maximum(long_from):
 
 def test_a_rough_direction_among_empty_sites_is_no_failure(monkeypatch):
     """The restricted system is all but singular there. Dense algebra finds no solution either."""
-    monkeypatch.setattr("soet_gpu.methods.soet.solve._LEVELS_TO_MIX", ())
+    monkeypatch.setattr("soet_gpu.methods.soet.mixture._LEVELS_TO_MIX", ())
     lattice = {"L": 1081, "N": 216, "boundary": "open", "first_impurity": "centre", "shape": "disorder", "strength": 8}
     result = soet_gpu.solve(U=4, dfa="siam-balda", **lattice)
     assert not result.converged
