@@ -14,11 +14,13 @@ from soet_gpu.report.layout import table
 
 WEIGHTS = {"energy_per_site": 1, "double_occupation": 1, "total_energy": 0.1, "occupations": 0.1}
 BOND_LIMITS = {1: (4, 8, 12), 2: (16, 32, 64)}
-FINEST = {0: 1e-10, 1: 1e-9, 2: 5e-7, 3: 1e-6}
+FINEST = {0: 1e-10, 1: 1e-9, 2: 5e-7, 3: 1e-6, 4: 1e-6, 5: 1e-6, 6: 1e-6}
 """The tolerance of the truth, by M. Only tolerances ten or more times as large are checked."""
 
 
 def random_grid(random: np.random.Generator, M: int) -> dict:
+    if M > 3 or (M == 3 and random.random() < 0.5):
+        return with_many_impurities(random, M)
     L = int(random.choice([12, 20, 32, 48, 64] if M <= 1 else [12, 16, 24]))
     grid = {
         "L": L,
@@ -30,6 +32,17 @@ def random_grid(random: np.random.Generator, M: int) -> dict:
     if random.random() < 0.4 or not M:
         shape = str(random.choice(["trap", "defect", "disorder"]))
         grid |= {"boundary": "open", "shape": shape, "strength": random.uniform(0.5, 2), "first_impurity": "centre"}
+    return grid
+
+
+def with_many_impurities(random: np.random.Generator, M: int) -> dict:
+    """Mostly at half filling, where results are extrapolated. A doped point costs a hundred times as much."""
+    is_doped = random.random() < 0.25
+    L = int(random.choice([12, 14] if is_doped else [12, 16, 22, 32, 48]))
+    N = L - 2 * random.integers(1, 4) if is_doped else L
+    grid = {"L": L, "M": M, "N": N, "U": 10 ** random.uniform(-0.3, 1.25), "dfa": "ibalda"}
+    if random.random() < 0.4:
+        grid |= {"boundary": "open", "first_impurity": [0, "centre"][random.integers(2)]}
     return grid
 
 
@@ -74,7 +87,7 @@ def check_bond_limits(seed: int, M: int, grids: int) -> dict:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--grids", type=int, nargs=4, default=[30, 30, 8, 3], help="for M = 0, 1, 2 and 3")
+    parser.add_argument("--grids", type=int, nargs=7, default=[30, 30, 8, 6, 4, 4, 4], help="for M = 0 to 6")
     options = parser.parse_args()
     rows = [row for M, grids in enumerate(options.grids) if grids for row in check(options.seed, M, grids)]
     rows += [check_bond_limits(options.seed, M, options.grids[M]) for M in BOND_LIMITS if options.grids[M]]

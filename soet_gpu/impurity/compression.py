@@ -66,13 +66,19 @@ class ActiveOrbitals:
 
 
 def active_orbitals(
-    spectrum: Spectrum, U: Array, shift: Array, threshold: float, kept: tuple[bool, ...] = (), at_least: int = 0
+    spectrum: Spectrum,
+    U: Array,
+    shift: Array,
+    threshold: float,
+    kept: tuple[bool, ...] = (),
+    at_least: int = 0,
+    negligible: float = 0.0,
 ) -> ActiveOrbitals:
     """Keep orbitals until the neglected amplitude is below `threshold` for every member.
 
-    The reference is the true one-body matrix plus `shift` on the M impurities. The extras start
-    with `kept`, and `at_least` more follow unless the bath is exhausted. Orbitals vary smoothly
-    with the reference, signs included, so an earlier state in the `kept` orbitals is a good guess.
+    The reference is the true one-body matrix plus `shift` on the M impurities. The extras start with `kept`, and
+    `at_least` more follow unless what is left is `negligible`. Orbitals vary smoothly with the reference, signs
+    included, so an earlier state in the `kept` orbitals is a good guess.
     """
     xp, count = namespace(U), spectrum.energies.shape[1]
     batch, M = shift.shape
@@ -82,7 +88,7 @@ def active_orbitals(
         neglected = np.array([side.directions.neglected() for side in sides])
         worst = np.nan_to_num(neglected).max(axis=1)
         has_enough = len(extras) >= len(kept) + at_least
-        if worst.max() <= _ROUNDING or (has_enough and worst.max() <= threshold):
+        if worst.max() <= max(negligible, _ROUNDING) or (has_enough and worst.max() <= threshold):
             break
         extras.append(bool(worst.argmax()))
         sides[extras[-1]].directions.add()

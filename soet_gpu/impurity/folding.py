@@ -84,6 +84,8 @@ class Folding(NamedTuple):
     """(strip, coordinate): the hopping to the first coordinate that `hops` leaves out."""
     impurities: Array
     """(strip, coordinate, M): the amplitudes on the impurities."""
+    boundary_sign: Array
+    """In a column of its own: 1 if periodic, -1 if antiperiodic, and 0 if open."""
 
     @classmethod
     def of(cls, geometries: Sequence[Geometry], xp: ModuleType) -> "Folding":
@@ -149,7 +151,8 @@ def _folded(geometry: Geometry) -> Folding:
     impurities = np.zeros((len(parities), count, M))
     signs = np.where(sites[coordinate[:M]] == np.arange(M), 1, parities[:, None])
     impurities[:, coordinate[:M], np.arange(M)] = signs * (exists / weight)[:, coordinate[:M]]
-    return Folding(sites, images, weight, coordinate, 1 / weight[coordinate], exists, levels, hops, closing, impurities)
+    share, sign = 1 / weight[coordinate], np.array([CLOSING_BOND[boundary]])
+    return Folding(sites, images, weight, coordinate, share, exists, levels, hops, closing, impurities, sign)
 
 
 class Strips(NamedTuple):

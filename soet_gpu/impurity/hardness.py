@@ -19,6 +19,7 @@ _STRONG_U = 30.0
 _LONGEST_SMALL_LATTICE = 10
 """It is solved in its whole space, where no start can mislead."""
 _FEWEST_IMPURITIES_FOR_ALL_SITES = 5
+_FEWEST_SMOOTH_IMPURITIES, _LONGEST_SMOOTH_LATTICE = 3, 64
 _BARRIER_SHARE = 0.005
 """Of the mean number of particles, or of holes. A site with less lets few electrons pass."""
 _DILUTE = 0.27
@@ -54,6 +55,17 @@ def extremes(points: Point | Points) -> tuple[Any, Any]:
     return points.spread > BANDWIDTH * points.t, points.U > _STRONG_U * points.t
 
 
+def has_smooth_errors(M: int, L: np.ndarray, U: np.ndarray, boundary: np.ndarray) -> bool:
+    """Whether the errors of all these half-filled, uniform lattices fall in proportion to the discarded weight.
+
+    A few impurities lose their states one by one, and on a long lattice each precision needs several sweeps.
+    """
+    closed_shell = np.where(L // 2 % 2, "periodic", "antiperiodic")
+    is_closed_shell = (boundary == "open") | (boundary == closed_shell)
+    is_ordinary = is_closed_shell & (U <= _STRONG_U) & (L <= _LONGEST_SMOOTH_LATTICE)
+    return M >= _FEWEST_SMOOTH_IMPURITIES and bool(is_ordinary.all())
+
+
 def _looks_hard(point: Point) -> bool:
     has_barriers, is_strong = extremes(point)
     is_open_shell = point.boundary not in ("open", closed_shell_boundary(point.N))
@@ -78,18 +90,23 @@ class Hardness(NamedTuple):
     needs_a_search: np.ndarray
     is_open_shell: np.ndarray
     is_dilute: np.ndarray
+    is_singlet: np.ndarray
+    """As Lieb and Mattis proved on a chain, and on a ring that an electron circles with no sign."""
 
     @classmethod
     def of(cls, reference: Reference, U: Array) -> "Hardness":
         needs_a_search = reference.is_open_shell(U, _DEGENERATE_SHARE) | (_has_barrier(reference) & (U > 0))
         needs_a_search |= _is_strong(U, M=reference.amplitudes.shape[2])
-        flags = needs_a_search, reference.is_open_shell(U), _carriers(reference) < _DILUTE
+        sign_of_passing = 2 * (reference.pairs % 2) - 1
+        is_singlet = reference.folding.boundary_sign[:, 0] * sign_of_passing >= 0
+        flags = needs_a_search, reference.is_open_shell(U), _carriers(reference) < _DILUTE, is_singlet
         return cls(*to_host(namespace(U).stack(flags)))
 
     @classmethod
     def of_closed_shells(cls, U: np.ndarray, M: int, carriers: np.ndarray) -> "Hardness":
         """`carriers` counts the particles or the holes of either spin, whichever are fewest."""
-        return cls(_is_strong(U, M), np.zeros(len(U), dtype=bool), carriers < M)
+        never = np.zeros(len(U), dtype=bool)
+        return cls(_is_strong(U, M), is_open_shell=never, is_dilute=carriers < M, is_singlet=never)
 
 
 def _is_strong(U: Array, M: int) -> Array:

@@ -1,5 +1,6 @@
 """The precisions at which an impurity problem is solved, one after the other, until two of them agree."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
@@ -11,6 +12,8 @@ class Wanted(Enum):
     ENERGY = auto()
     DOUBLE_OCCUPATION = auto()
     """Like the energy, it feels what is neglected to second order. The bath's occupations are known, or exact."""
+    SMOOTH_DOUBLE_OCCUPATION = auto()
+    """The same, where so many states add to the error that it falls in proportion to the precision's."""
     OCCUPATIONS = auto()
     """Those of a compressed bath feel it to first order."""
 
@@ -29,10 +32,16 @@ class Precision(NamedTuple):
     def is_first_order(self) -> bool:
         return self.wanted is Wanted.OCCUPATIONS
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the results move in proportion to `error`, so that they can be extrapolated."""
+        return self.wanted in (Wanted.ENERGY, Wanted.SMOOTH_DOUBLE_OCCUPATION)
+
 
 @dataclass(frozen=True)
 class _Tuning:
     first_error_per_tol: float = 2.5
+    first_energy_error_per_tol: float = 5.0
     """The first precision may miss `tol`, since it serves only to judge the second."""
     roughest_error: float = 4e-3
     """A rougher state misleads the steps of self-consistency, and saves no more time."""
@@ -42,7 +51,14 @@ class _Tuning:
     """...so below this the roughest error falls as the filling squared."""
     ratio: float = 12.0
     """From one error to the next: enough for the difference of the results to stand for the error of the first."""
-    most_precisions: int = 6
+    least_ratio: float = 4.0
+    """Where results are linear, the last step is only as long as the error that was seen requires..."""
+    aim_per_tol: float = 0.7
+    """...for its estimate to come to this."""
+    estimate_per_error: float = 1.8
+    """Until an error has been seen, this is expected."""
+    finest_error_per_first: float = 1e-5
+    """The fifth step from the precision near `tol` is the last."""
     run_up_error: float = 3e-5
     """Self-consistency takes its many early steps here if the first precision is much finer, and so dearer."""
     amplitude_per_root_error: float = 0.3
@@ -53,8 +69,6 @@ class _Tuning:
     """The power of M by which more and wider bonds add to that in the double occupation..."""
     saturating_impurities: int = 3
     """...up to this M."""
-    energy_error_per_tol: float = 2.0
-    """Where only the energy is wanted, the first error may be this much larger still."""
     amplitude_per_error: float = 20.0
     """At first order, occupations move by half of the neglected amplitude, and count a tenth."""
     root_weight_per_error: float = 12.0
@@ -67,20 +81,58 @@ class _Tuning:
 _TUNING = _Tuning()
 
 
-def precisions(
-    tol: float, M: int, max_bond: int, wanted: Wanted, carriers: float = 1.0, iterates: bool = False
-) -> list[Precision]:
-    """From rough to fine. `carriers` is the fewest particles or holes that an impurity may hold."""
-    dilution = min(1, carriers / _TUNING.dilute_filling)
-    roughest = max(_TUNING.roughest_error * dilution**2, _TUNING.roughest_error_if_dilute)
-    first = _TUNING.first_error_per_tol * tol
-    if wanted is Wanted.ENERGY:
-        first *= _TUNING.energy_error_per_tol
-    first = min(first, roughest)
-    errors = [first / _TUNING.ratio**step for step in range(_TUNING.most_precisions)]
-    if iterates and first < 2 * _TUNING.run_up_error / _TUNING.ratio:
-        errors.insert(0, _TUNING.run_up_error)
-    return [_precision(error, M, max_bond, wanted) for error in errors]
+@dataclass(frozen=True)
+class Schedule:
+    """From rough precisions to fine ones."""
+
+    tol: float
+    M: int
+    max_bond: int
+    wanted: Wanted
+    carriers: float = 1.0
+    """The fewest particles or holes that an impurity may hold."""
+    iterates: bool = False
+
+    def first(self) -> Precision:
+        if self.wanted is Wanted.SMOOTH_DOUBLE_OCCUPATION:
+            # Wide bonds take many sweeps from a guess, but only one from the precision before.
+            return self._at(_TUNING.roughest_error)
+        return self._at(_TUNING.run_up_error if self._has_a_run_up else self._near_tol)
+
+    def after(self, last: Precision, excess: float) -> Precision:
+        """`excess` is the most by which an error estimate at the `last` exceeds `tol`, as a factor, or infinite."""
+        if self._has_a_run_up and last.error > self._near_tol:
+            return self._at(self._near_tol)
+        is_known = math.isfinite(excess)
+        if not last.is_linear or (not is_known and last.error <= self._near_tol):
+            return self._at(last.error / _TUNING.ratio)
+        if not is_known:
+            excess = _TUNING.estimate_per_error * last.error / self.tol
+        needed = max(excess / _TUNING.aim_per_tol, _TUNING.least_ratio)
+        steps = math.ceil(math.log(needed, _TUNING.ratio))
+        return self._at(last.error / max(needed ** (1 / steps), _TUNING.least_ratio))
+
+    def is_last(self, precision: Precision) -> bool:
+        return precision.error < _TUNING.finest_error_per_first * self._near_tol
+
+    @property
+    def _near_tol(self) -> float:
+        dilution = min(1, self.carriers / _TUNING.dilute_filling)
+        roughest = max(_TUNING.roughest_error * dilution**2, _TUNING.roughest_error_if_dilute)
+        per_tol = _TUNING.first_energy_error_per_tol if self.wanted is Wanted.ENERGY else _TUNING.first_error_per_tol
+        return min(per_tol * self.tol, roughest)
+
+    @property
+    def _has_a_run_up(self) -> bool:
+        return self.iterates and self._near_tol < 2 * _TUNING.run_up_error / _TUNING.ratio
+
+    def _at(self, error: float) -> Precision:
+        return _precision(error, self.M, self.max_bond, self.wanted)
+
+
+def share_to_come(before: Precision, last: Precision) -> float:
+    """Of the change between two precisions, how much more would follow on the way to no error, if that is linear."""
+    return last.error / (before.error - last.error)
 
 
 def _precision(error: float, M: int, max_bond: int, wanted: Wanted) -> Precision:

@@ -1,5 +1,6 @@
 """The ground states of a batch of impurity problems: compress the bath, carry the last states over, and sweep."""
 
+import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from mps.tensors.state import concatenate, extend
 from mps.tensors.terms import Terms
 
 from ..lattice.order import longest_hop, order_of_matrix
-from .compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN, ActiveOrbitals, Spectrum, active_chain, active_orbitals, filled_extras
+from .compression import ActiveOrbitals, Spectrum, active_chain, active_orbitals, filled_extras
 from .hardness import Hardness
 from .members import take
 from .precision import Precision, Wanted
@@ -49,10 +50,10 @@ class _Effort:
     sample_tolerance: float = 1e-2
     fewest_impurities_for_singlets: int = 5
     """With fewer, the split chain is faster than one with spin symmetry."""
-    states_per_multiplet: int = 3
-    """Spin symmetry needs this many times the states of the split chain that it replaces, in as many multiplets..."""
-    narrowest_bond_of_multiplets: int = 256
-    """...once the bonds are this wide."""
+    widening_by_spin_symmetry: int = 3
+    """On a compressed bath, this many states of multiplets cost and achieve about as much as one without symmetry."""
+    negligible_share_of_threshold: float = 1 / 20
+    """Where errors are smooth, the bath need not grow past this."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class _ErrorPerChange:
     """From the state of a nearby potential, on a compressed bath."""
     tightening: float = 1 / 150
     """In the first sweep over new orbitals, the change is mostly theirs, and the pass back completes it."""
+    smooth_tightening: float = 1 / 1000
+    """The same with M of 3 to 6 at half filling, on up to 64 sites, beyond what the change of the results shows."""
 
 
 _EFFORT, _ERROR_PER_CHANGE = _Effort(), _ErrorPerChange()
@@ -129,8 +132,12 @@ class _Model(NamedTuple):
     filled: list[int]
     """The orbitals that are full when they join the chain."""
     is_on_sites: bool
-    counts_multiplets: bool = False
-    """Whether `max_bond` does, and not states."""
+
+    @property
+    def widening(self) -> int:
+        """How many states count as one towards `max_bond`."""
+        is_widened = self.hamiltonian.chain.is_spin_adapted and not self.is_on_sites
+        return _EFFORT.widening_by_spin_symmetry if is_widened else 1
 
 
 class _Kind(IntEnum):
@@ -163,19 +170,19 @@ class ActiveSpaceSolver:
         # A tighter precision always adds orbitals, or comparing it with the last one would prove nothing.
         growth = 2 * min(M, 2) if is_tighter and len(self._precisions) > 1 else 0
         U = problems.U if spins == 1 else namespace(shift).stack([problems.U] * spins, axis=1).reshape(-1)
-        active = active_orbitals(spectrum, U, shift, problems.precision.threshold, self._extras, growth)
+        threshold, negligible = problems.precision.threshold, 0.0
+        if problems.precision.wanted is Wanted.SMOOTH_DOUBLE_OCCUPATION:
+            negligible = _EFFORT.negligible_share_of_threshold * threshold
+        active = active_orbitals(spectrum, U, shift, threshold, self._extras, growth, negligible)
         self._extras = active.extras
 
-        replaces_split_chain = M <= MOST_IMPURITIES_FOR_SPLIT_CHAIN
-        narrowest = _EFFORT.narrowest_bond_of_multiplets if replaces_split_chain else 0
-        pays = M >= _EFFORT.fewest_impurities_for_singlets and problems.precision.max_bond >= narrowest
-        chain = active_chain(M, active.extras, self._keeps_singlets(problems, pays and spins == 1))
+        pays = M >= _EFFORT.fewest_impurities_for_singlets
+        chain = active_chain(M, active.extras, self._keeps_singlets(problems, pays))
         one_body, guess = active.one_body, diagonal(active.reference_density_matrix)
         if spins > 1:
             one_body, guess = one_body.reshape(batch, spins, *one_body.shape[1:]), guess.reshape(batch, spins, -1)
         hamiltonian = self._hamiltonian(chain, one_body, problems.U)
-        counts_multiplets = chain.is_spin_adapted and replaces_split_chain
-        model = _Model(hamiltonian, guess, filled_extras(M, active.extras), False, counts_multiplets)
+        model = _Model(hamiltonian, guess, filled_extras(M, active.extras), is_on_sites=False)
         found, sweep_error = self._lowest(problems, model, is_tighter)
         neglected = active.neglected.reshape(batch, spins).max(axis=1)
         return Solved(
@@ -188,7 +195,7 @@ class ActiveSpaceSolver:
         bonds = to_host((one_body != 0).reshape(-1, *one_body.shape[-2:]).any(axis=0)).astype(float)
         order = order_of_matrix(bonds)
         chain = mps.Chain.paired(order, particles)
-        if self._keeps_singlets(problems, pays=one_body.ndim == 3 and not is_small(chain)):
+        if self._keeps_singlets(problems, pays=not is_small(chain)):
             chain = mps.Chain.spin_adapted(order, particles)
         hamiltonian = self._hamiltonian(chain, one_body, problems.U)
         model = _Model(hamiltonian, guess, [], is_on_sites=True)
@@ -204,11 +211,11 @@ class ActiveSpaceSolver:
         return is_new
 
     def _keeps_singlets(self, problems: Problems, pays: bool) -> bool:
-        """Whether to use spin symmetry. A closed shell is a singlet, but a search must be free to find any spin."""
+        """Whether to use spin symmetry. A search starts from states without it."""
         hardness = problems.hardness
-        is_closed_shell = not (hardness.needs_a_search | hardness.is_open_shell).any()
+        is_known = (hardness.is_singlet & ~hardness.needs_a_search).all()
         is_wide = problems.precision.max_bond > LARGEST_STIFLING_BOND
-        if self._are_singlets and not (pays and is_closed_shell and is_wide and problems.states == 1):
+        if self._are_singlets and not (pays and is_known and is_wide and problems.states == 1):
             self._are_singlets, self._states = False, []
         return self._are_singlets
 
@@ -220,15 +227,12 @@ class ActiveSpaceSolver:
         self, problems: Problems, model: _Model, found: mps.GroundState, neglected: np.ndarray, sweep_error: np.ndarray
     ) -> Quality:
         batch, precision, state = len(problems.members), problems.precision, found.state
-        bond_dimension = state.bond_dimension
-        if model.counts_multiplets:
-            bond_dimension = max(sum(bond.values()) for bond in state.bonds)
-        is_full = state.fills(_most_states(model, precision))
+        is_full = state.fills(precision.max_bond * model.widening)
         return Quality(
             discarded_weight=found.discarded_weight,
             neglected_amplitude=neglected,
             sweep_error=sweep_error,
-            bond_dimension=np.full(batch, bond_dimension),
+            bond_dimension=np.full(batch, math.ceil(state.bond_dimension / model.widening)),
             active_orbitals=np.full(batch, state.chain.orbitals),
             is_capped=is_full & (found.discarded_weight > 2 * precision.cutoff),
             is_in_doubt=self._is_in_doubt[problems.members],
@@ -237,7 +241,7 @@ class ActiveSpaceSolver:
     def _lowest(self, problems: Problems, model: _Model, is_tighter: bool) -> tuple[mps.GroundState, np.ndarray]:
         """The states, and the error that the sweeps leave."""
         precision, chain = problems.precision, model.hamiltonian.chain
-        max_bond = _most_states(model, precision)
+        max_bond = precision.max_bond * model.widening
         settings = mps.Settings(cutoff=precision.cutoff, max_bond=max_bond, max_sweeps=_EFFORT.most_sweeps)
         count = min(problems.states, dimension(chain))
         if model.is_on_sites and not chain.is_spin_adapted and is_small(chain):
@@ -260,6 +264,8 @@ class ActiveSpaceSolver:
         hardness, wants_only_energy = problems.hardness, problems.precision.wanted is Wanted.ENERGY
         is_hard = hardness.needs_a_search | model.is_on_sites
         start, settings, quick = self._start(model, last, settings, is_hard, is_tighter)
+        if last is not None and is_tighter and problems.precision.wanted is Wanted.SMOOTH_DOUBLE_OCCUPATION:
+            quick = _ERROR_PER_CHANGE.smooth_tightening, _ERROR_PER_CHANGE.warm
         ratios = np.where(is_hard | hardness.is_open_shell, _ERROR_PER_CHANGE.slow, np.array(quick)[:, None])
         tolerances = np.sqrt([problems.sweep_error] * 2) if wants_only_energy else problems.sweep_error / ratios
 
@@ -327,10 +333,6 @@ class ActiveSpaceSolver:
         if len(states) == 1:
             return states[0]
         return concatenate(states).take(np.argsort(np.concatenate(owners)))
-
-
-def _most_states(model: _Model, precision: Precision) -> int:
-    return precision.max_bond * (_EFFORT.states_per_multiplet if model.counts_multiplets else 1)
 
 
 def _effort(hamiltonian: mps.MPO, hardness: Hardness, kind: int, settings: mps.Settings) -> tuple[mps.Settings, float]:

@@ -11,12 +11,12 @@ from mps.devices.backend import Array, to_host
 from ...impurity.compression import Spectrum
 from ...impurity.hardness import Hardness, has_too_small_a_bath
 from ...impurity.members import put
-from ...impurity.precision import Precision, Wanted, precisions
+from ...impurity.precision import Precision, Schedule, Wanted, share_to_come
 from ...impurity.solver import ActiveSpaceSolver, Problems
 from .mean_field import MeanField, with_potential
 
-_SHARE_OF_CHANGE = 0.4
-"""Of the change between precisions, a tenth typically remains. This leaves room for one that gained little."""
+_SAFETY = 4.4
+"""The estimate over what the extrapolation adds. It leaves room for a precision that gained little."""
 
 
 class ClusterProblem(NamedTuple):
@@ -47,16 +47,21 @@ def cluster_energies(problems: Sequence[ClusterProblem], max_bond: int, xp: Modu
     found = Energies(*np.full((len(Energies._fields), len(problems)), np.inf))
     members, M = np.arange(len(problems)), len(problems[0].sites)
     solver = ActiveSpaceSolver(len(problems), M)
-    for precision in precisions(allowed.min(), M, max_bond, Wanted.ENERGY):
+    schedule = Schedule(allowed.min(), M, max_bond, Wanted.ENERGY)
+    before = schedule.first()
+    energy = _solved(solver, members, problems, before, xp).energy
+    precision = schedule.after(before, np.inf)
+    while True:
         latest = _solved(solver, members, [problems[member] for member in members.tolist()], precision, xp)
-        change = abs(latest.energy - found.energy[members])
-        latest = latest._replace(error=latest.error + _SHARE_OF_CHANGE * change)
-        put(found, members, latest)
-        can_improve = (latest.bond_dimension < max_bond) | np.isinf(change)
-        members = members[(latest.error > allowed[members]) & can_improve]
-        if not len(members):
-            break
-    return found
+        to_come = share_to_come(before, precision) * (latest.energy - energy)
+        error = latest.error + _SAFETY * abs(to_come)
+        put(found, members, latest._replace(energy=latest.energy + to_come, error=error))
+        goes_on = (error > allowed[members]) & (latest.bond_dimension < max_bond)
+        if not goes_on.any() or schedule.is_last(precision):
+            return found
+        excess = (error / allowed[members])[goes_on].max()
+        members, energy = members[goes_on], latest.energy[goes_on]
+        before, precision = precision, schedule.after(precision, excess)
 
 
 def _solved(
@@ -84,7 +89,7 @@ def _solved(
         reference_energy = np.array([problem.field.orbitals.energy for problem in problems])
     return Energies(
         energy=found.energy - reference_energy,
-        error=np.where(quality.is_in_doubt, np.inf, 0),
+        error=np.where(quality.is_in_doubt, np.inf, 0.0),
         discarded_weight=quality.discarded_weight,
         bond_dimension=quality.bond_dimension,
         active_orbitals=quality.active_orbitals,

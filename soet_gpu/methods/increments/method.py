@@ -11,7 +11,7 @@ import numpy as np
 
 from ...data.point import Label, Point
 from ...data.points import Points
-from ...schema.inputs import BOUNDARY_ACROSS, HOPPING, POTENTIAL, T2, WIDTH
+from ...schema.inputs import OF_THE_LATTICE, POTENTIAL
 from ..method import Columns, Cost, Method, Workspace, as_columns
 from .clusters import ORDERS, orders_up_to
 from .mean_field import mean_field
@@ -24,7 +24,7 @@ _BATCH_BYTES = 1e9
 
 
 class Increments(Method):
-    terms = WIDTH, BOUNDARY_ACROSS, T2, HOPPING, POTENTIAL
+    terms = *OF_THE_LATTICE, POTENTIAL
 
     def resolved(self, point: Point) -> Point:
         if point.reference != "auto":
@@ -113,7 +113,7 @@ class _CostModel:
 _MODEL = _CostModel()
 _BY_SIZE = {1: _ClusterCost(1e-3, 30, 30), 2: _ClusterCost(0.05, 200, 50), 4: _ClusterCost(10.0, 1000, 80)}
 _BONDS_AND_LOOPS = {(1, False): (1, 0), (1, True): (2, 1), (2, False): (2, 1), (2, True): (4, 12)}
-"""Per site, by the dimension of the lattice and whether it has t2."""
+"""Per site, by the dimension of the lattice and whether it has hops to second neighbours."""
 
 
 def _batch_size(xp: ModuleType, workspace: Workspace) -> BatchSize:
@@ -134,7 +134,7 @@ def _cluster_counts(point: Point) -> dict[int, int]:
         is_joined = (point.hopping.values != 0) & ~np.eye(point.sites, dtype=bool)
         bonds, loops = is_joined.sum() / 2, _loops(is_joined) if point.order == "plaquettes" else 0
     else:
-        bonds_per_site, loops_per_site = _BONDS_AND_LOOPS[min(point.width, 2), point.t2 != 0]
+        bonds_per_site, loops_per_site = _BONDS_AND_LOOPS[min(point.width, 2), point.lattice.has_second_hops]
         bonds, loops = point.sites * bonds_per_site, point.sites * loops_per_site
     counts = {"sites": point.sites, "bonds": bonds, "plaquettes": loops}
     return {ORDERS[order]: math.ceil(counts[order] / _symmetries(point)) for order in orders_up_to(point.order)}

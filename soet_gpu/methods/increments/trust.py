@@ -24,11 +24,12 @@ class _Limits:
     """The bonds of a chain add up to 0.09, and rightly. More means that they all claim the same spins."""
     frustrated_share: float = 0.2
     instability: float = 0.1
-    spin_waves: float = 0.037
+    spin_waves: float = 0.035
     """The random-phase approximation overstates their energy, about twofold."""
     weak_coupling_of_uhf: float = 1.0
     weak_coupling_of_lda: float = 2.0
     """U over the root mean square of the free levels, up to which the sites alone suffice."""
+    strong_coupling_of_lda: float = 5.0
     doped_coupling: float = 2.0
     doped_moment: float = 0.25
 
@@ -56,13 +57,15 @@ def doubts_of_the_field(point: Point, field: MeanField) -> list[str]:
             f"the reference's gap is only {field.orbitals.gap * point.t:.2g}, so the orders left out may be large"
         )
     hops = field.one_body - np.diag(field.one_body.diagonal())
-    bandwidth = np.sqrt((hops**2).sum() / point.sites)
-    if not bandwidth:
+    free_width = np.sqrt((hops**2).sum() / point.sites)
+    if not free_width:
         return doubts
-    coupling = point.U / point.t / bandwidth
+    coupling = point.U / point.t / free_width
     weak = _LIMITS.weak_coupling_of_uhf if point.reference == "uhf" else _LIMITS.weak_coupling_of_lda
     if point.order == "sites" and coupling > weak:
         doubts.append("at this U the sites alone may be off by more than 0.02 t a site, so use --order bonds")
+    if point.reference == "lda" and coupling > _LIMITS.strong_coupling_of_lda:
+        doubts.append("U is large for lda, so the sum may be off by more than 0.02 t a site")
     if point.reference == "uhf" and (cause := _why_spins_mislead(point, field, hops, coupling)):
         doubts.append(cause)
     return doubts

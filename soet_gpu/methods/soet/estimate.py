@@ -12,7 +12,7 @@ import numpy as np
 from mps.devices.backend import Array, namespace
 
 from ...impurity.embedding import Solution
-from ...impurity.precision import Precision
+from ...impurity.precision import Precision, share_to_come
 from ...impurity.solver import Quality
 from .descent import Noise, Objective, Step, Values
 from .systems import Systems
@@ -24,6 +24,10 @@ ROUNDING = 1e-12
 class _ErrorModel:
     share_of_change: float = 0.4
     """Of the change between stages, a twelfth typically remains. This leaves room for a stage that gained little."""
+    error_per_extrapolation: float = 2.0
+    """Where the results are extrapolated, they keep at most this much of the distance..."""
+    share_of_typical_error: float = 0.2
+    """...and of the error that their precision typically leaves."""
     error_per_amplitude: float = 0.08
     """Two stages can agree by chance, so what the upper one is known to neglect counts as well."""
     error_per_capped_weight: float = 300.0
@@ -60,10 +64,18 @@ class LastSolve(NamedTuple):
     quality: Quality
 
 
-def error_estimate(last: LastSolve, precision: Precision, change: np.ndarray, M: int) -> np.ndarray:
-    """`change` is the distance from the results of the stage below."""
+def left_after(change: np.ndarray, below: Precision, precision: Precision) -> np.ndarray:
+    """What the `precision` leaves, given the `change` of the results since the one `below`."""
+    if not precision.is_linear:
+        return _MODEL.share_of_change * change + precision.error
+    distance = share_to_come(below, precision) * change
+    return _MODEL.error_per_extrapolation * distance + _MODEL.share_of_typical_error * precision.error
+
+
+def error_estimate(last: LastSolve, precision: Precision, left: np.ndarray, M: int) -> np.ndarray:
+    """`left` is what the comparison of two stages shows."""
     neglected = _MODEL.error_per_amplitude * last.quality.neglected_amplitude * precision.is_first_order
-    solver = _MODEL.share_of_change * change + precision.error + neglected if M else ROUNDING
+    solver = left + neglected if M else ROUNDING
     known = solver + last.remaining + bond_limit_error(last.quality, precision)
     return np.where(last.quality.is_in_doubt, np.inf, known)
 

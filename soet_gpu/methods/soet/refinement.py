@@ -7,6 +7,7 @@ for each stage, at a finer precision than the last:
 """
 
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,10 @@ import numpy as np
 from mps.devices.backend import Array, namespace, to_host
 
 from ...impurity.embedding import ImpuritySolver, Solution
-from ...impurity.hardness import keeps_all_sites
+from ...impurity.hardness import has_smooth_errors, keeps_all_sites
 from ...impurity.members import put, take
 from ...impurity.obstacles import Obstacle
-from ...impurity.precision import Precision, Wanted, precisions
+from ...impurity.precision import Precision, Schedule, Wanted, share_to_come
 from ...impurity.reference import Reference
 from ...impurity.solver import Quality
 from . import estimate
@@ -88,6 +89,11 @@ class Advance(NamedTuple):
     """How far the density of that mixture may lie from the best one's."""
 
 
+class _StageBelow(NamedTuple):
+    precision: Precision
+    values: Values
+
+
 class Refinement:
     """Takes a batch through the stages together. A member leaves when it meets the tolerance or cannot."""
 
@@ -106,17 +112,19 @@ class Refinement:
 
     def run(self) -> Outcomes:
         unfinished, schedule = np.arange(self._batch), _schedule(self._systems.parameters, self._iterates)
-        below: Values = {}
+        precision, below = schedule.first(), None
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
-            for number, precision in enumerate(schedule):
+            for number in count():
                 tol = self._tol if number < RULE.stages_that_stop_near_tol else 0
-                progress = self._converge(unfinished, precision, tol, is_first=not below)
-                change = to_host(estimate.distance(self._objective, self._values, below))[unfinished] if below else None
-                is_last = precision is schedule[-1]
-                unfinished = self._judge(unfinished, precision, change, take(progress, unfinished), is_last)
+                progress = take(self._converge(unfinished, precision, tol, is_first=not below), unfinished)
+                solved = unfinished
+                unfinished = self._judge(solved, precision, below, progress, schedule.is_last(precision))
+                if below and precision.is_linear:
+                    self._extrapolate(np.setdiff1d(solved, unfinished), precision, below)
                 if not len(unfinished):
                     break
-                below = {name: value.copy() for name, value in self._values.items()}
+                below = _StageBelow(precision, {name: value.copy() for name, value in self._values.items()})
+                precision = schedule.after(precision, self._errors[unfinished].max() / self._tol)
         return self._finished()
 
     def _converge(self, members: np.ndarray, precision: Precision, tol: float, is_first: bool) -> "StageProgress":
@@ -185,19 +193,28 @@ class Refinement:
         self,
         members: np.ndarray,
         precision: Precision,
-        change: np.ndarray | None,
+        below: _StageBelow | None,
         progress: "StageProgress",
         is_last: bool,
     ) -> np.ndarray:
-        """Record each member's error, given its `change` from the stage below. Returns those that go on."""
+        """Record each member's error, from its change since the stage `below`. Returns those that go on."""
         last = take(self._last, members)
         obstacles = _obstacles(last, precision, self._tol, progress, is_last)
-        if change is None:  # the error is unknown, unless an obstacle outweighs all else
-            change = np.where(obstacles == Obstacle.NONE, np.inf, 0)
-        errors = estimate.error_estimate(last, precision, change, self._systems.M)
+        if below:
+            change = to_host(estimate.distance(self._objective, self._values, below.values))[members]
+            left = estimate.left_after(change, below.precision, precision)
+        else:  # the error is unknown, unless an obstacle outweighs all else
+            left = np.where(obstacles == Obstacle.NONE, np.inf, precision.error)
+        errors = estimate.error_estimate(last, precision, left, self._systems.M)
         is_converged = errors <= self._tol
         self._errors[members], self._obstacles[members] = errors, np.where(is_converged, Obstacle.NONE, obstacles)
         return members[~is_converged & (obstacles == Obstacle.NONE)]
+
+    def _extrapolate(self, members: np.ndarray, precision: Precision, below: _StageBelow) -> None:
+        """Carry the results of `members` on, along the line through their last two stages, to no error at all."""
+        index, share = namespace(self._systems.U).asarray(members), share_to_come(below.precision, precision)
+        for name, value in self._values.items():
+            value[index] = value[index] + share * (value[index] - below.values[name][index])
 
     def _finished(self) -> Outcomes:
         values = {name: to_host(value) for name, value in self._values.items()}
@@ -205,12 +222,16 @@ class Refinement:
         return Outcomes(values, self._weights, self._errors, self._obstacles, self._last.quality, history)
 
 
-def _schedule(parameters: Parameters, iterates: bool) -> list[Precision]:
+def _schedule(parameters: Parameters, iterates: bool) -> Schedule:
     point, filling = parameters.shared, parameters.filling
-    is_second_order = point.is_particle_hole_symmetric or keeps_all_sites(point)
-    wanted = Wanted.DOUBLE_OCCUPATION if is_second_order else Wanted.OCCUPATIONS
+    if point.is_particle_hole_symmetric and has_smooth_errors(point.M, parameters.L, parameters.U, parameters.boundary):
+        wanted = Wanted.SMOOTH_DOUBLE_OCCUPATION
+    elif point.is_particle_hole_symmetric or keeps_all_sites(point):
+        wanted = Wanted.DOUBLE_OCCUPATION
+    else:
+        wanted = Wanted.OCCUPATIONS
     carriers = np.where(parameters.is_uniform, np.minimum(filling, 2 - filling), 0)  # a potential can empty any site
-    return precisions(point.tol, point.M, point.max_bond, wanted, float(carriers.min()), iterates)
+    return Schedule(point.tol, point.M, point.max_bond, wanted, float(carriers.min()), iterates)
 
 
 def _allowed_sweep_error(precision: Precision, U: np.ndarray, remaining: np.ndarray | float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The resolvent of a long lattice and the steps that it takes, against dense algebra on the same lattice."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -13,6 +14,7 @@ from soet_gpu.impurity import long_lattice
 from soet_gpu.impurity.resolvent import poles
 from soet_gpu.inputs.grid import expand
 from soet_gpu.methods.method import method_of
+from soet_gpu.methods.soet import solve
 from soet_gpu.methods.soet.response import Dense, Implicit
 
 BOUNDARIES = "periodic", "antiperiodic", "open"
@@ -149,7 +151,7 @@ def test_both_routes_reach_the_same_lieb_maximum(long_from):
 
 def test_a_rough_direction_among_empty_sites_is_no_failure(monkeypatch):
     """The restricted system is all but singular there. Dense algebra finds no solution either."""
-    monkeypatch.setattr("soet_gpu.methods.soet.mixture._LEVELS_TO_MIX", ())
+    monkeypatch.setattr(solve, "pure_or_mixed", partial(solve.pure_or_mixed, may_mix=False))
     lattice = {"L": 1081, "N": 216, "boundary": "open", "first_impurity": "centre", "shape": "disorder", "strength": 8}
     result = soet_gpu.solve(U=4, dfa="siam-balda", **lattice)
     assert not result.converged

@@ -98,6 +98,7 @@ def test_unequal_sublattices_are_sent_to_their_spin():
         (Lattice(6, "open"), {"U": 4, "order": "sites"}, "sites alone"),
         (Lattice(3, "antiperiodic", 3, "periodic"), {"U": 1, "sz": 0.5}, "rather turn"),
         (Lattice(4, "open", 2), {"U": 12, "N": 6, "reference": "uhf"}, "doped"),
+        (Lattice(5, "open", t2=0.3), {"U": 30, "N": 4}, "large for lda"),
     ],
 )
 def test_a_sum_that_is_off_says_why(lattice, options, cause):
