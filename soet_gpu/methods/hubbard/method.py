@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from types import ModuleType
 from typing import NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from ...data.point import Point
 from ...data.points import Points
-from ...lattice.geometry import closed_shell_boundary
-from ...lattice.order import has_column_cuts
+from ...lattice.geometry import Lattice, closed_shell_boundary
+from ...lattice.order import has_column_cuts, site_order
 from ...schema import inputs
 from ..method import INFINITE_CHAIN, Columns, Cost, Method, Workspace, as_columns, lacking_term
 
@@ -19,6 +20,7 @@ MOST_STATES_FOR_DAVIDSON = 1_000_000
 """Beyond it, exact diagonalisation always takes the Lanczos method, which needs a quarter of the memory."""
 
 _TERMS_ON_ANY_LATTICE = *inputs.OF_THE_LATTICE, inputs.POTENTIAL, inputs.SPIN_FIELD, inputs.V, inputs.U_PROFILE
+_TERMS_WITH_CLOSE_LEVELS = inputs.HOPPING, inputs.SPIN_FIELD, inputs.V, inputs.U_PROFILE
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,12 @@ class _SizesForEd:
     """The configurations of one spin, times the sites."""
     states_always_for_ed: int = 70_000
     """`auto` diagonalises these on any lattice."""
-    states_of_hard_chains_for_ed: int = 1_000_000
-    """And these on open chains with excited states, or with more terms than a potential, where levels may lie close."""
-    states_beyond_chains_for_ed: int = 12_000_000
-    """And these wherever DMRG needs wide bonds. It takes minutes, and about a gigabyte."""
+    states_with_close_levels_for_ed: int = 1_000_000
+    """And these, in seconds, where excited states are wanted or a term may bring levels close together."""
+    states_of_wide_lattices_for_ed: int = 12_000_000
+    """And these, in a minute or two, on lattices that the default bond limit of DMRG may not hold."""
+    widest_cut_for_dmrg: float = 3.5
+    """Rings (2) and ladders (3) of this size converge in a second or two. Three legs (4) may fall short."""
 
 
 @dataclass(frozen=True)
@@ -195,10 +199,21 @@ def best_method(point: Point) -> str:
     size = dimension(point)
     if size <= _LIMITS.states_always_for_ed or _SOLVERS["dmrg"].refusal(point):
         return "ed"
-    if not point.lattice.is_chain or point.boundary != "open":
-        return "ed" if size <= _LIMITS.states_beyond_chains_for_ed else "dmrg"
-    is_hard = point.states > 1 or any(term != inputs.POTENTIAL for term in point.terms)
-    return "ed" if is_hard and size <= _LIMITS.states_of_hard_chains_for_ed else "dmrg"
+    may_have_close_levels = point.states > 1 or any(term in _TERMS_WITH_CLOSE_LEVELS for term in point.terms)
+    if may_have_close_levels and size <= _LIMITS.states_with_close_levels_for_ed:
+        return "ed"
+    if size <= _LIMITS.states_of_wide_lattices_for_ed and _widest_cut(point.lattice) > _LIMITS.widest_cut_for_dmrg:
+        return "ed"
+    return "dmrg"
+
+
+@lru_cache(maxsize=256)
+def _widest_cut(lattice: Lattice) -> float:
+    """The most hops that cross a bond of DMRG, each weighed by its square beside that of the largest."""
+    order = site_order(lattice)
+    forward = np.triu(lattice.hopping()[np.ix_(order, order)], 1) ** 2
+    across = np.cumsum(forward.sum(axis=1) - forward.sum(axis=0))
+    return float(across.max() / (forward.max() or 1))
 
 
 class Hubbard(Method):

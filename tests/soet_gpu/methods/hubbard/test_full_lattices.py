@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import soet_gpu
-from helpers import error_of, references, solve_all
+from helpers import error_of, points_of, references, solve_all
 
 ROWS = [row for name in ("levels", "lattices", "measurements", "extended_and_pairs") for row in references(name)]
 MEASURED = [
@@ -94,3 +94,37 @@ def test_a_measurement_that_is_not_unique_says_so():
 def test_refusals(soet, words, cause):
     outcome = soet(words)
     assert (outcome.status, cause in outcome.err) == (2, True), outcome.err
+
+
+def kagome():
+    """Two by two cells on a torus."""
+    hops = np.zeros((2, 2, 3, 2, 2, 3))
+    for x, y in np.ndindex(2, 2):
+        for first, second, dx, dy in [(1, 0, 1, 0), (2, 0, 0, 1), (1, 2, 1, 1)]:
+            hops[x, y, first, x, y, second] = hops[x, y, first, (x + dx) % 2, (y + dy) % 2, second] = -1
+    return hops.reshape(12, 12) + hops.reshape(12, 12).T
+
+
+@pytest.mark.parametrize(
+    ("inputs", "method"),
+    [
+        ({"L": 14, "measure": "gaps"}, "bethe"),
+        ({"L": 14, "shape": "disorder", "strength": 1, "seed": 0}, "dmrg"),
+        ({"L": 14, "N": 12, "t2": -0.3}, "dmrg"),
+        ({"L": 7, "width": 2}, "dmrg"),
+        ({"L": 7, "width": 2, "N": 10, "boundary": "periodic"}, "ed"),
+        ({"L": 4, "width": 3}, "ed"),
+        ({"L": 4, "width": 4}, "dmrg"),
+        ({"hopping": kagome()}, "ed"),
+        ({"L": 12, "boundary": "open"}, "dmrg"),
+        ({"L": 12, "boundary": "open", "V": 3}, "ed"),
+    ],
+)
+def test_auto_diagonalises_large_spaces_only_where_dmrg_may_fail(inputs, method):
+    assert [point.method for point in points_of("hubbard", U=8, **inputs)] == [method]
+
+
+def test_auto_takes_a_method_that_gives_the_entropies_of_a_ring():
+    (point,) = points_of("hubbard", L=14, N=6, U=4, boundary="periodic", measure="all")
+    (result,) = soet_gpu.exact(L=14, N=6, U=4, boundary="periodic", measure="entropy")
+    assert (point.method, result.entropies[6]) == ("ed", pytest.approx(2.120393, abs=1e-6))
