@@ -74,8 +74,8 @@ class Objective(ABC):
     def first_memory(self, systems: Systems) -> Memory:
         return ()
 
-    def learn(self, systems: Systems, memory: Memory, n: Array) -> Memory:
-        """Take note of a density that a solve gave."""
+    def learn(self, systems: Systems, memory: Memory, n: Array, is_base: Array) -> Memory:
+        """Take note of a density that a solve gave. Where it `is_base`, the next step starts from it."""
         return memory
 
     @abstractmethod
@@ -158,8 +158,8 @@ class Descent(NamedTuple):
         """Judge the `solution` at the current potential. Returns the next state and the step from this solution."""
         n = solution.occupations
         taught = self.learn(systems, n - self.base_density, noise)
-        taught = taught._replace(memory=objective.learn(systems, self.memory, n))
-        judged, _ = taught.judge(systems, objective, solution, noise)
+        judged, is_accepted = taught.judge(systems, objective, solution, noise)
+        judged = judged._replace(memory=objective.learn(systems, self.memory, n, is_accepted))
         free, kept = self.free.of(reference)
         response = judged.response(systems, free, judged.base_density)
         step = objective.step(systems, response, judged.base_potential, judged.base_density, self.pinned, judged.memory)

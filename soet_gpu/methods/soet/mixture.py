@@ -114,7 +114,7 @@ class MixedRefinement(Refinement):
         n = levels.mean(levels.occupations, mixture)
         noise = estimate.noise(last, _solution(levels, mixture, quality), precision, sweep_error)
         descent = descent.learn(systems, n - levels.mean(base.levels.occupations, at_base), noise)
-        descent = descent._replace(memory=objective.learn(systems, descent.memory, n))
+        descent = descent._replace(memory=objective.learn(systems, descent.memory, n, xp.full(len(n), True)))
         free, kept = descent.free.of(reference)
         response = descent.response(systems, free, n)
 

@@ -33,6 +33,7 @@ class _NewtonTuning:
     drift: float = 0.1
     """How far an occupation may move before the band is probed again."""
     secants: int = 8
+    """When that many have not sufficed, they stem from too many places, and the band is probed again."""
     least_jump: float = 1e-7
     stiffest_pin: float = 1e7
     force_per_miss: float = 10.0
@@ -60,7 +61,7 @@ class _Learnt(NamedTuple):
     density: Array
     slope: Array
     jump: Array
-    """These three are of the last solution."""
+    """These three are of the base."""
     on_jump: Array
     """The force of the kink after the last step."""
 
@@ -90,29 +91,30 @@ class NonLocalSelfConsistency(SelfConsistency):
         secants = [xp.zeros((batch, _TUNING.secants, systems.folding.weight.shape[1])) for _ in range(2)]
         return _Learnt(band, never, *secants, *(xp.zeros((batch, width)) for _ in range(4)))
 
-    def learn(self, systems: Systems, memory: _Learnt, n: Array) -> _Learnt:
+    def learn(self, systems: Systems, memory: _Learnt, n: Array, is_base: Array) -> _Learnt:
         xp, g = namespace(n), self._expansion(systems, n)
         side = xp.clip(memory.on_jump / (memory.jump + 1e-100), -1, 1)
         answer = g.slope - memory.slope + _of_one(_bath(systems).smoothed, (g.jump - memory.jump) * side)
-        has_drifted = abs(n - memory.probed_density).max(axis=1) > _TUNING.drift
+        is_far = abs(n - memory.probed_density).max(axis=1) > _TUNING.drift
+        is_stale = is_base & (is_far | memory.density_secants[:, 0].any(axis=1))
 
         def with_newest(secants: Array, newest: Array) -> Array:
             shifted = xp.concatenate([secants[:, 1:], systems.folding.fold(newest)[:, None]], axis=1)
-            return xp.where(has_drifted[:, None, None], 0, shifted)
+            return xp.where(is_far[:, None, None], secants, shifted) * ~is_stale[:, None, None]
 
-        band, stale = memory.band.copy(), np.flatnonzero(to_host(has_drifted))
+        band, stale = memory.band.copy(), np.flatnonzero(to_host(is_stale))
         if len(stale):
             some, index = systems.take(stale) if len(stale) < len(n) else systems, xp.asarray(stale)
             taper = np.cos(np.pi / 2 * np.arange(-_TUNING.reach, _TUNING.reach + 1) / (_TUNING.reach + 2))
             band[index] = _bath(some).curvature(n[index], _TUNING.reach).entries * xp.asarray(taper[:, None])
         return memory._replace(
             band=band,
-            probed_density=xp.where(has_drifted[:, None], n, memory.probed_density),
+            probed_density=xp.where(is_stale[:, None], n, memory.probed_density),
             density_secants=with_newest(memory.density_secants, n - memory.density),
             slope_secants=with_newest(memory.slope_secants, answer),
-            density=n,
-            slope=g.slope,
-            jump=g.jump,
+            density=xp.where(is_base[:, None], n, memory.density),
+            slope=xp.where(is_base[:, None], g.slope, memory.slope),
+            jump=xp.where(is_base[:, None], g.jump, memory.jump),
         )
 
     def merit(
