@@ -19,10 +19,9 @@ from device_costs.model import A100, RANKS_ON_A_CARD, Launches, Model, array_sec
 from device_costs.steps import PANEL_SIDES, Tasks, moved_bytes, panel_fullness, thread_flops
 from device_costs.threads import panel_step
 from device_costs.works import LARGEST_BATCH, WORKS, Work
-from mps.devices.device import CPU, open_gpu
+from mps.devices.device import CPU
 from mps.kernels import choice
 from mps.kernels.program import Kernel
-from mps.kernels.self_test import require_sound_kernels
 from soet_gpu.campaign.pacing import RULE
 from soet_gpu.campaign.planner import MEMORY_SHARE
 from soet_gpu.report.layout import table
@@ -38,7 +37,8 @@ METERED = (
     "bytes_written",
 )
 SHOWN = "work", "batch", "device_calls", "launches", "host_syncs", "flops", "longest_thread_flops", "modelled_cores"
-_FEW = 16
+_SMALL_WORK = Work("run", {"L": 6, "N": 4}, (1,), 1, 1)
+_FEWEST_POINTS_WORTH_TIMING = 512
 
 
 def profile(name: str, runs_cuda_source: bool = False) -> list[dict[str, object]]:
@@ -49,7 +49,7 @@ def profile(name: str, runs_cuda_source: bool = False) -> list[dict[str, object]
     # The stand-in has no clock worth asking, so the model chooses the layout.
     with mock.patch.object(choice, "lanes_are_faster", lambda *arguments: lanes_are_faster(*arguments[-2:])):
         counts = [count(work, batch, runs_cuda_source) for batch in work.batches]
-        modelled = _modelled(work)
+        modelled = _modelled(work, counts[-1])
     return [{"work": name} | _counted(each, runs_cuda_source) | modelled for each in counts]
 
 
@@ -69,11 +69,10 @@ def _counted(counts: Counts, ran_cuda_source: bool) -> dict[str, object]:
     }
 
 
-def _modelled(work: Work) -> dict[str, object]:
-    require_sound_kernels(open_gpu())  # which a job pays once, as it does the imports and the plans below
-    count(work, work.batches[0], runs_cuda_source=False, saves=True)
+def _modelled(work: Work, few: Counts) -> dict[str, object]:
+    count(_SMALL_WORK, 1, runs_cuda_source=False, saves=True)  # a job pays the imports and the self-test once
     many = count(work, work.large_batch, runs_cuda_source=False, saves=True)
-    model = _model(many, _host_seconds_per_point(work, many))
+    model = _model(many, _host_seconds_per_point(few, many))
     core = work.core_seconds(CPU, time.process_time)
 
     fitting = MEMORY_SHARE * A100.memory / RANKS_ON_A_CARD / work.planned_bytes
@@ -102,21 +101,24 @@ def panel_instructions() -> dict[int, int]:
     return {side: round(64 * step.instructions / step.multiply_adds) for side, step in steps.items()}
 
 
-def _host_seconds_per_point(work: Work, many: Counts) -> float:
-    """The host's time for a few points, scaled by the dispatch, is what more would take if points were free."""
-    more = many
-    if work.narrow_batch:
-        work = work.on_narrow_bonds()
-        more = count(work, work.narrow_batch, runs_cuda_source=False, saves=True)
-    few = count(work, _FEW, runs_cuda_source=False, saves=True)
-    fixed = min(few.host_seconds * more.dispatch_seconds / few.dispatch_seconds, more.host_seconds)
-    per_point = (more.host_seconds - fixed) / (more.batch - few.batch)
-    return per_point * max(many.bond_updates / more.bond_updates, 1)
+def _host_seconds_per_point(few: Counts, many: Counts) -> float:
+    """Planning and saving are timed against a campaign of one small point.
+
+    Within the solver, the time for a few points, scaled by the dispatch, is what the many would take if points were
+    free. Only a large batch lifts the difference above the noise.
+    """
+    least = count(_SMALL_WORK, 1, runs_cuda_source=False, saves=True)
+    outside, fixed_outside = (counts.host_seconds - counts.solving_seconds for counts in (many, least))
+    seconds = max(outside - fixed_outside, 0)
+    if many.batch >= _FEWEST_POINTS_WORTH_TIMING:
+        fixed = few.solving_seconds * many.dispatch_seconds / few.dispatch_seconds
+        seconds += max(many.solving_seconds - fixed, 0)
+    return seconds / many.batch
 
 
 def _model(many: Counts, host_seconds_per_point: float) -> Model:
     meter = many.meter
-    fixed = max(many.host_seconds - many.batch * host_seconds_per_point, many.dispatch_seconds)
+    fixed = many.host_seconds - many.batch * host_seconds_per_point
     device_bytes, bus_bytes = meter.bytes_read + meter.bytes_written, meter.bytes_to_host + meter.bytes_to_device
     launches = Launches.of(Tasks.joined(many.steps))
     further = len(launches.kernel) - many.step_launches  # a full card does no stages in turn

@@ -20,11 +20,8 @@ class _Case(NamedTuple):
     in_lanes: bool
 
 
-_CASES = (
-    *(_Case(37, 7, True), _Case(5, 10, True)),
-    *(_Case(2, 7, False), _Case(2, 13, False), _Case(1, 21, False), _Case(1, 29, False), _Case(1, 45, False)),
-    _Case(1, 71, False),
-)
+_CASES = [_Case(37, 7, True), _Case(5, 10, True), _Case(2, 7, False), _Case(2, 13, False)]
+_CASES += [_Case(1, rows, False) for rows in (21, 29, 45, 71)]
 """They reach each way in which source/cut.h cuts a task. No size fills a pack or a tile evenly."""
 _CASE_FOR_BLAS = _Case(1, 99, False)
 _STEPS = 3
@@ -62,7 +59,8 @@ def kernel_errors(xp: ModuleType) -> dict[str, float]:
     """The largest difference for each kernel and size of block, on numbers of order 1."""
     x = np.linspace(0.1, 1, 300)
     errors = {"formula": abs(to_host(fused(_formula)(xp.asarray(x))) - _formula(x)).max()}
-    for case in (*_CASES, _CASE_FOR_BLAS) if xp is np else _CASES:
+    cases = [*_CASES, _CASE_FOR_BLAS] if xp is np else _CASES
+    for case in cases:
         size = f"{case.rows} rows in lanes" if case.in_lanes else f"{case.rows} rows"
         found = _outputs(packing_with(xp, case.batch, case.in_lanes), case)
         expected = _outputs(ArrayPacking(np, case.batch), case)

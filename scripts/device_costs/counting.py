@@ -2,6 +2,7 @@
 
 import copy
 import ctypes
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -39,6 +40,13 @@ class Counts:
     """Of processor time, without what the stand-in spends in place of the card."""
     dispatch_seconds: float = 0
     """The part of them that goes into cutting and launching steps, whatever the batch."""
+    first_step_at: float = math.inf
+    last_step_at: float = 0
+
+    @property
+    def solving_seconds(self) -> float:
+        """The part of the host's from the first step to the last. Planning and saving are outside it."""
+        return self.last_step_at - self.first_step_at
 
     def note_step(self, task_list: TaskList, packing: GpuPacking) -> None:
         launches = self.steps[-1].launch.max() + 1 if self.steps else 0
@@ -71,7 +79,8 @@ def counting(counts: Counts, runs_cuda_source: bool) -> Iterator[None]:
         started, launches = host_clock(), meter.launches
         with _skipping_kernels(not runs_cuda_source):
             execute(packing, task_list, buffers)
-        counts.dispatch_seconds += host_clock() - started
+        counts.first_step_at, counts.last_step_at = min(counts.first_step_at, started), host_clock()
+        counts.dispatch_seconds += counts.last_step_at - started
         counts.step_launches += meter.launches - launches
         if task_list.task_count:
             meter.compute(counts.note_step, task_list, packing)

@@ -27,8 +27,6 @@ class Work(NamedTuple):
     """One at which a core is near its best rate."""
     suits_the_standin: bool = True
     """Whether the stand-in can run its CUDA source thread by thread within minutes."""
-    narrow_batch: int = 0
-    """If `large_batch` is too small to show what a further point costs the host, one that does, on narrow bonds."""
 
     def grid(self, batch: int):
         """U is spread over 1 to 9, or closely round the work's own value."""
@@ -56,10 +54,6 @@ class Work(NamedTuple):
             Campaign(points, options, Ranks(), print).run()
             return clock() - started
 
-    def on_narrow_bonds(self) -> "Work":
-        """The host does the same for a point whatever the width of its bonds, and these are quick to count."""
-        return self._replace(options=self.options | {"max_bond": 8})
-
     @property
     def planned_bytes(self) -> float:
         """That a campaign sets aside for a point."""
@@ -71,10 +65,10 @@ class Work(NamedTuple):
 
 
 WORKS = {
-    "m1": Work("run", {"L": 32, "N": 24}, (1, 16, 256), 8192, 1024),
+    "m1": Work("run", {"L": 32, "N": 24}, (1, 16, 256), 4096, 1024),
     "long": Work("run", {"L": 160, "N": 120}, (16, 256), 512, 256),
-    "m2": Work("run", {"L": 32, "N": 24, "M": 2, "dfa": "ibalda"}, (8,), 128, 64, narrow_batch=2048),
-    "m3": Work("run", {"L": 32, "N": 24, "M": 3, "dfa": "ibalda"}, (8,), 32, 8, narrow_batch=1024),
-    "m5": Work("run", {"L": 32, "U": 4, "M": 5, "dfa": "ibalda"}, (1,), 4, 1, False, narrow_batch=512),
-    "ring": Work("hubbard", {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500}, (1,), 3, 1, False, narrow_batch=256),
+    "m2": Work("run", {"L": 32, "N": 24, "M": 2, "dfa": "ibalda"}, (8,), 128, 64),
+    "m3": Work("run", {"L": 32, "N": 24, "M": 3, "dfa": "ibalda"}, (8,), 32, 8),
+    "m5": Work("run", {"L": 32, "U": 4, "M": 5, "dfa": "ibalda"}, (1,), 4, 1, False),
+    "ring": Work("hubbard", {"L": 32, "U": 4, "method": "dmrg", "max_bond": 500}, (1,), 3, 1, False),
 }

@@ -230,7 +230,7 @@ def test_a_formula_too_large_for_the_kernel_still_runs():
 
 @pytest.mark.parametrize("name", LIBRARIES)
 @pytest.mark.parametrize("seed", SEEDS)
-def test_compiled_tables_are_those_of_the_array_version(name, seed):
+def test_compiled_task_lists_are_those_of_the_array_version(name, seed):
     random, resolver = np.random.default_rng(seed), cpu.Resolver(LIBRARIES[name])
     channels = mps.hamiltonian(mps.Chain.split([0], (1, 0)), np.ones((1, 1, 1)), np.ones((1, 1))).layout.channels
     for program in (products_and_copies(), split(channels), davidson(3)):
