@@ -36,7 +36,16 @@ METERED = (
     "bytes_to_device",
     "bytes_written",
 )
-SHOWN = "work", "batch", "device_calls", "launches", "host_syncs", "flops", "longest_thread_flops", "modelled_cores"
+SHOWN = {
+    "work": "work",
+    "batch": "batch",
+    "calls": "device_calls",
+    "launches": "launches",
+    "campaign's batch": "modelled_batch",
+    "core's seconds": "core_seconds_per_point",
+    "cores": "modelled_cores",
+    "with one rank": "modelled_cores_with_one_rank",
+}
 _SMALL_WORK = Work("run", {"L": 6, "N": 4}, (1,), 1, 1)
 _FEWEST_POINTS_WORTH_TIMING = 512
 
@@ -77,8 +86,9 @@ def _modelled(work: Work, few: Counts) -> dict[str, object]:
 
     fitting = MEMORY_SHARE * A100.memory / RANKS_ON_A_CARD / work.planned_bytes
     sizes = [2**power for power in range(LARGEST_BATCH.bit_length())]
-    allowed = [size for size in sizes if size <= fitting and model.shared_seconds(size) <= RULE.longest_seconds]
-    batch = max(allowed, default=1)
+    batch = max(1, min(int(fitting), LARGEST_BATCH))
+    while batch > 1 and model.shared_seconds(batch) > RULE.longest_seconds:
+        batch = int(0.9 * batch)
     by_kernel = np.bincount(model.launches.kernel, model.launches.seconds(batch), minlength=len(Kernel))
     parts, alone = model.parts(batch), model.seconds(batch)
     return {
@@ -147,4 +157,8 @@ if __name__ == "__main__":
         parser.error(f"no work is called {unknown[0]}; choose from {', '.join(WORKS)}")
     with threadpool_limits(1):
         found = [row for name in options.works or WORKS for row in profile(name, options.run_cuda_source)]
-    print(json.dumps(found, indent=1) if options.json else table([{key: row[key] for key in SHOWN} for row in found]))
+    if options.json:
+        print(json.dumps(found, indent=1))
+    else:
+        shown = [{heading: row[field] for heading, field in SHOWN.items()} for row in found]
+        print(table(shown, {"core's seconds": ".2g"}))

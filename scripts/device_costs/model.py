@@ -87,8 +87,8 @@ class Launches(NamedTuple):
         return cls(longest, per_point, kernel)
 
     def seconds(self, batch: int) -> np.ndarray:
-        """The card empties before the next launch, which takes as long as the longest block."""
-        return self.longest_seconds + batch * self.seconds_per_point
+        """The card empties before the next launch, which on average takes half as long as the longest block."""
+        return np.maximum(self.longest_seconds, self.longest_seconds / 2 + batch * self.seconds_per_point)
 
 
 class Model(NamedTuple):
