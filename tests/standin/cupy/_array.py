@@ -185,6 +185,7 @@ class ndarray:
     __mul__, __rmul__ = _reflected(np.multiply)
     __truediv__, __rtruediv__ = _reflected(np.true_divide)
     __floordiv__, __rfloordiv__ = _reflected(np.floor_divide)
+    __mod__, __rmod__ = _reflected(np.remainder)
     __pow__, __rpow__ = _reflected(np.power)
     __and__, __rand__ = _reflected(np.bitwise_and)
     __or__, __ror__ = _reflected(np.bitwise_or)
