@@ -194,7 +194,9 @@ class Chart(NamedTuple):
                 panel.set_ylabel(y_labels[place], fontsize=9)
         shown = [curve for panel in panels for curve in panel.curves]
         if palette.scale:
-            figure.colorbar(palette.scale, figure.add_axes((0, 0, 1, 1)), label=self._scale_label(palette.key))
+            bar = figure.colorbar(palette.scale, figure.add_axes((0, 0, 1, 1)), format=_Numbers(-3, 4))
+            bar.set_label(self._scale_label(palette.key), fontsize=9)
+            bar.ax.tick_params(labelsize=8)
         _lay_out(figure, axes, columns, self._title(), _warnings(shown), palette.legend() + _legend_of_marks(shown))
         return figure
 
@@ -216,7 +218,7 @@ def _lay_out(
     grid_width, grid_height = columns * cell_width, math.ceil(len(panels) / columns) * cell_height
 
     colour_bars = figure.axes[len(panels) :]
-    width = grid_width + (1.2 if colour_bars else 0.3)
+    width = grid_width + (1.4 if colour_bars else 0.3)
     legend_height = _add_legend(figure, entries, width) if entries else 0.0
     heading = page_title(title, warnings, width)
     height = legend_height + grid_height + heading.height + _GAP

@@ -26,4 +26,4 @@ def _of_one_type(cells: list[Any]) -> list[Any]:
     cells = [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells]
     if any(isinstance(cell, str) for cell in cells):
         return [None if cell is None else str(cell) for cell in cells]
-    return [cell.tolist() if np.ndim(cell) == 2 and isinstance(cell, np.ndarray) else cell for cell in cells]
+    return [cell.tolist() if isinstance(cell, np.ndarray) and cell.ndim == 2 else cell for cell in cells]

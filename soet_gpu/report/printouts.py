@@ -184,6 +184,8 @@ def convergence_table(found: Iterable[Series], command: Command) -> str:
         sections.append(f"{quantity}\n{_headed(inputs, values, {'change': '.1e'})}")
     if short := sum(not entry.fit.chosen for entry in series):
         notes.append(f"Cannot extrapolate {short} of {len(series)} series: that takes {FEWEST_SIZES} sizes or more.")
+    if short and len({entry.inputs.get("method") for entry in series}) > 1:
+        notes.append("Each method has its own series, so give one --method for all sizes.")
     if short < len(series):
         notes.append(f"In a limit, {FIT_ALONE}.")
     notes += _explanations(command, all(entry.is_uniform for entry in series))

@@ -111,8 +111,10 @@ def test_files_go_by_their_names_in_any_script(soet, flag):
     assert "势阱" in texts(figure) or r"\u52bf\u9631" in texts(figure)
 
 
-def test_nothing_overlaps_or_leaves_the_page():
-    figure = soet_gpu.plot(soet_gpu.exact(L=[8, 16, 32], filling=[0.5, 1], U=[1e-3, 2e-3], t=1e-3), x="1/L")
+@pytest.mark.parametrize(("couplings", "x"), [(2, "1/L"), (9, "filling")], ids=["legend", "colour bar"])
+def test_nothing_overlaps_or_leaves_the_page(couplings, x):
+    U = 1e-5 * np.arange(1, couplings + 1)
+    figure = soet_gpu.plot(soet_gpu.exact(L=[4, 8, 16], filling=[0.5, 1], U=U, t=1e-5), x=x)
     figure.draw_without_rendering()
     parts = [*figure.axes, *figure.legends, *figure.texts]
     boxes = [part.get_tightbbox() for part in parts]
