@@ -197,6 +197,7 @@ class Chart(NamedTuple):
             bar = figure.colorbar(palette.scale, figure.add_axes((0, 0, 1, 1)), format=_Numbers(-3, 4))
             bar.set_label(self._scale_label(palette.key), fontsize=9)
             bar.ax.tick_params(labelsize=8)
+            bar.ax.yaxis.get_offset_text().set(fontsize=8, horizontalalignment="left")
         _lay_out(figure, axes, columns, self._title(), _warnings(shown), palette.legend() + _legend_of_marks(shown))
         return figure
 
