@@ -20,6 +20,8 @@ _LONGEST_SMALL_LATTICE = 10
 """It is solved in its whole space, where no start can mislead."""
 _FEWEST_IMPURITIES_FOR_ALL_SITES = 5
 _FEWEST_SMOOTH_IMPURITIES, _LONGEST_SMOOTH_LATTICE = 3, 64
+_STRONGEST_SMOOTH_U = 10.0
+"""From about 16, rough sweeps have been seen to rest for several precisions in a state that is not the lowest."""
 _BARRIER_SHARE = 0.005
 """Of the mean number of particles, or of holes. A site with less lets few electrons pass."""
 _DILUTE = 0.27
@@ -62,7 +64,7 @@ def has_smooth_errors(M: int, L: np.ndarray, U: np.ndarray, boundary: np.ndarray
     """
     closed_shell = np.where(L // 2 % 2, "periodic", "antiperiodic")
     is_closed_shell = (boundary == "open") | (boundary == closed_shell)
-    is_ordinary = is_closed_shell & (U <= _STRONG_U) & (L <= _LONGEST_SMOOTH_LATTICE)
+    is_ordinary = is_closed_shell & (U <= _STRONGEST_SMOOTH_U) & (L <= _LONGEST_SMOOTH_LATTICE)
     return M >= _FEWEST_SMOOTH_IMPURITIES and bool(is_ordinary.all())
 
 

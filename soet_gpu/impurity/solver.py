@@ -279,8 +279,7 @@ class ActiveSpaceSolver:
             own, stiffness = _effort(hamiltonian, take(hardness, group), kind, settings)
             first, later = tolerances[:, group]
             members = problems.members[group]
-            may_hide_a_state = kind == _Kind.HARD and not self._are_singlets
-            if may_hide_a_state and is_tighter and self._is_worth_a_search(members, model.is_on_sites):
+            if kind == _Kind.HARD and is_tighter and self._is_worth_a_search(members, model.is_on_sites):
                 parts.append(from_trial_states(hamiltonian, state, replace(own, tolerance=later), stiffness))
                 self._is_in_doubt[members] = parts[-1].ending == Ending.IN_DOUBT
             else:

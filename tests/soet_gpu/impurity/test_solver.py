@@ -86,3 +86,10 @@ def test_the_last_step_is_only_as_long_as_the_error_requires():
     steps = [linear.first().error / linear.after(linear.first(), excess).error for excess in (1.1, 7, 70)]
     assert_allclose(steps, [4, 10, 10])
     assert other.first().error / other.after(other.first(), 1.1).error == pytest.approx(12)
+
+
+@pytest.mark.parametrize(("M", "U", "exact"), [(4, 20.604602146228004, -0.94756), (5, 16.60375232285574, -1.28809)])
+def test_strong_impurities_do_not_trap_the_electrons_on_one_side(M, U, exact):
+    """Rough sweeps alone stay in such a state, with a compressed bath or on the sites. The values are at tol = 1e-4."""
+    result = soet_gpu.solve(L=16, M=M, U=U, dfa="ibalda", boundary="open", first_impurity="centre", tol=1e-2)
+    assert result.total_energy == pytest.approx(exact, abs=10 * result.error_estimate)
