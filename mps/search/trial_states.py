@@ -23,7 +23,7 @@ from .theorems import WEAK_LINK, fragments
 
 
 @dataclass(frozen=True)
-class _Tuning:
+class _TrialTuning:
     max_bond: int = 64
     cutoffs: tuple[float, float] = (1e-11, 1e-9)
     """The limits, around a tenth of the final one. Low, so that the faint result of a long hop is kept."""
@@ -42,7 +42,7 @@ class _Tuning:
     """Of the repulsion. Hartree-Fock overrates order, and finds the stripes of a given U near half of it."""
 
 
-_TUNING = _Tuning()
+_TUNING = _TrialTuning()
 
 
 class Search(NamedTuple):

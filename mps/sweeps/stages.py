@@ -25,7 +25,7 @@ _ERROR_PER_DISTANCE, _ERROR_PER_STEP, _ERROR_PER_DRIFT = 0.35, 0.6, 0.2
 
 
 @dataclass(frozen=True)
-class _Tuning:
+class _StageTuning:
     first_bond: int = 32
     least_growth: float = 1.4
     """Stages that lie closer than this say little about the trend."""
@@ -39,7 +39,7 @@ class _Tuning:
     least_drift: float = 1e-4
 
 
-_TUNING = _Tuning()
+_TUNING = _StageTuning()
 
 
 class Stage(NamedTuple):
