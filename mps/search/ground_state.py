@@ -18,7 +18,7 @@ from .candidates import Candidates, lowest_of_each
 from .direct import solve_directly
 from .spin_sectors import first_candidates
 from .staged_search import StagedSearch
-from .theorems import weak_links
+from .theorems import dilution, weak_links
 from .trial_states import Search
 
 _WARM_PERTURBATION = 1e-5
@@ -58,7 +58,8 @@ def lowest_states(
         if direct := solve_directly(hamiltonian, settings, count):
             return direct[0]
         search = Search(settings, count, weak_links(hamiltonian))
-        return _by_sweeps(hamiltonian, start, search, stiffness_of(hamiltonian))
+        stiffness = max(stiffness_of(hamiltonian), dilution(hamiltonian.chain))
+        return _by_sweeps(hamiltonian, start, search, stiffness)
 
 
 def _checked_start(hamiltonian: MPO, start: MPS, count: int) -> MPS:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..devices.backend import to_host
+from ..tensors.chain import Chain
 from ..tensors.mpo import MPO
 from ..tensors.terms import Terms
 
@@ -10,6 +11,7 @@ _STRONGEST_ORDINARY_REPULSION = 16.0
 _WEAKEST_ORDINARY_HOP = 0.25
 WEAK_LINK = 0.1
 """All three in units of the largest hop."""
+_LEAST_ORDINARY_FILLING = 0.25
 _FEWEST_SITES_FOR_STRIPES, _HOP_CHANNELS_OF_A_LADDER = 18, 8
 
 
@@ -54,6 +56,13 @@ def weak_links(hamiltonian: MPO) -> frozenset[int]:
                 cuts.add((sites[0] + sites[-1] + 1) // 2)
         cuts |= between
     return frozenset(cuts)
+
+
+def dilution(chain: Chain) -> float:
+    """How far the band outweighs the energy of a few electrons or holes. It slows sweeps down as a stiffness does."""
+    N = sum(chain.particles)
+    carriers = min(N, 2 * chain.orbitals - N)
+    return max(1.0, _LEAST_ORDINARY_FILLING * chain.orbitals / carriers) if carriers else 1.0
 
 
 def is_nodeless(hamiltonian: MPO) -> np.ndarray:

@@ -91,7 +91,8 @@ def _directly(points: Sequence[Point], hamiltonian: mps.MPO) -> list[Fields]:
 
 
 def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspace) -> list[Fields]:
-    first, stiffness, weak_links = points[0], stiffness_of(hamiltonian), theorems.weak_links(hamiltonian)
+    first, weak_links = points[0], theorems.weak_links(hamiltonian)
+    stiffness = max(stiffness_of(hamiltonian), theorems.dilution(hamiltonian.chain))
     final = mps.Settings(
         cutoff=_FINEST_CUTOFF,
         max_bond=first.max_bond,
@@ -100,7 +101,7 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspa
         scratch=workspace.folder,
     )
     first_cutoff = max(min(_FIRST_CUTOFF, first.tol / 100) / stiffness**2, _FINEST_CUTOFF)
-    error_per_change = _error_per_change(hamiltonian, stiffness)
+    error_per_change = _error_per_change(hamiltonian)
     schedule = BondSchedule(final, first_cutoff, stiffness, weak_links, STAGES_FOR_A_TREND, error_per_change)
 
     run = LongRun(points, hamiltonian, workspace)
@@ -121,10 +122,11 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspa
     return results
 
 
-def _error_per_change(hamiltonian: mps.MPO, stiffness: float) -> float:
-    """On an uneven lattice, loops, large terms and V all make slow motions, such as that of a bound pair."""
+def _error_per_change(hamiltonian: mps.MPO) -> float:
+    """A dilute gas has slow motions. So has an uneven lattice with loops, large terms or V, as in a bound pair."""
+    stiffness = stiffness_of(hamiltonian)
     is_plain_chain = theorems.is_nodeless(hamiltonian) & (stiffness == 1 and hamiltonian.terms.density_density is None)
-    if (is_plain_chain | theorems.is_homogeneous(hamiltonian)).all():
+    if theorems.dilution(hamiltonian.chain) == 1 and (is_plain_chain | theorems.is_homogeneous(hamiltonian)).all():
         return 0.0
     return min(_ERROR_PER_SLOW_CHANGE * stiffness, _ERROR_PER_CHANGE)
 

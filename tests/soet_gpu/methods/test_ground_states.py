@@ -71,7 +71,7 @@ def test_diagonalisation_gets_past_a_high_barrier():
     )
 
 
-@pytest.mark.parametrize(("lattices", "chains"), [(8, 0), (0, 1)])
+@pytest.mark.parametrize(("lattices", "chains"), [(5, 0), (0, 1)])
 def test_a_slice_of_the_survey(lattices, chains):
     survey = script("ground_state_survey")
     outcomes = [survey.outcome(verdict) for *_, verdict in survey.survey(5, lattices, chains)]

@@ -86,6 +86,13 @@ def test_a_state_that_only_drifts_is_given_up_with_its_energy(sweeps_only):
     assert len(sweeps_only) < 100
 
 
+def test_the_slow_motions_of_a_dilute_gas_are_followed_to_the_end(sweeps_only):
+    """The energy is that of `ed`."""
+    (result,) = soet_gpu.exact(L=100, N=3, U=4, boundary="open", method="dmrg", tol=1e-4)
+    assert result.converged
+    assert result.total_energy == pytest.approx(-5.9868545115, abs=1e-5)
+
+
 def test_one_electron_on_a_long_chain_needs_no_sweeps():
     (result,) = soet_gpu.exact(L=100, N=1, U=4, boundary="open", method="dmrg")
     assert result.iterations == 1
