@@ -246,7 +246,7 @@ def _has_loose_spins(candidate: Candidates) -> bool:
     """
     fragments = theorems.fragments(candidate.hamiltonian.terms, theorems.WEAK_LINK)[0]
     electrons = np.bincount(fragments, candidate.stages[-1].profiles[0, 0])
-    with_a_spin = np.count_nonzero(abs(electrons % 2 - 1) < _ODD_WITHIN)
+    with_a_spin = int(np.count_nonzero(abs(electrons % 2 - 1) < _ODD_WITHIN))
     return with_a_spin > (2 if candidate.hamiltonian.chain.is_spin_adapted else 1)
 
 

@@ -86,10 +86,9 @@ CHAIN, RING, LADDER = hopping(10, "open"), hopping(8, "periodic"), Lattice(4, "o
 ROUGH = np.diag([0.01, 0.27, -0.21, 0.27, -0.11, -0.05, 0.2, -0.05, 0.03, -0.28])
 ROUGHLY = trial_states.Search(mps.Settings(max_bond=20))
 BEYOND_A_UNIFORM_U = {
-    "droplet": (CHAIN + ROUGH, [1] * 10, -2, (2, 2)),
     "droplet of holes": (CHAIN - ROUGH, [0] * 10, -2.5, (8, 8)),
     "charge wave": (RING + ROUGH[:8, :8], [1] * 8, 4, (4, 4)),
-    "triplet at an attractive U": (hopping(6, "periodic") + ROUGH[:6, :6] / 9, [-0.2] * 6, 3, (2, 2)),
+    "open shell at an attractive U": (hopping(6, "periodic") + ROUGH[:6, :6] / 9, [-0.2] * 6, 3, (2, 2)),
     "Nagaoka's ferromagnet": (Lattice(3, "open", 2).hopping(), [90, 70, 80, 95, 60, 85], 0.3, (3, 2)),
     "pairs behind a repulsive wall": (CHAIN, [-4, -4, -4, 30, 30, 30, -4.1, -4.1, -4.1, -4.1], 0, (3, 3)),
     "weak rungs": (
@@ -110,6 +109,16 @@ def test_the_search_judges_the_whole_hamiltonian(sweeps_only, name):
     found = mps.ground_state(hamiltonian)
     assert found.converged[0], found.message
     assert found.energy[0] == pytest.approx(diagonalise(one_body, repulsion, particles, V).energy, abs=1e-6)
+
+
+def test_a_droplet_too_heavy_to_move_is_found_in_the_deepest_place(sweeps_only):
+    """Four pairs stick together, and the best four sites in a row are 0.2 lower than the next best."""
+    v, bonds = np.random.default_rng(1).uniform(-0.3, 0.3, 24), -hopping(24, "open")
+    chain = mps.Chain.paired(range(24), (4, 4))
+    found = mps.ground_state(mps.hamiltonian(chain, [np.diag(v) - bonds], [[1] * 24], density_density=[-4 * bonds]))
+    first = np.convolve(v, np.ones(4), "valid").argmin()
+    assert found.converged[0]
+    assert np.flatnonzero(profiles_of(found.state)[0, 0] > 1).tolist() == list(range(first, first + 4))
 
 
 def test_members_with_different_weak_links_and_droplets_share_a_batch(sweeps_only, device):
