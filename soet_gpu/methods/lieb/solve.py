@@ -44,7 +44,14 @@ def solve_lieb(points: Points, xp: ModuleType) -> dict[str, Any]:
     fields["converged"] &= ~is_spoilt
     for name in ("message", "error_estimate", "has_failed"):
         fields[name][is_spoilt] = of_the_free[name][is_spoilt]
-    _explain(fields, outcomes, free.weights[places], points, parameters)
+    is_converged, messages = fields["converged"], fields["message"]
+    if parameters.occupations is not None:
+        messages[is_converged & free.is_mixed[places]] = mixture_warning("free electrons")
+        is_unsettled = ~is_converged & ~fields["has_failed"] & (outcomes.obstacles != Obstacle.BOND_LIMIT)
+        for member in np.flatnonzero(is_unsettled).tolist():
+            messages[member] = _blame_on_a_site(points[member]) or messages[member]
+    if shared.M:
+        messages[is_converged & outcomes.is_mixed & (parameters.U > 0)] = mixture_warning("the impurity system")
 
     n = parameters.filling[:, None] * parameters.is_site if parameters.occupations is None else parameters.occupations
     values, hartree = outcomes.values, (n[:, : shared.M] ** 2).sum(axis=1) / 4
@@ -57,29 +64,17 @@ def solve_lieb(points: Points, xp: ModuleType) -> dict[str, Any]:
     }
 
 
-def _explain(
-    fields: dict[str, Any], outcomes: Outcomes, free_weights: np.ndarray, points: Points, parameters: Parameters
-) -> None:
-    """Say in the messages what it is about a density that one ground state cannot give."""
-    messages, is_converged = fields["message"], fields["converged"]
-    is_mixed = np.count_nonzero(outcomes.weights, axis=1) > 1
-    if parameters.occupations is not None:
-        messages[is_converged & (np.count_nonzero(free_weights, axis=1) > 1)] = mixture_warning("free electrons")
-    messages[is_converged & is_mixed & (parameters.U * parameters.shared.M > 0)] = mixture_warning(
-        "the impurity system"
+def _blame_on_a_site(point: Point) -> str:
+    assert point.occupations
+    n = point.occupations.values
+    room = np.minimum(n, 2 - n)
+    if room.min() >= _ALL_BUT_EMPTY:
+        return ""
+    site = room.argmin()
+    return (
+        f"site {site} holds {n[site]:.10g} electrons, so close to {round(n[site])} that the density barely determines "
+        "the potential; raise --tol"
     )
-    if parameters.occupations is None:
-        return
-    for member in np.flatnonzero(~is_converged & ~fields["has_failed"] & (outcomes.obstacles != Obstacle.BOND_LIMIT)):
-        point = points[int(member)]
-        assert point.occupations
-        n = point.occupations.values
-        site = np.minimum(n, 2 - n).argmin()
-        if min(n[site], 2 - n[site]) < _ALL_BUT_EMPTY:
-            messages[member] = (
-                f"site {site} holds {n[site]:.10g} electrons, so nearly none or two that the density barely "
-                "determines the potential; raise --tol"
-            )
 
 
 def mixture_warning(system: str) -> str:

@@ -14,6 +14,7 @@ from ...functionals import registry
 from ...impurity.compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN
 from ...impurity.hardness import extremes, keeps_all_sites
 from ...impurity.long_lattice import FEWEST_COORDINATES
+from ...lattice.geometry import closed_shell_boundary
 from ...schema.inputs import POTENTIAL
 from ..method import Columns, Cost, Method, Workspace
 from .solve import STAND_IN_AT_HALF_FILLING, needs_iteration, solve_soet
@@ -59,6 +60,10 @@ class ImpurityMethod(Method):
         iterates = self.iterates(point)
         solves = _MODEL.solves_to_iterate if iterates else _MODEL.solves_otherwise
         sweeps, one_body = _of_sweeps(point), _of_one_body_work(point, iterates)
+        if point.M == 1 and not point.is_uniform and point.boundary not in ("open", closed_shell_boundary(point.N)):
+            sweeps = Cost(_MODEL.time_of_a_mixture * sweeps.seconds, _MODEL.memory_of_a_mixture * sweeps.memory)
+        if point.dfa and not registry.dfa_of(point.dfa, point.definition).is_local:
+            one_body = one_body._replace(seconds=one_body.seconds + _MODEL.non_local_seconds_per_site * point.L)
         return Cost(
             solves * (_MODEL.seconds_per_solve + one_body.seconds + sweeps.seconds),
             _MODEL.bytes_per_member + one_body.memory + sweeps.memory,
@@ -110,6 +115,7 @@ class _CostModel:
     seconds_per_site: float = 5e-5
     bytes_per_site: float = 1.3e4
     """These two take their place on a long lattice."""
+    non_local_seconds_per_site: float = 5e-5
     time_without_mirror: float = 4.0
     memory_without_mirror: float = 3.0
     memory_without_iteration: float = 0.7
@@ -121,6 +127,9 @@ class _CostModel:
     most_memory_by_U: float = 1.5
     memory_with_potential: float = 4.0
     """A trap can need two more precisions. Weak disorder and open chains do not, but can share its batch."""
+    time_of_a_mixture: float = 40.0
+    memory_of_a_mixture: float = 8.0
+    """These two are for the four levels of an open shell in a potential."""
     paired_bond_per_root_M: float = 1500.0
     paired_share: float = 0.15
     """A paired chain has wider bonds, but in smaller blocks, which hold this share of the elements for the same χ."""

@@ -53,12 +53,14 @@ def pure_or_mixed(systems: Systems, objective: Objective, may_mix: np.ndarray | 
     for levels, is_eligible in plan:
         is_stuck = np.isin(outcomes.obstacles, _CALLING_FOR_A_MIXTURE)
         members = np.flatnonzero(is_eligible & is_stuck & (outcomes.error_estimate > _LEAST_ERROR_WORTH_A_MIXTURE))
-        if len(members):
-            some = systems.take(members) if len(members) < len(is_open) else systems
-            loop = (
-                MixedRefinement(some, objective, levels) if levels > 1 else Refinement(some, objective, iterates=True)
-            )
-            outcomes = outcomes.retried(members, loop.run())
+        if not len(members):
+            continue
+        some = systems.take(members) if len(members) < len(is_open) else systems
+        if levels == 1:
+            retry = Refinement(some, objective, iterates=True).run()
+        else:
+            retry = MixedRefinement(some, objective, levels).run()
+        outcomes = outcomes.retried(members, retry)
     return outcomes
 
 

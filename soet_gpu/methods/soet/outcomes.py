@@ -44,6 +44,10 @@ class Outcomes(NamedTuple):
         obstacles, no_history = np.full(batch, Obstacle.ITERATION_LIMIT), History(np.zeros(0, int), *np.zeros((2, 0)))
         return cls({}, np.ones((batch, 1)), np.full(batch, np.inf), obstacles, Quality.unknown(batch), no_history)
 
+    @property
+    def is_mixed(self) -> np.ndarray:
+        return np.count_nonzero(self.weights, axis=1) > 1
+
     def diagnostics(self, places: np.ndarray, shared: Point) -> dict[str, Any]:
         """The fields that every result has, for the members at `places`."""
         counts = np.bincount(self.history.members)

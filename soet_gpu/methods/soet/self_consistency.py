@@ -112,7 +112,8 @@ class SelfConsistency(Objective):
         correlation = g.per_site_correlation(n)
         doubles = (n * n / 4 + correlation.d_dU) * systems.is_site
         if M:
-            doubles[:, :M] = impurity_double + g(n[:, :M]).d_dU + (g.bath_d_dU(n) / M + 0 * systems.U)[:, None]
+            from_the_bath = g.bath_d_dU(n) + namespace(n).zeros(len(n))
+            doubles[:, :M] = impurity_double + g(n[:, :M]).d_dU + from_the_bath[:, None] / M
         return with_means(systems, doubles, kinetic_energy(n) + correlation.d_dt)
 
 

@@ -24,7 +24,6 @@ from .refinement import Refinement
 from .self_consistency import SelfConsistency
 from .systems import Parameters, Systems, first_impurities, turned
 
-_LEVELS_TO_MIX = ()  # TEMPORARY
 STAND_IN_AT_HALF_FILLING = "ibalda"
 """There the exact potential is known, and the paper's DFAs differ only by constants. For this one they are 0."""
 _LEAST_KINK = 1e-7

@@ -130,12 +130,6 @@ def test_averages_count_and_name_what_did_not_converge(soet):
     assert "seed 9" in outcome.err
 
 
-def test_a_nearly_open_shell_converges_or_leaves_early():
-    for result in soet_gpu.sweep(L=32, N=16, U=4, boundary="periodic", shape="disorder", strength=0.2, seed=[1, 6]):
-        assert result.converged or "degenerate" in result.message
-        assert result.iterations < 75
-
-
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

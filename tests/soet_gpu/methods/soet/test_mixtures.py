@@ -36,6 +36,14 @@ def test_crossing_levels_give_a_self_consistent_mixture(point):
     assert script("soet_survey").outcome(result) in ("pure", "mixed")
 
 
+def test_a_barely_split_open_shell_is_swept_as_a_mixture_from_the_start(sweeps_only):
+    """The seeds need one state and two. With two electrons the check by diagonalisation is cheap."""
+    ring = {"L": 16, "N": 2, "U": 4, "boundary": "antiperiodic", "shape": "disorder", "strength": 0.1, "dfa": "ibalda"}
+    results = soet_gpu.sweep(**ring, seed=range(3))
+    assert {script("soet_survey").outcome(result) for result in results} == {"pure", "mixed"}
+    assert max(result.iterations for result in results) <= 12
+
+
 def test_a_slice_of_the_survey():
     survey = script("soet_survey")
     found = [survey.outcome(result) for *_, result in survey.survey(0, {"M = 0": 10, "0 < M < L": 10})]
