@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tabulate import tabulate
 
 import soet_gpu
-from learning.examples import CHAINS_PER_DRAW, random_chains
+from learning.examples import random_models
 from soet_gpu.functionals.balda import kinetic_energy
 from soet_gpu.report.labels import method_label
 
@@ -44,12 +44,12 @@ def bethe_ansatz(U: np.ndarray, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return correlation.energy + kinetic_energy(n) + U * n**2 / 4, correlation.d_dU + n**2 / 4
 
 
-def errors(result: soet_gpu.Result, energy: float, occupations: np.ndarray, doubles: np.ndarray) -> list[float]:
+def errors(result: soet_gpu.Result, exact: soet_gpu.HubbardResult) -> list[float]:
     """Of the total energy per site, and root mean squares over the sites."""
     return [
-        abs(result.total_energy - energy) / result.L,
-        np.sqrt(np.mean((result.occupations - occupations) ** 2)),
-        np.sqrt(np.mean((result.double_occupations - doubles) ** 2)),
+        abs(result.total_energy - exact.total_energy) / result.L,
+        np.sqrt(np.mean((result.occupations - exact.occupations) ** 2)),
+        np.sqrt(np.mean((result.double_occupations - exact.double_occupations) ** 2)),
     ]
 
 
@@ -63,7 +63,7 @@ def print_lattices(folder: Path | None) -> None:
         row = [f"{boundary}, {shape} {strength}", L, N, U]
         for dfa, M in COLUMNS:
             (result,) = soet_gpu.sweep(**lattice, dfa=dfa, M=M, first_impurity=(L - M) // 2, tol=1e-4)
-            found = errors(result, exact.total_energy, exact.occupations, exact.double_occupations)
+            found = errors(result, exact)
             cell = " / ".join(f"{1e3 * error:.{0 if error > 0.00995 else 1}f}" for error in found)
             mark = " *" if result.message else ""
             row.append(cell + mark if result.converged else "–")
@@ -84,17 +84,23 @@ def print_uniform_rings() -> None:
         print(f"M = {M}: {converged}; energy per site {energy_error:.1e}, double occupation {double_error:.1e}")
 
 
-def print_survey(draws: int, seed: int) -> None:
-    """Random chains of 32 sites, as varied as those that `learned` was fitted to, at M = 1."""
+def surveyed(index: int, seed: int, folder: Path | None) -> tuple[dict, soet_gpu.HubbardResult]:
+    """A random chain of 32 sites, as varied as those that `learned` was fitted to, and its ground state."""
+    potentials, U, N = random_models(np.random.default_rng([seed, SURVEY_STREAM, index]), 32)
+    lattice = {"L": 32, "N": N, "U": U[0, 0], "boundary": "open", "potential": potentials[0]}
+    return lattice, soet_gpu.exact(**lattice, method="dmrg", tol=1e-3, output=folder)[0]
+
+
+def print_survey(chains: int, seed: int, folder: Path | None) -> None:
+    """With one impurity in the middle."""
     found: dict[str, list[list[float]]] = {}
-    for index in range(draws):
-        chains = random_chains(np.random.default_rng([seed, SURVEY_STREAM, index]), 32)
-        for row in np.flatnonzero(chains.is_sound[:CHAINS_PER_DRAW])[::4]:
-            lattice = {"L": 32, "N": round(chains.n[row].sum()), "U": chains.U[row, 0], "boundary": "open"}
-            (result,) = soet_gpu.sweep(**lattice, potential=chains.external[row], dfa="learned", tol=1e-4)
-            kind = "with a warning" if result.message else "without a warning"
-            exact = chains.total_energy[row], chains.n[row], chains.double[row]
-            found.setdefault(kind if result.converged else "not converged", []).append(errors(result, *exact))
+    for index in range(chains):
+        lattice, exact = surveyed(index, seed, folder)
+        (result,) = soet_gpu.sweep(**lattice, dfa="learned", first_impurity=15, tol=1e-4)
+        kind = "with a warning" if result.message else "without a warning"
+        if not (result.converged and exact.converged):
+            kind = "not converged" if exact.converged else "no reference"
+        found.setdefault(kind, []).append(errors(result, exact))
     rows = [
         [kind, len(values), *np.mean(values, axis=0), *np.percentile(values, [50, 90, 100], axis=0)[:, 1]]
         for kind, values in found.items()
@@ -129,14 +135,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
     lattices = commands.add_parser("lattices", help="the table of all DFAs")
-    lattices.add_argument("-o", "--output", type=Path, help="keep the exact results here")
     lattices.set_defaults(run=lambda options: print_lattices(options.output))
     rings = commands.add_parser("rings", help="learned on uniform rings")
     rings.set_defaults(run=lambda _: print_uniform_rings())
     survey = commands.add_parser("survey", help="learned on random chains")
-    survey.add_argument("--draws", type=int, default=40, help="of four chains each")
+    survey.add_argument("--chains", type=int, default=150)
     survey.add_argument("--seed", type=int, default=0)
-    survey.set_defaults(run=lambda options: print_survey(options.draws, options.seed))
+    survey.set_defaults(run=lambda options: print_survey(options.chains, options.seed, options.output))
+    for command in (lattices, survey):
+        command.add_argument("-o", "--output", type=Path, help="keep the exact results here")
     figure = commands.add_parser("figure", help="the local DFAs on uniform rings")
     figure.add_argument("path", type=Path)
     figure.set_defaults(run=lambda options: draw_rings(options.path))

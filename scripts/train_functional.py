@@ -53,8 +53,11 @@ def train(options: argparse.Namespace, report: Callable[[int, network.Weights], 
         print(f"going on from step {done}", flush=True)
 
     for step in range(done + 1, options.steps + 1):
-        batch = fitting.random_batch(data, np.random.default_rng([options.seed, 4, step]))
-        gradient, _ = fitting.gradient_and_errors(weights, batch)
+        random = np.random.default_rng([options.seed, 4, step])
+        gradient, _ = fitting.gradient_and_errors(weights, fitting.random_batch(data, random))
+        if fitting.is_kept_stable(step, options.steps):
+            more = fitting.softness_gradient(weights, fitting.random_rings(random))
+            gradient = jax.tree.map(np.add, gradient, more)
         weights, state = fitting.updated(weights, state, gradient, options.steps)
         if step % STEPS_PER_CHECKPOINT == 0 or step == options.steps:
             save(checkpoint, **{f"leaf{i}": leaf for i, leaf in enumerate(jax.tree.leaves((weights, state, step)))})
@@ -81,7 +84,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--ring-draws", type=int, default=80, help="of 4 rings each")
     parser.add_argument("--validation-draws", type=int, default=10, help="of 24 chains each, which are not fitted")
     parser.add_argument("--longest", type=int, default=fitting.WIDTHS[-1], help="sites of a chain, at most")
-    parser.add_argument("--steps", type=int, default=60_000)
+    parser.add_argument("--steps", type=int, default=54_000)
     options = parser.parse_args(arguments)
     validation = fitting.batches(drawn("validation", options))
 

@@ -35,15 +35,19 @@ class Examples(NamedTuple):
 
 def random_chains(random: np.random.Generator, L: int) -> Examples:
     """Open chains with U on every site, and half as many with nearly the same densities and U on a block."""
+    whole = _solved(*random_models(random, L))
+    half = Examples(*(field[::2] for field in whole))
+    block = np.array([_block(random, L) for _ in half.n])
+    on_block = _solved(_keeping_the_density(half, block), half.U * block, round(half.n[0].sum()))
+    return Examples(*map(np.concatenate, zip(whole, on_block, strict=True)))
+
+
+def random_models(random: np.random.Generator, L: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """The potentials and U by (chain, site), and the electrons in each chain."""
     N = _electrons(random, L)
     typical_U = random.uniform(0.3, 10.5) if random.random() < 0.92 else random.uniform(10.5, 18)
     U = typical_U * random.uniform(0.8, 1.2, (CHAINS_PER_DRAW, 1)) * np.ones(L)
-    whole = solved(_potentials(random, L, N, typical_U), U, N)
-
-    half = Examples(*(field[::2] for field in whole))
-    block = np.array([_block(random, L) for _ in half.n])
-    on_block = solved(_keeping_the_density(half, block), half.U * block, N)
-    return Examples(*map(np.concatenate, zip(whole, on_block, strict=True)))
+    return _potentials(random, L, N, typical_U), U, N
 
 
 def _electrons(random: np.random.Generator, L: int) -> int:
@@ -103,13 +107,17 @@ def _local_hxc_potential(n: np.ndarray, U: np.ndarray) -> np.ndarray:
     return U * n / 2 + correlation * np.tanh(abs(n - 1) / 0.1)
 
 
-def solved(external: np.ndarray, U: np.ndarray, N: int, settings: mps.Settings = _SWEEPS) -> Examples:
-    """The ground state of an open chain is a singlet, whatever the potential and U (Lieb and Mattis)."""
+def _solved(external: np.ndarray, U: np.ndarray, N: int) -> Examples:
+    """The ground state of an open chain is a singlet, whatever the potential and U (Lieb and Mattis).
+
+    Plain sweeps are several times cheaper than a search. They can leave charge on the wrong side of a Mott plateau,
+    which the fit must bear.
+    """
     batch, L = external.shape
     hamiltonian = mps.hamiltonian(mps.Chain.spin_adapted(range(L), (N // 2, N // 2)), one_body(external), U)
-    start = TrialStates(hamiltonian, Search(settings)).from_uniform_filling().found.state
+    start = TrialStates(hamiltonian, Search(_SWEEPS)).from_uniform_filling().found.state
     tolerance = np.full(batch, _SETTLED)
-    found = sweep_to(hamiltonian, start, settings, tolerance, tolerance, stiffness=2 + U.max() / 5)
+    found = sweep_to(hamiltonian, start, _SWEEPS, tolerance, tolerance, stiffness=2 + U.max() / 5)
     n, double, _ = profiles_of(found.state).swapaxes(0, 1)
 
     kohn_sham, kinetic, missed = kohn_sham_potentials(n, external + _local_hxc_potential(n, U), N)

@@ -27,6 +27,7 @@ _KERNEL_SPAN = 0.1
 _SPLITTING, _SPLITTING_STEPS = 0.02, 12
 _LEARNING_RATE, _ADAM_SHARE, _WEIGHT_DECAY = 0.004, 0.3, 0.01
 _WARM_UP_STEPS, _FALLING_SHARE = 200, 0.7
+_LEAST_STIFFNESS, _STEPS_PER_STABILISING, _PROBED_SITES, _BUMP = 0.25, 10, 88, 0.005
 _BY_ADAM = "first_filters", "second_filters", "output", "gates"
 
 
@@ -176,6 +177,59 @@ def _loss(weights: network.Weights, batch: Batch) -> tuple[jax.Array, jax.Array]
 
 
 gradient_and_errors = jax.jit(jax.grad(_loss, has_aux=True))
+
+
+class UniformRings(NamedTuple):
+    """Columns, but for the `free_response`, which is (ring, wave number)."""
+
+    excess: np.ndarray
+    U: np.ndarray
+    half_gap: np.ndarray
+    local_kernel: np.ndarray
+    free_response: np.ndarray
+
+
+def random_rings(random: np.random.Generator) -> UniformRings:
+    """Mostly at strong coupling and just off half filling, where a wave of holes costs least."""
+    pairs = (RING / 2 * random.uniform([0.1, 0.7, 0.8, 0.8], 0.97)).astype(int)[:, None]
+    n, U = 2 * pairs / RING, random.uniform(4, 16, pairs.shape)
+    bethe = Bethe(U)
+    kernel = U / 2 + (bethe(n + 1e-4).d_dn - bethe(n - 1e-4).d_dn) / 2e-4
+
+    states = np.arange(RING)
+    levels, is_filled = -2 * np.cos(2 * np.pi / RING * (states - (pairs - 1) / 2)), states < pairs
+    targets = (states + np.arange(1, RING // 2 + 1)[:, None]) % RING
+    is_allowed = is_filled[:, None] & ~is_filled[:, targets]
+    response = 4 / RING * (1 / np.where(is_allowed, levels[:, targets] - levels[:, None], np.inf)).sum(axis=2)
+    rings = UniformRings(random.choice([-1, 1], n.shape) * (n - 1), U, bethe.half_gap()[0], kernel, response)
+    return jax.tree.map(np.float32, rings)
+
+
+def _softness(weights: network.Weights, rings: UniformRings) -> jax.Array:
+    """By how much 1 + χ_s f falls short of `_LEAST_STIFFNESS`. Below zero, a uniform density would break up."""
+    maps = network.Convolutions.of(jnp, weights, _PROBED_SITES, halo=0)
+    distances = np.arange(-network.MARGIN, _PROBED_SITES + network.MARGIN) - _PROBED_SITES // 2
+    bump = _BUMP * (distances == 0)
+    excess = jnp.concatenate([rings.excess + bump, rings.excess - bump])
+    U, half_gap = jnp.tile(rings.U, (2, len(distances))), jnp.tile(rings.half_gap, (2, _PROBED_SITES))
+
+    def energy(excess: jax.Array) -> jax.Array:
+        given = network.Stretches(excess, U, jnp.ones_like(U))
+        return network.Evaluation(jnp, weights, maps, given, half_gap).energy.sum()
+
+    raised, lowered = jnp.split(jax.grad(energy)(excess), 2)
+    waves = np.cos(2 * np.pi / RING * np.outer(distances, np.arange(1, RING // 2 + 1)))
+    kernel = rings.local_kernel + (raised - lowered) / (2 * _BUMP) @ waves
+    stiffness = (1 + rings.free_response * kernel).min(axis=1)
+    return jax.nn.relu(_LEAST_STIFFNESS - stiffness).sum()
+
+
+softness_gradient = jax.jit(jax.grad(_softness))
+
+
+def is_kept_stable(step: int, steps: int) -> bool:
+    """Short chains with strong waves say little of faint ones. So late in a fit, some steps see uniform rings too."""
+    return step > max((1 - _FALLING_SHARE) * steps, _WARM_UP_STEPS) and step % _STEPS_PER_STABILISING == 0
 
 
 def first_weights(random: np.random.Generator) -> network.Weights:
