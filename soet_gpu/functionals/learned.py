@@ -8,6 +8,7 @@ length, so its cost is linear in L.
 
 import hashlib
 from functools import cache, cached_property, lru_cache
+from math import ceil
 from types import ModuleType
 from typing import NamedTuple
 
@@ -74,7 +75,7 @@ class LearnedBath(NonLocalBath):
         images = _IMAGES[:1] if is_rough else _IMAGES
         for sign, covering in self._terms:
             total += sign * covering.evaluate(excess, self.U, self._half_gap, self._half_gap_slope, images)
-        return KinkedEnergy(*(total * self._has_a_bath))
+        return KinkedEnergy(*(total * self._has_a_bath))  # without one, exactly nothing
 
     def per_site_correlation(self, n: Array) -> Derivatives:
         return self._bethe(n)
@@ -112,11 +113,12 @@ class _Covering(NamedTuple):
             counts, starts = lattices.lengths, 0 * lattices.lengths
         else:
             counts, starts = np.full(len(lattices.lengths), M), lattices.first_impurity
-        stretches = -(-counts.max() // _LONGEST_STRETCH)
-        length = -(-counts.max() // stretches)
+        stretches = ceil(counts.max() / _LONGEST_STRETCH)
+        length = ceil(counts.max() / stretches)
         # The second convolution needs the interacting sites within reach, and the first needs all sites.
         is_cut = stretches > 1 or (lattices.is_ring & (lattices.lengths - counts < REACH)).any()
-        overlap, halo = REACH if is_cut else 0, REACH if is_cut or M else 0
+        overlap = REACH if is_cut else 0
+        halo = REACH if is_cut or M else 0
 
         outside = overlap + halo + MARGIN
         within = np.arange(-outside, length + outside)
@@ -126,9 +128,10 @@ class _Covering(NamedTuple):
         counted = (within >= 0) & (within < length) & (offsets < counts[:, None, None])
         inner = slice(halo + MARGIN, -halo - MARGIN)
         places = _places(np.where(exists, site, sites.width).reshape(len(site), -1), sites.width)
-        tables = members, site, 1.0 * exists, 1.0 * interacts, 1.0 * counted[:, :, inner], places
+        masks = [mask.astype(float) for mask in (exists, interacts, counted[:, :, inner])]
+        tables = members, site, *masks, places
 
-        maps = _convolutions(int(length) + 2 * overlap, halo)
+        maps = _convolutions(length + 2 * overlap, halo)
         on_device = {name: xp.asarray(values) for name, values in weights().items()}
         return cls(on_device, network.Convolutions(halo, *map(xp.asarray, maps[1:])), *map(xp.asarray, tables))
 
@@ -184,7 +187,8 @@ def _places(sites: np.ndarray, width: int) -> np.ndarray:
     order = sites.argsort(axis=1, kind="stable")
     ascending = np.take_along_axis(sites, order, axis=1)
     is_first = np.diff(ascending, axis=1, prepend=-1) > 0
-    repeat = np.arange(count) - np.maximum.accumulate(is_first * np.arange(count), axis=1)
+    run_starts = np.maximum.accumulate(np.where(is_first, np.arange(count), 0), axis=1)
+    repeat = np.arange(count) - run_starts
     lattice, rank = np.nonzero(ascending < width)
     places = np.full((lattices, repeat[lattice, rank].max() + 1, width), count)
     places[lattice, repeat[lattice, rank], ascending[lattice, rank]] = order[lattice, rank]

@@ -27,6 +27,7 @@ _N_BONDS, _U_BONDS, _WALLS = range(-MARGIN, MARGIN), range(-2, 2), (-2, -1, 1, 2
 """Offsets from a site. A bond goes by its left site."""
 _NEAREST = len(_N_BONDS) + len(_U_BONDS) + len(_WALLS)
 _N_SCALE, _U_SCALE, _OUTPUT_SCALE, _HALF_SATURATING_U = 4.0, 2.0, 0.3, 4.0
+_LARGEST_EXPONENT = 30
 _NARROWEST_ROUNDING, _RANGE_OF_ROUNDING = 0.02, 0.3
 """Of the rounded |n - 1| that stands for a site's own kink."""
 _CHANNELS_PER_HARMONIC, _HIDDEN, _GATES = 6, 48, 3
@@ -82,7 +83,7 @@ class Stretches(NamedTuple):
     exists: Array
 
 
-class Gradient(NamedTuple):
+class _Gradient(NamedTuple):
     """In the shape of the stretches."""
 
     d_dn: Array
@@ -106,47 +107,59 @@ class Evaluation:
         hold: Callable[[Array], Array] = lambda values: values,
     ) -> None:
         self._xp, self._weights, self._maps, self._given, self._half_gap = xp, weights, maps, given, half_gap
-        self._inner = inner = slice(maps.halo, maps.halo + half_gap.shape[1])
+        self._inner = slice(maps.halo, maps.halo + half_gap.shape[1])
         self._saturated = given.U / (given.U + _HALF_SATURATING_U)
-        excess, exists = _shifted(given.excess, 0), _shifted(given.exists, 0)
-        self._x, self._u = x, u = excess[:, inner], _shifted(self._saturated, 0)[:, inner]
+        self._excess = _shifted(given.excess, 0)[:, self._inner]
+        self._u = _shifted(self._saturated, 0)[:, self._inner]
+        self.mean_excess = _shifted(given.excess, 0) @ maps.kink_mean
 
-        n = (excess + 1) * exists
+        early_contrasts = self._run_layers()
+        self._correction = _OUTPUT_SCALE * (self._output[1:] * self._contrasts).sum(axis=0)
+        self._shape_the_kink(early_contrasts, abs(hold(self.mean_excess)))
+        self.energy = half_gap * self._kink + self._u * self._u * self._correction
+        self.jump = half_gap * self._opening
+
+    def _run_layers(self) -> Array:
+        """Leaves the `_output` and all `_contrasts`, and returns those that are linear in the nearest ones."""
+        xp, weights, inner, x, u = self._xp, self._weights, self._inner, self._excess, self._u
+        exists = _shifted(self._given.exists, 0)
+        n = (_shifted(self._given.excess, 0) + 1) * exists
         phase = pi * (xp.cumsum(n, axis=1) - n / 2)
         waves = [(xp.cos(harmonic * phase), xp.sin(harmonic * phase)) for harmonic in (1, 2)]
         inner_waves = [(cos[:, inner], sin[:, inner]) for cos, sin in waves]
 
         nearest = self._nearest_contrasts()
-        self._first = _Carried(xp, _dense(weights["first_sources"], nearest) * exists, maps.first, waves, inner_waves)
+        sources = _dense(weights["first_sources"], nearest) * exists
+        self._first = _Carried(xp, sources, self._maps.first, waves, inner_waves)
         early = xp.concatenate([nearest[:, :, inner], self._first.values])
         on_site = xp.stack([2 * x, 4 * u - 2, 2 * x * x - 1, xp.ones_like(x)])
-        self._layers = [_Silu(xp, _dense(weights["first_layer"], xp.concatenate([early, on_site])))]
-        hidden = self._layers[0].values
+        first_layer = _Silu(xp, _dense(weights["first_layer"], xp.concatenate([early, on_site])))
+        hidden = first_layer.values
 
-        # Only interacting sites send, so that a few impurities need no evaluation of the sites around them.
-        self._sent, self._strengths = (
-            _dense(weights["second_sources"], early),
-            _dense(weights["second_strengths"], hidden),
-        )
-        self._second = _Carried(xp, self._sent * self._strengths * u, maps.second, inner_waves, inner_waves)
-        self._layers.append(_Silu(xp, _dense(weights["second_layer"], xp.concatenate([hidden, self._second.values]))))
-        hidden = hidden + self._layers[1].values
-        self._layers.append(_Silu(xp, _dense(weights["third_layer"], hidden)))
-        self._output = _dense(weights["output"], hidden + self._layers[2].values)
+        # Only interacting sites send, so that a few impurities need no layers on the sites around them.
+        self._sent = _dense(weights["second_sources"], early)
+        self._strengths = _dense(weights["second_strengths"], hidden)
+        self._second = _Carried(xp, self._sent * self._strengths * u, self._maps.second, inner_waves, inner_waves)
+        second_layer = _Silu(xp, _dense(weights["second_layer"], xp.concatenate([hidden, self._second.values])))
+        hidden = hidden + second_layer.values
+        third_layer = _Silu(xp, _dense(weights["third_layer"], hidden))
+
+        self._layers = first_layer, second_layer, third_layer
+        self._output = _dense(weights["output"], hidden + third_layer.values)
         self._contrasts = xp.concatenate([early, self._second.values])
-        self._correction = _OUTPUT_SCALE * (self._output[1:] * self._contrasts).sum(axis=0)
+        return early
 
-        self._gates = _dense(weights["gates"], early)
+    def _shape_the_kink(self, early_contrasts: Array, sharp_mean: Array) -> None:
+        """A site's own |n - 1| is rounded, and what rounding takes from the mean's is given back through a gate."""
+        xp = self._xp
+        self._gates = _dense(self._weights["gates"], early_contrasts)
         self._opening = xp.exp(-(self._gates * self._gates).sum(axis=0))
-        self._rounding_share = 1 / (1 + xp.exp(1 - 4 * self._output[0]))
+        self._rounding_share = _logistic(xp, 4 * self._output[0] - 1)
         self._rounding = _NARROWEST_ROUNDING + _RANGE_OF_ROUNDING * self._rounding_share
-        self.mean_excess = excess @ maps.kink_mean
+        self._rounded = xp.sqrt(self._excess**2 + self._rounding**2)
         self._rounded_mean = xp.sqrt(self.mean_excess**2 + self._rounding**2)
-        self._rounded = xp.sqrt(x * x + self._rounding**2)
-        self._sharpening = abs(hold(self.mean_excess)) - self._rounded_mean
+        self._sharpening = sharp_mean - self._rounded_mean
         self._kink = self._rounded + self._opening * self._sharpening
-        self.energy = half_gap * self._kink + u * u * self._correction
-        self.jump = half_gap * self._opening
 
     def _nearest_contrasts(self) -> Array:
         exists = self._given.exists
@@ -160,12 +173,12 @@ class Evaluation:
             + [1 - _shifted(exists, offset) for offset in _WALLS]
         )
 
-    def gradient(self, counted: Array, half_gap_slope: Array) -> Gradient:
+    def gradient(self, counted: Array, half_gap_slope: Array) -> _Gradient:
         """Of the energy of the `counted` sites, with the |`mean_excess`| held fixed.
 
         It retraces the evaluation. A name that starts with `by` is the derivative by that quantity.
         """
-        xp, weights, inner, x, u = self._xp, self._weights, self._inner, self._x, self._u
+        xp, weights, inner, x, u = self._xp, self._weights, self._inner, self._excess, self._u
         by_kink = counted * self._half_gap
         by_rounded_mean = -by_kink * self._opening / self._rounded_mean
         by_rounding = (by_kink / self._rounded + by_rounded_mean) * self._rounding
@@ -206,7 +219,7 @@ class Evaluation:
         _shifted(d_du, 0)[:, inner] += by_u
         d_dU = d_du * (1 - self._saturated) ** 2 / _HALF_SATURATING_U
         _shifted(d_dU, 0)[:, inner] += counted * half_gap_slope * self._kink
-        return Gradient(d_dn * self._given.exists, d_dU * self._given.exists)
+        return _Gradient(d_dn * self._given.exists, d_dU * self._given.exists)
 
     def _through_the_bonds(self, by_contrasts: Array, offsets: range) -> Array:
         """The derivative by the values on the sites, given those by their differences at these `offsets`."""
@@ -253,11 +266,15 @@ class _Silu:
     """z / (1 + exp(-z)), which is smooth, so that the functional has a curvature."""
 
     def __init__(self, xp: ModuleType, z: Array) -> None:
-        self._share = 1 / (1 + xp.exp(xp.minimum(-z, 30)))
+        self._share = _logistic(xp, z)
         self.values = z * self._share
 
     def back(self, by_values: Array) -> Array:
         return by_values * (self._share + self.values * (1 - self._share))
+
+
+def _logistic(xp: ModuleType, z: Array) -> Array:
+    return 1 / (1 + xp.exp(xp.minimum(-z, _LARGEST_EXPONENT)))
 
 
 def _dense(matrix: Array, channels: Array) -> Array:

@@ -101,5 +101,6 @@ def _colours(sites: Sites, spacing: int) -> np.ndarray:
     """A number for each site, such that equal numbers lie at least `spacing` apart, also round a ring."""
     positions, lengths = sites.positions, sites.lengths[:, None]
     runs = np.maximum(lengths // spacing, 1)
-    run_start = -(-(positions * runs // lengths) * lengths // runs)
+    run = positions * runs // lengths
+    run_start = (run * lengths + runs - 1) // runs
     return np.where(sites.is_ring[:, None], positions - run_start, positions % spacing)
