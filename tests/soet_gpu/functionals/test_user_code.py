@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import soet_gpu
+from jobs import finish
 from mps.devices.backend import to_host
 from soet_gpu.functionals import user_code
 from soet_gpu.functionals.sites import Sites
@@ -28,6 +29,19 @@ import soet_gpu
 def correlation(U, n):
     found = soet_gpu.functional("balda", U=U, n=n)
     return found.energy.sum(axis=1), found.d_dn, found.d_dU
+"""
+WAITING_FOR_A_SECOND_PROCESS = """
+import os, pathlib, time
+import beside
+
+print("loaded")
+
+def correlation(n, U, is_ring):
+    if n.shape[1] == 10:
+        pathlib.Path(f"{os.getpid()}.process").touch()
+        if len(list(pathlib.Path().glob("*.process"))) < 2:
+            time.sleep(0.05)
+    return beside.correlation(n, U, is_ring)
 """
 CHAIN = "-L 10 -N 8 -U 3 --boundary open --shape disorder --strength 2"
 
@@ -70,10 +84,15 @@ def test_a_local_functional_gives_ibalda(soet, lattice):
         assert_allclose([row[name] for row in theirs], [row[name] for row in ours], atol=2e-5)
 
 
-def test_workers_load_the_file_and_its_neighbours(soet):
-    Path("own_module.py").write_text(NEIGHBOURS)
-    Path("mine.py").write_text("from own_module import correlation\nprint('loaded')")
-    alone, shared = (soet(f"run {CHAIN} --seed 0:3 -M 0 --dfa mine.py --workers {k} --json").rows for k in (1, 2))
+@pytest.mark.parametrize(("ranks", "flags"), [(0, "--workers 2"), (2, "")], ids=["local", "mpi"])
+def test_other_processes_run_the_file_and_the_modules_beside_it(soet, start, ranks, flags):
+    Path("code").mkdir()
+    Path("code/beside.py").write_text(NEIGHBOURS)
+    Path("code/mine.py").write_text(WAITING_FOR_A_SECOND_PROCESS)
+    words = f"run {CHAIN} --seed 0:3 -M 0 --json"
+    shared = finish(start(f"{words} --dfa code/mine.py --batch-size 1 {flags}", ranks)).rows
+    alone = soet(f"{words} --dfa code/beside.py").rows
+    assert len(list(Path().glob("*.process"))) == 2
     assert [row["total_energy"] for row in shared] == pytest.approx([row["total_energy"] for row in alone], abs=1e-6)
 
 
