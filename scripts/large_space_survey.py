@@ -31,6 +31,8 @@ STATES = 65_000, 150_000
 SHAPES = "chain", "chain", "chain", "ring", "ladder", "frustrated"
 OUTCOMES = "right", "flagged", "wrong"
 MOST_LANCZOS_STEPS, RESIDUAL = 4000, 1e-8
+ACCURACY = 3e-8
+"""Of the Lanczos solver, on the scale of `tol`."""
 
 
 class Problem(NamedTuple):
@@ -202,7 +204,9 @@ def check(seed: int, number: int, states: tuple[int, int] = STATES, solver: str 
     seconds = time.process_time() - started
     error = error_of(found, by_lanczos(problem))
     outcome = "flagged" if found.message else "right" if error <= TOL else "wrong"
-    return Verdict(problem.shape, outcome, error / TOL, error / found.error_estimate, seconds, found.message)
+    return Verdict(
+        problem.shape, outcome, error / TOL, error / (found.error_estimate + ACCURACY), seconds, found.message
+    )
 
 
 def summary(shape: str, verdicts: list[Verdict]) -> dict[str, object]:
