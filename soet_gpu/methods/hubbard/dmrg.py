@@ -46,6 +46,8 @@ _ERROR_PER_CHANGE, _ERROR_PER_SLOW_CHANGE = 1 / 3, 0.03
 """The second counts even for a change that costs less energy than truncation does, where states may lie very low."""
 _ERROR_PER_LOST_STATE, _ERROR_PER_LOST_STATE_WITH_BARRIERS = 1.0, 3.0
 """A correlation errs at first order in the amplitude of a discarded state. See scripts/measurement_survey.py."""
+_ERROR_PER_LOST_STATE_IF_SLOW = 0.7
+"""So do the profiles, where slow motions respond to what is lost."""
 _MOST_GAIN_PER_STAGE = 100.0
 """A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
 _ODD_WITHIN = 0.75
@@ -171,11 +173,12 @@ class _ErrorEstimate:
 
     def _of_lost_amplitudes(self, owner: int, stage: Stage) -> float:
         has_barriers, amplitude = self.has_barriers[owner], np.sqrt(stage.discarded_weight)
-        error = _ERROR_PER_AMPLITUDE * self.schedule.stiffness * amplitude if has_barriers else 0.0
+        tunnelling = _ERROR_PER_AMPLITUDE * self.schedule.stiffness * amplitude if has_barriers else 0.0
         if _has_measurements(self.points[owner]):
-            factor = _ERROR_PER_LOST_STATE_WITH_BARRIERS if has_barriers else _ERROR_PER_LOST_STATE
-            error += factor * amplitude / np.sqrt(stage.bond_dimension)
-        return error
+            per_state = _ERROR_PER_LOST_STATE_WITH_BARRIERS if has_barriers else _ERROR_PER_LOST_STATE
+        else:
+            per_state = _ERROR_PER_LOST_STATE_IF_SLOW if self.schedule.error_per_change else 0.0
+        return tunnelling + per_state * amplitude / np.sqrt(stage.bond_dimension)
 
 
 def _distance(point: Point, first: Stage, second: Stage) -> float:
