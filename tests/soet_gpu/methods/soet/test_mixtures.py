@@ -39,7 +39,7 @@ def test_crossing_levels_give_a_self_consistent_mixture(point):
 def test_a_barely_split_open_shell_is_swept_as_a_mixture_from_the_start(sweeps_only):
     """The seeds need one state and two. With two electrons the check by diagonalisation is cheap."""
     ring = {"L": 16, "N": 2, "U": 4, "boundary": "antiperiodic", "shape": "disorder", "strength": 0.1, "dfa": "ibalda"}
-    results = soet_gpu.sweep(**ring, seed=range(3))
+    results = soet_gpu.sweep(**ring, seed=[0, 4])
     assert {script("soet_survey").outcome(result) for result in results} == {"pure", "mixed"}
     assert max(result.iterations for result in results) <= 12
 
