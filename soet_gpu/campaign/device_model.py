@@ -14,7 +14,8 @@ class _Card:
     """The host's calls and waits, which hardly depend on the size of the batch."""
     cores_for_one_point: float = 10.0
     """The steps of a sweep wait for each other, so a single point cannot fill a card."""
-    cores_for_many_points: float = 30.0
+    cores_for_many_points: float = 20.0
+    """That of one impurity, which is the least."""
 
 
 _CARD = _Card()
