@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -36,11 +37,15 @@ def test_the_kernel_tests_pass_under_the_sanitizers(compiler, tmp_path):
     runtime = subprocess.check_output([*compiler, "-print-file-name=libasan.so"], text=True).strip()
     if not os.path.isabs(runtime):
         pytest.skip("this compiler has no libasan.so")
-    for library in cpu.libraries():
-        flags = "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
-        assert build.compile_library(compiler, library.instruction_set, tmp_path, *flags) == ""
+    # The builds differ only in their lanes, so the widest stands for all. The others must be there to load it.
+    shutil.copytree(build.BUILT, tmp_path, dirs_exist_ok=True)
+    widest = cpu.libraries()[-1].instruction_set
+    flags = "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
+    assert build.compile_library(compiler, widest, tmp_path, *flags) == ""
+    others = [each.name for each in build.INSTRUCTION_SETS if each != widest]
+    chosen = f"not ({' or '.join([*others, 'cuda'])})"
     settings = {"KERNELS_TO_TEST": str(tmp_path), "LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
-    command = [sys.executable, "-m", "pytest", "-qs", "-pno:cacheprovider", "-k", "not cuda", KERNEL_TESTS]
+    command = [sys.executable, "-m", "pytest", "-qs", "-pno:cacheprovider", "-k", chosen, KERNEL_TESTS]
     run = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-3000:]
 
@@ -54,7 +59,8 @@ def require_the_wheels(request, are_there):
 def test_nvrtc_12_compiles_every_kernel_for_a_v100(request):
     compiler = gpu_compilers.nvrtc(12)
     require_the_wheels(request, compiler)
-    code, messages = compiler.compiled("-ftz=true", "-arch=sm_70")  # as CuPy adds them
+    # CuPy adds the first two. The next test pays for the optimiser.
+    code, messages = compiler.compiled("-ftz=true", "-arch=sm_70", "--ptxas-options=-O0")
     assert [line for line in messages.splitlines() if "Architectures prior to" not in line] == []
     assert all(word in code for word in IN_MACHINE_CODE)
 
