@@ -20,8 +20,8 @@ _LONGEST_SMALL_LATTICE = 10
 """It is solved in its whole space, where no start can mislead."""
 _FEWEST_IMPURITIES_FOR_ALL_SITES = 5
 _FEWEST_SMOOTH_IMPURITIES, _LONGEST_SMOOTH_LATTICE = 3, 64
-_STRONGEST_SMOOTH_U = 10.0
-"""From about 16, rough sweeps have been seen to rest for several precisions in a state that is not the lowest."""
+_STRONGEST_SMOOTH_U = 8.0
+"""Near 10 the estimates lose their margin, and from 16 rough sweeps can rest in a state that is not the lowest."""
 _BARRIER_SHARE = 0.005
 """Of the mean number of particles, or of holes. A site with less lets few electrons pass."""
 _DILUTE = 0.27

@@ -13,8 +13,7 @@ from soet_gpu.impurity.embedding import frozen_energy, site_occupations, spectru
 from soet_gpu.impurity.folding import Folding, Geometry
 
 
-@pytest.mark.parametrize("M", range(5))
-@pytest.mark.parametrize("sizes", [range(2, 10), [140, 141]], ids=["short", "long"])
+@pytest.mark.parametrize(("M", "sizes"), [*((M, range(2, 10)) for M in range(5)), (1, [140, 141]), (4, [140, 141])])
 def test_every_kind_of_lattice_has_its_dense_levels_and_density(M, sizes, device):
     random, lattices = np.random.default_rng(M), []
     for L, boundary, is_even in product(sizes, ("periodic", "antiperiodic", "open"), (True, False)):

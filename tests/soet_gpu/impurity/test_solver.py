@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import soet_gpu
-from helpers import one_body_matrix, reference_of
+from helpers import one_body_matrix, reference_of, solve_all
+from mps.devices.device import CPU, open_gpu
 from oracle import diagonalise
 from soet_gpu.impurity import embedding
 from soet_gpu.impurity.precision import Precision, Schedule, Wanted
@@ -77,6 +78,13 @@ def test_extrapolated_results_lie_closer_than_those_of_the_last_precision():
     result, exact = soet_gpu.solve(L=32, U=4, M=3, dfa="ibalda", tol=1e-4), -18.25795892
     assert abs(result.energy_per_site + 0.45528223) <= result.error_estimate <= 1e-4
     assert abs(result.total_energy - exact) < abs(result.energy_history[-1] - exact) / 2
+
+
+def test_singlets_and_extrapolation_work_on_a_card(meter):
+    options = {"L": 12, "U": 0.5, "M": 5, "dfa": "ibalda", "tol": 1e-2}
+    (on_a_card,), (expected,) = (solve_all("run", [options], device) for device in (open_gpu(), CPU))
+    assert on_a_card.converged, on_a_card.message
+    assert on_a_card.total_energy == pytest.approx(expected.total_energy, abs=1e-3)
 
 
 def test_the_last_step_is_only_as_long_as_the_error_requires():
