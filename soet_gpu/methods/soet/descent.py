@@ -59,6 +59,8 @@ class Objective(ABC):
     """The result that the history follows."""
     error_weights: Mapping[str, float]
     """How the error of each result counts towards `tol`, where that is not 1."""
+    patience_in_open_shell = 7
+    """Steps without progress. Each solve takes many sweeps there, and steps that stop shrinking seldom start again."""
 
     @abstractmethod
     def start(self, systems: Systems) -> Array:

@@ -67,6 +67,9 @@ class _Learnt(NamedTuple):
 
 
 class NonLocalSelfConsistency(SelfConsistency):
+    patience_in_open_shell = 30
+    """A dilute gas crystallises. Its gap all but closes on the way, and the steps stay long while the energy falls."""
+
     def __init__(self, is_uniform: bool = False) -> None:
         super().__init__(is_uniform)
         self._known: list[tuple[Systems, Array, Expansion]] = []

@@ -56,8 +56,6 @@ class _StoppingRule:
     most_setbacks: int = 30
     most_jumps: int = 8
     """Steps that went uphill since the last progress, and those of them over which the density jumped."""
-    most_stalls_in_open_shell: int = 7
-    """There each solve takes many sweeps, and steps that stop shrinking seldom start again."""
     jump: float = 10.0
     """Density per potential. A metal answers with less than 1."""
     small_gap_per_spacing: float = 0.05
@@ -135,7 +133,7 @@ class Refinement:
             if len(members) < len(systems.parameters):
                 systems = self._systems.take(members)
             last = self._step(members, systems, precision, is_new=not progress.steps.any())
-            latest = take(progress, members).after(last, precision, tol, is_first)
+            latest = take(progress, members).after(last, precision, tol, is_first, self._objective)
             put(progress, members, latest)
             members = members[~latest.has_arrived & ~latest.is_stuck & self._iterates]
         return progress
@@ -255,7 +253,9 @@ class StageProgress(NamedTuple):
     def start(cls, batch: int) -> "StageProgress":
         return cls(*(np.full(batch, value) for value in (0, np.inf, 0, 0, 0, False, False)))
 
-    def after(self, last: LastSolve, precision: Precision, tol: float, is_first: bool) -> "StageProgress":
+    def after(
+        self, last: LastSolve, precision: Precision, tol: float, is_first: bool, objective: Objective
+    ) -> "StageProgress":
         remaining, steps = last.remaining, self.steps + 1
         is_stalled = (remaining >= RULE.progress * self.shortest) | (last.setback > 0)
         stalls = np.where(is_stalled, self.stalls + 1, 0)
@@ -268,7 +268,7 @@ class StageProgress(NamedTuple):
         has_arrived = ~(remaining > goal) | in_noise | is_capped  # a failed member has nowhere to go
 
         is_stuck = (setbacks >= RULE.most_setbacks) | (jumps >= RULE.most_jumps)
-        is_stuck |= last.has_small_gap & (last.quality.sweep_error > 0) & (stalls >= RULE.most_stalls_in_open_shell)
+        is_stuck |= last.has_small_gap & (last.quality.sweep_error > 0) & (stalls >= objective.patience_in_open_shell)
         is_stuck |= steps >= (RULE.most_steps_at_first if is_first else RULE.most_steps_later)
         shortest = np.where(last.setback > 0, self.shortest, np.minimum(self.shortest, remaining))
         return StageProgress(steps, shortest, stalls, setbacks, jumps, has_arrived, is_stuck & ~has_arrived)
