@@ -32,7 +32,8 @@ def warnings(parameters: Parameters, occupations: np.ndarray, iterates: bool, xp
     dfa = dfa_of(shared.dfa, shared.definition)
     found = []
     if shared.density != "uniform":
-        found.append(dfa.warnings(parameters.U, occupations, parameters.sites, parameters.is_uniform))
+        of_the_dfa = dfa.warnings(parameters.U, occupations, parameters.sites, parameters.is_uniform)
+        found.append(np.where(parameters.L > shared.M, of_the_dfa, ""))  # without a bath the result is exact
     if iterates and dfa.is_local:
         found.append(_of_several_minima(parameters, occupations, xp))
     if iterates and 0 < shared.M < parameters.external.shape[1] - 1:

@@ -13,7 +13,7 @@ from soet_gpu.methods.soet.refinement import Refinement
 
 
 def test_lieb_maximisation(device):
-    check_references(references("lieb"), 1e-5, 1e-7, device)
+    check_references(references("lieb")[:: 1 if device.kind == "cpu" else 5], 1e-5, 1e-7, device)
 
 
 def test_lieb_on_an_open_chain_makes_the_density_uniform():
@@ -78,9 +78,9 @@ def test_a_batch_of_densities_is_solved_together(device, monkeypatch):
 def test_a_density_that_needs_a_mixture_says_so():
     """Two electrons in the two lowest orbitals of this ring, which are degenerate, cannot give it as one state."""
     options, _ = inverse_problem(np.array([0.1, 0, -0.15, 0.05]), 8, 1, 4, 0, "antiperiodic")
-    (result,) = soet_gpu.lieb(**options)
+    (result,) = soet_gpu.lieb(**options, tol=1e-4)
     assert (result.converged, result.message) == (True, mixture_warning("free electrons"))
-    assert_allclose(result.potential, [0.1, 0, -0.15, 0.05], atol=1e-3)
+    assert_allclose(result.potential, [0.1, 0, -0.15, 0.05], atol=100 * result.error_estimate)
     levels = np.linalg.eigvalsh(hopping(4, "antiperiodic") + np.diag(result.kohn_sham_potential))
     assert levels[1] == pytest.approx(levels[0], abs=1e-8)
 

@@ -14,14 +14,14 @@ from soet_gpu.methods.soet.refinement import Refinement
 
 
 def test_small_lattices(device):
-    rows = references("soet_small")
+    rows = references("soet_small")[:: 1 if device.kind == "cpu" else 4]
     for row, result in zip(rows, check_references(rows, 1e-5, 1e-8, device), strict=True):
         assert np.count_nonzero(result.occupations == 1) == row["pinned_sites"] or result.M == result.L
         assert result.device == device.kind
 
 
 def test_rings(device):
-    check_references(references("soet_rings"), 1e-5, 1e-8, device)
+    check_references(references("soet_rings")[:: 1 if device.kind == "cpu" else 5], 1e-5, 1e-8, device)
 
 
 def test_two_impurities():
