@@ -139,8 +139,8 @@ if __name__ == "__main__":
     rings = commands.add_parser("rings", help="learned on uniform rings")
     rings.set_defaults(run=lambda _: print_uniform_rings())
     survey = commands.add_parser("survey", help="learned on random chains")
-    survey.add_argument("--chains", type=int, default=100)
-    survey.add_argument("--seed", type=int, default=0)
+    survey.add_argument("--chains", type=int, default=60)
+    survey.add_argument("--seed", type=int, default=1, help="0 served to choose the weights and the warnings")
     survey.set_defaults(run=lambda options: print_survey(options.chains, options.seed, options.output))
     for command in (lattices, survey):
         command.add_argument("-o", "--output", type=Path, help="keep the exact results here")

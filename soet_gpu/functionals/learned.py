@@ -23,6 +23,15 @@ from .non_local import KinkedEnergy, NonLocalBath
 from .sites import Band, Sites
 
 WEIGHTS = spline.FOLDER / "learned.npz"
+_LARGEST_U, _SHORTEST_RING = 16, 12
+_MOST_ROUGHNESS, _MOST_SPREAD = 2.0, 9.0
+"""U/t times the root mean square step of the density, and times its range away from the ends."""
+PAST_ITS_U = f"learned was fitted only up to about U/t = {_LARGEST_U}; see docs/functionals.md"
+SHORT_RING = f"learned was not fitted to short rings, and below {_SHORTEST_RING} sites soet hubbard is exact and quick"
+LOCALISED = (
+    "learned is less reliable where the density varies this much at strong coupling: it may misplace an electron; "
+    "see docs/functionals.md"
+)
 _LONGEST_STRETCH = 128
 _SITES_AT_A_TIME = {"numpy": 1024, "cupy": 2**16}
 """Over all images. On a CPU the layers should stay in the cache; on a card they take 10 kB a site."""
@@ -48,7 +57,15 @@ def digest(M: int) -> str:
 
 
 def warnings(U: np.ndarray, occupations: np.ndarray, sites: Sites, is_uniform: np.ndarray) -> np.ndarray:
-    return np.full(len(U), "")
+    """Where it was not fitted, and where scripts/compare_functionals.py finds it poor."""
+    neighbours, exists = sites.neighbours(1)
+    following = np.take_along_axis(occupations, neighbours[:, 2], axis=1)
+    roughness = np.sqrt(((following - occupations) ** 2 * exists[:, 2]).sum(axis=1) / sites.lengths)
+    is_inner = exists.all(axis=1)
+    spread = np.where(is_inner, occupations, 0).max(axis=1) - np.where(is_inner, occupations, 2).min(axis=1)
+    is_localised = (U * roughness > _MOST_ROUGHNESS) | (U * spread > _MOST_SPREAD)
+    is_short_ring = sites.is_ring & (sites.lengths < _SHORTEST_RING) & (U > 0)
+    return np.select([U > _LARGEST_U, is_localised, is_short_ring], [PAST_ITS_U, LOCALISED, SHORT_RING], "")
 
 
 class LearnedBath(NonLocalBath):
