@@ -47,13 +47,9 @@ def weights() -> network.Weights:
         return {name: arrays[name].astype(float) for name in network.SHAPES}
 
 
-@cache
-def _digest_of_the_weights() -> bytes:
-    return hashlib.sha256(b"".join(values.tobytes() for values in weights().values())).digest()
-
-
 def digest(M: int) -> str:
-    return hashlib.sha256(_digest_of_the_weights() + spline.digest(bethe_table.TABLE).encode()).hexdigest()[:16]
+    parts = [spline.digest(bethe_table.TABLE).encode(), *(values.tobytes() for values in weights().values())]
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
 
 
 def warnings(U: np.ndarray, occupations: np.ndarray, sites: Sites, is_uniform: np.ndarray) -> np.ndarray:

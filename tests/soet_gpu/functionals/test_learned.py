@@ -1,4 +1,4 @@
-"""What the learned functional has by construction, whatever its weights."""
+"""The learned functional: what it has by construction, and what its weights give."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,11 @@ from numpy.testing import assert_allclose
 
 import soet_gpu
 from mps.devices.backend import to_host
+from oracle import diagonalise
 from soet_gpu.functionals import learned
 from soet_gpu.functionals.learned import LearnedBath
 from soet_gpu.functionals.sites import Sites
+from soet_gpu.methods.hubbard.bethe import bethe
 
 STEP = 1e-6
 LATTICES = (9, False, 4), (50, False, 0), (50, False, 31), (5, True, 0), (24, True, 0), (70, True, 0)
@@ -84,3 +86,53 @@ def test_the_expansion_holds_across_the_kink():
     expected = (model.slope * move + model.jump * (after - before)).sum()
     assert (g(n + move).energy - g(n).energy).sum() == pytest.approx(expected, rel=1e-3)
     assert 2 * model.jump == pytest.approx(4.6795, abs=1e-3)  # the gap of Lieb and Wu
+
+
+def test_the_weights_on_a_disordered_chain(device):
+    potential = np.random.default_rng(2).uniform(-1.5, 1.5, 9)
+    exact = diagonalise(np.diag(potential) - np.eye(9, k=1) - np.eye(9, k=-1), np.full(9, 5.0), (3, 3))
+    chain = {"L": 9, "N": 6, "U": 5, "boundary": "open", "potential": potential}
+    result = soet_gpu.solve(**chain, M=int(device.kind == "cpu"), dfa="learned", tol=1e-3, device=device.kind)
+    assert (result.converged, result.message) == (True, "")
+    assert result.total_energy / 9 == pytest.approx(exact.energy / 9, abs=1.5e-3)
+    assert np.std(result.occupations - exact.occupations) < 0.008
+    assert np.sqrt(np.mean((result.double_occupations - exact.double_occupation) ** 2)) < 0.0025
+
+
+@pytest.mark.parametrize("N", [112, 120])
+def test_the_weights_on_a_ring_just_below_half_filling(N):
+    result, exact = soet_gpu.solve(L=128, N=N, U=10, dfa="learned", tol=1e-3), bethe(0, N / 128, 10)
+    assert (result.converged, result.message) == (True, "")
+    assert result.total_energy_per_site == pytest.approx(exact[0], abs=1e-3)
+    assert result.double_occupation == pytest.approx(exact[1], abs=3e-3)
+    assert np.ptp(result.occupations) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("U", "n", "is_ring", "warning"),
+    [
+        (8, np.linspace(0, 1, 20), False, ""),
+        (8, np.linspace(0, 1.6, 20), False, learned.LOCALISED),
+        (8, np.resize([0.4, 0.9], 20), True, learned.LOCALISED),
+        (2, np.resize([0.4, 0.9], 20), True, ""),
+        (12, np.ones(12), True, ""),
+        (17, np.ones(12), True, learned.PAST_ITS_U),
+        (4, np.ones(8), True, learned.SHORT_RING),
+        (4, np.ones(8), False, ""),
+    ],
+)
+def test_the_warnings_whatever_the_padding_and_the_first_impurity(U, n, is_ring, warning):
+    sites = Sites(np.array([len(n)]), np.array([is_ring]), np.array([0 if is_ring else 5]), 24)
+    occupations = np.pad(np.roll(n, -sites.first_impurity[0]), (0, 24 - len(n)))[None]
+    assert learned.warnings(np.array([U]), occupations, sites, np.array([False])).tolist() == [warning]
+
+
+def test_other_weights_make_new_points(soet, monkeypatch):
+    words = "run -L 4 -N 2 -U 2 -M 0 --boundary open --dfa learned -o out"
+    soet(words)
+    assert "already done" in soet(words).err
+    changed = dict(learned.weights()) | {"gates": 2 * learned.weights()["gates"]}
+    monkeypatch.setattr(learned, "weights", lambda: changed)
+    soet(words)
+    assert len(soet_gpu.load("out")) == 2
+    assert learned.WEIGHTS.stat().st_size < 1e6
