@@ -9,7 +9,7 @@ from ..sweeps.dmrg import GroundState
 from ..sweeps.stages import ENERGY_PER_WEIGHT, STAGES_FOR_A_TREND, Stage, extrapolate, profiles_of
 from ..tensors.mpo import MPO
 from ..tensors.state import MPS
-from .theorems import has_no_local_minima, is_ordinary
+from .theorems import has_no_local_minima, has_spin_walls, is_ordinary
 from .trial_states import Search, Trials, TrialStates
 
 _MOST_ROUNDS = 4
@@ -113,8 +113,9 @@ def try_starts(hamiltonian: MPO, start: MPS | None, search: Search) -> Candidate
     from_start = [] if start is None else [ways.settled(start)]
     trials = Trials.joined(*from_start, from_determinants, ways.by_annealing(0))
     best, is_close, is_confirmed = _compare(hamiltonian, trials)
-    if search.weak_links:  # two trials can agree on the wrong side of one
+    if search.weak_links:  # two trials can agree on the wrong side of one, or of a wall
         is_confirmed[:] = False
+    is_confirmed &= ~has_spin_walls(hamiltonian.terms)
     for seed in range(1, _MOST_ROUNDS):
         if is_confirmed.all():
             break

@@ -10,7 +10,8 @@ from ..tensors.terms import Terms
 _STRONGEST_ORDINARY_REPULSION = 16.0
 _WEAKEST_ORDINARY_HOP = 0.25
 WEAK_LINK = 0.1
-"""All three in units of the largest hop."""
+_WEAKEST_SPIN_WALL = 2.0
+"""All in units of the largest hop."""
 _LEAST_ORDINARY_FILLING = 0.25
 _FEWEST_SITES_FOR_STRIPES, _HOP_CHANNELS_OF_A_LADDER = 18, 8
 
@@ -56,6 +57,12 @@ def weak_links(hamiltonian: MPO) -> frozenset[int]:
                 cuts.add((sites[0] + sites[-1] + 1) // 2)
         cuts |= between
     return frozenset(cuts)
+
+
+def has_spin_walls(terms: Terms) -> np.ndarray:
+    """Whether a field pins some spins so firmly that others cannot exchange past them."""
+    levels = to_host(terms.levels)
+    return np.ptp(levels[:, 0] - levels[:, 1], axis=1) > _WEAKEST_SPIN_WALL * terms.largest_hop
 
 
 def dilution(chain: Chain) -> float:

@@ -19,7 +19,7 @@ from ..tensors.spin import projected
 from ..tensors.state import MPS, concatenate
 from ..tensors.terms import Terms
 from . import mean_fields
-from .theorems import WEAK_LINK, fragments
+from .theorems import WEAK_LINK, fragments, has_spin_walls
 
 
 @dataclass(frozen=True)
@@ -151,17 +151,20 @@ class TrialStates:
         return self.settled(state, rows)
 
     def _biases(self) -> list[np.ndarray]:
-        """Potentials that push each spin across the weak links in both directions.
+        """Potentials that push each spin across the weak links, and spin across the walls of a field, both ways.
 
         They bring out the states that lie too close to the lowest for a trial to tell, which then go on as its rivals.
         """
-        terms = self._terms
-        if not self._search.weak_links:
-            return [np.zeros((len(terms), 1, terms.orbitals))]
-        ranks = np.array([np.unique(member, return_inverse=True)[1] for member in fragments(terms, WEAK_LINK)])
-        step = _TUNING.bias * self._hop[:, None, None] * ranks[:, None]
-        signs = [[1], [-1]] if terms.is_spin_symmetric else [[1, 1], [-1, -1], [1, -1], [-1, 1]]
-        return [step * np.array(by_spin)[:, None] for by_spin in signs]
+        terms, strength = self._terms, _TUNING.bias * self._hop[:, None, None]
+        biases = []
+        if self._search.weak_links:
+            ranks = np.array([np.unique(member, return_inverse=True)[1] for member in fragments(terms, WEAK_LINK)])
+            signs = [[1], [-1]] if terms.is_spin_symmetric else [[1, 1], [-1, -1], [1, -1], [-1, 1]]
+            biases += [strength * ranks[:, None] * np.array(by_spin)[:, None] for by_spin in signs]
+        if has_spin_walls(terms).any():
+            slope = np.linspace(-1, 1, terms.orbitals)[np.argsort(self._chain.order(0))]
+            biases += [strength * np.outer(by_spin, slope) for by_spin in ([1, -1], [-1, 1])]
+        return biases or [np.zeros((len(terms), 1, terms.orbitals))]
 
     def _uniform(self, filling: float, seed: int) -> MPS:
         occupations = self._xp.full(self._terms.repulsion.shape, filling)

@@ -77,13 +77,18 @@ def test_the_creeping_of_a_bound_pair_is_not_taken_for_convergence(sweeps_only):
     assert script("large_space_survey").check(101, 37).outcome == "right"
 
 
+def test_spin_is_found_on_the_right_side_of_a_wall_in_the_field(sweeps_only):
+    """This chain of the survey has U = 28, and a field of 5.6 on two sites. The other side costs 1e-4."""
+    assert script("large_space_survey").check(403, 58).outcome == "right"
+
+
 def test_a_state_that_only_drifts_is_given_up_with_its_energy(sweeps_only):
     field = 1e6 * (-1) ** np.arange(8)
     (result,) = soet_gpu.exact(L=8, N=4, U=0, boundary="open", spin_field=field, states=2, method="dmrg")
     levels = np.linalg.eigvalsh(Lattice(8, "open").hopping() + np.diag(field / 2))
     assert (result.converged, "still drifts" in result.message) == (False, True)
     assert result.total_energy == pytest.approx(2 * levels[:2].sum(), abs=1e-6)
-    assert len(sweeps_only) < 100
+    assert result.iterations < 5  # the schedule has five stages of twenty sweeps
 
 
 def test_the_slow_motions_of_a_dilute_gas_are_followed_to_the_end(sweeps_only):
