@@ -31,7 +31,6 @@ LATTICES = [
     ("open", "staggered", 1, 40, 20, 4),
     ("open", "defect", 0, 40, 38, 8),
     ("periodic", "disorder", 2, 14, 10, 4),
-    ("open", "disorder", 6, 40, 14, 10),
     ("open", "disorder", 8, 40, 36, 10),
 ]
 SURVEY_STREAM = 5
@@ -62,7 +61,7 @@ def print_lattices(folder: Path | None) -> None:
         assert exact.converged, exact.message
         row = [f"{boundary}, {shape} {strength}", L, N, U]
         for dfa, M in COLUMNS:
-            (result,) = soet_gpu.sweep(**lattice, dfa=dfa, M=M, first_impurity=(L - M) // 2, tol=1e-4)
+            (result,) = soet_gpu.sweep(**lattice, dfa=dfa, M=M, first_impurity=(L - M) // 2, tol=1e-3)
             found = errors(result, exact)
             cell = " / ".join(f"{1e3 * error:.{0 if error > 0.00995 else 1}f}" for error in found)
             mark = " *" if result.message else ""
@@ -74,7 +73,7 @@ def print_lattices(folder: Path | None) -> None:
 def print_uniform_rings() -> None:
     """The largest errors of `learned`."""
     for M in (0, 1, 2, 4):
-        results = soet_gpu.sweep(L=RING, N=[32, 64, 96, 112, 120, 128], U=[2, 6, 10], M=M, dfa="learned", tol=1e-4)
+        results = soet_gpu.sweep(L=RING, N=[32, 64, 96, 112, 120, 128], U=[2, 6, 10], M=M, dfa="learned", tol=1e-3)
         U, n, energy, double = (
             np.array([getattr(result, name) for result in results])
             for name in ("U", "filling", "total_energy_per_site", "double_occupation")
