@@ -164,9 +164,13 @@ class _ErrorEstimate:
         energy_error = max(share * abs(stage.levels - before.levels).max(), _SAFETY * truncation_cost)
         trend = max(energy_error / _energy_per_tol(point), share * _distance(point, before, stage))
         rounding = ROUNDING * (abs(stage.levels[0]) + 1)
-        return trend + self._unsettled(stage, truncation_cost) + self._of_lost_amplitudes(owner, stage) + rounding
+        return (
+            trend + self._unsettled(before, stage, truncation_cost) + self._of_lost_amplitudes(owner, stage) + rounding
+        )
 
-    def _unsettled(self, stage: Stage, truncation_cost: float) -> float:
+    def _unsettled(self, before: Stage, stage: Stage, truncation_cost: float) -> float:
+        if self.schedule.error_per_change and not stage.is_limited and stage.change > before.change / 2:
+            return self.schedule.stiffness * stage.change  # it creeps on, although the cutoff has fallen
         if stage.change**2 > truncation_cost:
             return self.schedule.stiffness * _ERROR_PER_CHANGE * stage.change
         return self.schedule.stiffness * max(stage.change**2 / 10, self.schedule.error_per_change * stage.change)

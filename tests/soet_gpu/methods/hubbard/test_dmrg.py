@@ -82,6 +82,10 @@ def test_spin_is_found_on_the_right_side_of_a_wall_in_the_field(sweeps_only):
     assert script("large_space_survey").check(403, 58).outcome == "right"
 
 
+def test_a_change_that_lasts_from_stage_to_stage_is_not_taken_for_noise(sweeps_only):
+    assert script("large_space_survey").check(402, 116).outcome == "right"
+
+
 def test_a_state_that_only_drifts_is_given_up_with_its_energy(sweeps_only):
     field = 1e6 * (-1) ** np.arange(8)
     (result,) = soet_gpu.exact(L=8, N=4, U=0, boundary="open", spin_field=field, states=2, method="dmrg")
