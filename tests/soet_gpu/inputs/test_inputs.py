@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import soet_gpu
 from soet_gpu import InputError
-from soet_gpu.inputs import limits
 from soet_gpu.inputs.campaign_file import request
 from soet_gpu.inputs.grid import expand
 from soet_gpu.inputs.potential import potentials
 from soet_gpu.inputs.values import numbers, seconds
+from soet_gpu.schema import limits
 from soet_gpu.schema.commands import RUN
 
 VALUES = [0.1, -0.25, 0.0, 2.0]
