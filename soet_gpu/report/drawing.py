@@ -140,7 +140,7 @@ class Chart(NamedTuple):
         title_panel(panel, ". ".join(filter(None, (self._title(), *warnings))), None, columns=70)
         if palette.scale:
             panel.figure.colorbar(palette.scale, ax=panel, label=self._scale_label(key))
-        if entries := palette.legend() + _legend_of_marks(curves):
+        if entries := _legend(palette, curves):
             _make_legible(panel.legend(handles=entries, frameon=False, fontsize=8))
 
     def _varied_values(self) -> dict[str, list[Any]]:
@@ -198,7 +198,7 @@ class Chart(NamedTuple):
             bar.set_label(self._scale_label(palette.key), fontsize=9)
             bar.ax.tick_params(labelsize=8)
             bar.ax.yaxis.get_offset_text().set(fontsize=8, horizontalalignment="left")
-        _lay_out(figure, axes, columns, self._title(), _warnings(shown), palette.legend() + _legend_of_marks(shown))
+        _lay_out(figure, axes, columns, self._title(), _warnings(shown), _legend(palette, shown))
         return figure
 
 
@@ -362,6 +362,14 @@ def _write_limits(panel: Axes, curves: Sequence[Curve], colours: Sequence[Any]) 
             entries.append(Line2D([], [], linestyle="", color=colour, label=f"limit {text}"))
     if 0 < len(entries) <= _MOST_LIMITS_WRITTEN:
         panel.legend(handles=entries, fontsize=8, frameon=False, handlelength=0, labelcolor="linecolor")
+
+
+def _legend(palette: _Palette, curves: Sequence[Curve]) -> list[Line2D]:
+    """A lone curve needs an entry too, if the exact one is drawn beside it."""
+    entries = palette.legend()
+    if not (entries or palette.scale) and any(curve.exact for curve in curves):
+        entries = [Line2D([], [], label="computed", **palette.look(None, 1))]
+    return entries + _legend_of_marks(curves)
 
 
 def _legend_of_marks(curves: Sequence[Curve]) -> list[Line2D]:

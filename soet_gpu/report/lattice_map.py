@@ -42,7 +42,7 @@ class Maps(NamedTuple):
             width = max(6.0, 1 + spacing * longest)
             warnings = distinct_warnings(text for sample in samples for text in sample.warnings)
             heading = page_title(title, warnings, width)
-            figure = Page(figsize=(width, 0.2 + heading.height + sum(heights)), layout="constrained")
+            figure = Page(figsize=(width, 0.2 + heading.height + sum(heights)), layout="compressed")
             figure.suptitle(heading.text, fontsize=10, fontfamily=heading.fonts)
             panels = figure.subplots(len(samples), squeeze=False, height_ratios=heights)[:, 0]
             for place, (panel, sample, own) in enumerate(zip(panels, samples, inputs, strict=True)):
