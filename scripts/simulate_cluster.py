@@ -4,7 +4,7 @@
 A batch takes the time that one core is first measured to take here, scattered, and gives copies of one result. Its
 worker folds parts as a real one does, and those that it ends with are really written. Every other call to a worker runs
 here, and takes its own CPU time on the simulated clock. The network and a shared file system are left out.
-It needs about 4 kB of disk for each point.
+It needs up to 4 kB of disk for each point.
 """
 
 import argparse
@@ -215,7 +215,8 @@ def whole_job(workers: int, count: int, M: int, folder: Path) -> dict[str, objec
 
 def four_hours(workers: int, count: int, M: int, folder: Path) -> dict[str, object]:
     """The points are made so dear that the job is stopped shortly before their end. Then it is planned again."""
-    costs = Costs.measure(M)._replace(seconds_per_point=1.05 * FOUR_HOURS * workers / count)
+    mean_effort = effort(grid(M, 1000).whole()) / 1000
+    costs = Costs.measure(M)._replace(seconds_per_point=1.05 * FOUR_HOURS * workers / (count * mean_effort))
     cluster = Cluster(workers, costs, folder, M, count)
     campaign, ranks = campaign_on(cluster, M, count, folder)
     deadline = cluster.now() + FOUR_HOURS

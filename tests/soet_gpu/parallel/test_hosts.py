@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 import uuid
 from pathlib import Path
 
@@ -25,7 +26,7 @@ exec ip netns exec "{prefix}-$1" unshare --uts bash -c "hostname host-${{1##*.}}
 
 
 def ip(words):
-    subprocess.run(["ip", *words.split()], check=True, capture_output=True, text=True)
+    return subprocess.run(["ip", *words.split()], check=True, capture_output=True, text=True).stdout
 
 
 class Hosts:
@@ -44,6 +45,16 @@ class Hosts:
             ip(f"-n {host} link set lo up")
             # The launcher waits for a silent host until TCP gives up, which by default takes a quarter of an hour.
             ip(f"netns exec {host} sysctl net.ipv4.tcp_retries2=3")
+        self._await_links()
+
+    def _await_links(self):
+        """A link comes up a moment after it is told to."""
+        for _ in range(600):
+            links = [line for name in self.made for line in ip(f"-n {name} -brief link").splitlines()]
+            if all(line.split()[1] == "UP" for line in links if line.startswith(("eth", "port", "bridge"))):
+                return
+            time.sleep(0.05)
+        raise AssertionError(f"the links never came up: {links}")
 
     def _add(self, name):
         ip(f"netns add {self.prefix}-{name}")
@@ -61,6 +72,7 @@ class Hosts:
     def connect(self, number, is_connected):
         """Its packets are dropped in silence, as by a broken switch."""
         ip(f"-n {self.made[0]} link set port{number} {'master bridge0' if is_connected else 'nomaster'}")
+        self._await_links()
 
     def remove(self):
         for name in self.made:
@@ -90,10 +102,10 @@ def hosts():
 
 
 def test_a_campaign_on_three_hosts(start, hosts):
-    names = finish(start("", program=[*hosts.launcher(), "hostname"])).out.split()
-    assert len(set(names)) == 3
-    outcome = finish(start(f"{WORDS} --json", program=[*hosts.launcher(), *SOET]))
+    noting_the_host = ["sh", "-c", 'touch "$(uname -n).host" && exec "$@"', "sh"]
+    outcome = finish(start(f"{WORDS} --json", program=[*hosts.launcher(), *noting_the_host, *SOET]))
     assert outcome.status == 0, outcome.err
+    assert len(list(Path().glob("*.host"))) == 3
     expected = [result.total_energy for result in soet_gpu.sweep(L=6, N=4, M=0, U="1:12")]
     assert [row["total_energy"] for row in outcome.rows] == pytest.approx(expected, abs=1e-5)
     assert len({path.stem.split("-")[1] for path in Path("out/parts").iterdir()}) == 3
