@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -106,11 +107,16 @@ def _line(values: Iterable[Any], separator: str) -> str:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return _text_cell(value)
     if isinstance(value, float):
-        return _json(value) if math.isfinite(value) else ""
+        return orjson.dumps(float(value)).decode() if math.isfinite(value) else ""
     if isinstance(value, np.ndarray):
-        return f'"{_json(value)}"'
-    if not isinstance(value, str):
-        return "" if value is None else str(value)
+        return f'"{_json(value)}"' if len(value) else '"[]"'
+    return "" if value is None else str(value)
+
+
+@lru_cache(maxsize=1024)
+def _text_cell(value: str) -> str:
     text = f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
