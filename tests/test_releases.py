@@ -63,6 +63,14 @@ def test_points_get_the_keys_that_the_releases_gave_them(soet, unsolved, folder)
             assert new[name][:].tolist() == old[name][:].tolist()
 
 
+def test_a_point_stored_under_auto_resumes_although_auto_now_chooses_otherwise(soet, computed):
+    soet("hubbard -L 6 -U 4 --measure gaps --method ed -o out")  # as the releases chose
+    computed.clear()
+    rows = soet("hubbard -L 6 -U 4,5 --measure gaps -o out --json").rows
+    assert [row["method"] for row in rows] == ["ed", "bethe"]
+    assert ([point.U for point in computed], counts(soet)) == ([5], (2, 0, 0))
+
+
 @pinned("fingerprints")
 def test_fingerprints(name, released):
     points = request(COMMANDS[name], LAST / f"{name}.toml", {}).grid.points
