@@ -35,11 +35,6 @@ def _density_density(point: Point) -> np.ndarray:
     return point.V / point.t * point.lattice.adjacency()
 
 
-def is_uniform(point: Point) -> bool:
-    """Whether all sites have the same potential, field and repulsion."""
-    return point.is_uniform and not any(each and each.spread for each in (point.spin_field, point.u_profile))
-
-
 def is_open_chain(point: Point) -> bool:
     """Then there is one ground state for each N and Sz, and it has the symmetry of the chain.
 
