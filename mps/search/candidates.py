@@ -88,7 +88,7 @@ class Candidates:
         """How low they may take it. The first stages on narrow bonds cannot tell."""
         if not self.has_trend:
             is_blind = self.stages[-1].is_limited if self.stages else True
-            return np.where(is_blind, -np.inf, self.energy - _uncertainty(self.hamiltonian, self.found))
+            return np.where(is_blind, -np.inf, self.energy - uncertainty(self.hamiltonian, self.found))
         levels, distance = extrapolate(self.stages)
         return (levels - _SAFETY * distance).mean(axis=1) - _resolution(self.hamiltonian, self.found)
 
@@ -99,7 +99,7 @@ class Candidates:
     def leave_doubt(self) -> np.ndarray:
         """Of each, were it the lowest that was found. Here a discarded state may cost all that H can."""
         largest_entry = to_host(abs(self.hamiltonian.values).max(axis=1))
-        slack = _uncertainty(self.hamiltonian, self.found, scale=largest_entry)
+        slack = uncertainty(self.hamiltonian, self.found, scale=largest_entry)
         return ~self.is_confirmed | (self.found.energy - slack > self.bound)
 
 
@@ -139,7 +139,7 @@ def try_starts(hamiltonian: MPO, start: MPS | None, search: Search) -> Candidate
 def _compare(hamiltonian: MPO, trials: Trials) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The place of each member's lowest trial, which trials may be as low, and which members have two of those."""
     owners, energy = trials.owners, trials.found.levels.mean(axis=1)
-    blur, best = _uncertainty(hamiltonian.take(owners), trials.found), lowest_of_each(owners, energy)
+    blur, best = uncertainty(hamiltonian.take(owners), trials.found), lowest_of_each(owners, energy)
     is_close = energy - blur <= (energy + blur)[best][owners]
     return best, is_close, (np.bincount(owners, is_close) > 1) | ~np.isfinite(energy[best])
 
@@ -158,7 +158,7 @@ def are_alike(profiles: np.ndarray, others: np.ndarray, on_a_site: float = _SAME
     return ~(differ_on_a_site | differ_in_all)
 
 
-def _uncertainty(hamiltonian: MPO, found: GroundState, scale: np.ndarray | None = None) -> np.ndarray:
+def uncertainty(hamiltonian: MPO, found: GroundState, scale: np.ndarray | None = None) -> np.ndarray:
     """How far truncation and unfinished sweeps may hold an energy above that of the state which it approximates."""
     truncation = _SAFETY * ENERGY_PER_WEIGHT * len(hamiltonian.chain) * found.discarded_weight
     scale = hamiltonian.terms.largest_hop if scale is None else scale

@@ -16,7 +16,8 @@ from ..tensors.spin import expanded
 from ..tensors.state import MPS, as_state
 from .candidates import Candidates, lowest_of_each
 from .direct import solve_directly
-from .spin_sectors import first_candidates
+from .fragments import from_fragments
+from .spin_sectors import from_trials
 from .staged_search import StagedSearch
 from .theorems import dilution, weak_links
 from .trial_states import Search
@@ -74,6 +75,12 @@ def _checked_start(hamiltonian: MPO, start: MPS, count: int) -> MPS:
 def from_trial_states(hamiltonian: MPO, start: MPS, settings: Settings, stiffness: float) -> GroundState:
     """The search by sweeps, for a caller that knows the `stiffness`, and whose faint hops are no weak links."""
     return _by_sweeps(hamiltonian, start, Search(settings, start.roots), stiffness)
+
+
+def first_candidates(hamiltonian: MPO, start: MPS | None, search: Search) -> list[Candidates]:
+    """What a search by sweeps starts from, in groups that each share a chain."""
+    groups = from_trials(hamiltonian, start, search)
+    return groups + from_fragments(hamiltonian, groups, search, ground_state)
 
 
 def _by_sweeps(hamiltonian: MPO, start: MPS | None, search: Search, stiffness: float) -> GroundState:

@@ -24,8 +24,8 @@ _LEAST_ENERGY_PER_SPIN = 0.1
 """In units of the largest hop. Where full polarisation costs less, the energy may have several minima in S."""
 
 
-def first_candidates(hamiltonian: MPO, start: MPS | None, search: Search) -> list[Candidates]:
-    """What a search starts from, in groups that each share a chain."""
+def from_trials(hamiltonian: MPO, start: MPS | None, search: Search) -> list[Candidates]:
+    """The candidates that trials on the whole lattice give, in groups that each share a chain."""
     if start is not None or search.roots > 1:
         return [try_starts(hamiltonian, start, search)]
     if _is_searched_by_spin(hamiltonian, search):

@@ -13,7 +13,7 @@ from mps.devices.backend import to_host
 from mps.search import theorems
 from mps.search.candidates import Candidates
 from mps.search.direct import truncated_eigenstates
-from mps.search.spin_sectors import first_candidates
+from mps.search.ground_state import first_candidates
 from mps.search.staged_search import StagedSearch
 from mps.search.trial_states import Search
 from mps.sweeps.dmrg import LARGEST_STIFLING_BOND, Ending, polished_levels, stiffness_of

@@ -8,8 +8,8 @@ import mps
 from helpers import script
 from mps.devices.backend import to_host
 from mps.search import theorems, trial_states
+from mps.search.ground_state import first_candidates
 from mps.search.hartree_fock import HartreeFock
-from mps.search.spin_sectors import first_candidates
 from mps.sweeps.stages import profiles_of
 from mps.tensors.spin import projected
 from oracle import diagonalise

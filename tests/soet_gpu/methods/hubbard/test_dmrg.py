@@ -82,6 +82,11 @@ def test_spin_is_found_on_the_right_side_of_a_wall_in_the_field(sweeps_only):
     assert script("large_space_survey").check(403, 58).outcome == "right"
 
 
+def test_each_fragment_of_a_frustrated_chain_finds_its_own_spin(sweeps_only):
+    """No trial on this lattice of the survey has all three fragments right. The best lies 0.022 too high."""
+    assert script("large_space_survey").check(403, 153).outcome == "right"
+
+
 def test_a_change_that_lasts_from_stage_to_stage_is_not_taken_for_noise(sweeps_only):
     assert script("large_space_survey").check(402, 116).outcome == "right"
 
