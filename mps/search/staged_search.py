@@ -59,7 +59,8 @@ class StagedSearch:
 
     def _run_stage(self, index: int) -> Iterator[Candidates]:
         group = self.groups[index]
-        settings = self._schedule.next_settings(group.stages, group.found.state)
+        shortfall = self._shortfall(group).max() if group.stages else np.nan
+        settings = self._schedule.next_settings(group.stages, group.found.state, shortfall)
         tolerance = np.broadcast_to(settings.tolerance, self._batch)[group.owners]
         sweeps = self._schedule.sweeps(group.hamiltonian, group.found.state, settings, tolerance)
         for count, (found, is_last) in enumerate(sweeps, start=1):

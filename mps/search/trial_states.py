@@ -24,9 +24,9 @@ from .theorems import WEAK_LINK, fragments, has_spin_walls
 
 @dataclass(frozen=True)
 class _TrialTuning:
-    max_bond: int = 64
     cutoffs: tuple[float, float] = (1e-11, 1e-9)
     """The limits, around a tenth of the final one. Low, so that the faint result of a long hop is kept."""
+    uniform_bond: int = 32
     first_perturbation: float = 1e-2
     perturbation: float = 1e-4
     tolerance: float = 1e-3
@@ -52,6 +52,7 @@ class Search(NamedTuple):
     roots: int = 1
     weak_links: frozenset[int] = frozenset()
     """As `sweep_to` takes them."""
+    trial_bond: int = 64
 
 
 class Trials(NamedTuple):
@@ -77,7 +78,7 @@ class TrialStates:
         self._hop = np.where(terms.largest_hop > 0, terms.largest_hop, width + 1e-100)
         self._settings = Settings(
             cutoff=float(np.clip(search.settings.cutoff / 10, *_TUNING.cutoffs)),
-            max_bond=min(search.settings.max_bond, round(_TUNING.max_bond * search.roots**0.5)),
+            max_bond=min(search.settings.max_bond, round(search.trial_bond * search.roots**0.5)),
             perturbation=_TUNING.perturbation,
             max_sweeps=1,
         )
@@ -95,7 +96,7 @@ class TrialStates:
         """One strongly perturbed sweep, which is all the trial that a problem without local minima needs."""
         filling = np.clip(sum(self._chain.particles) / (2 * self._chain.orbitals), 0.05, 0.95)
         start, never = self._uniform(filling, 0), np.zeros(len(self._terms))
-        bond = max(1, self._settings.max_bond // 2)
+        bond = min(max(1, self._search.settings.max_bond // 2), self._settings.max_bond, _TUNING.uniform_bond)
         settings = replace(self._settings, max_bond=bond, perturbation=_TUNING.first_perturbation)
         found = sweep_to(self._hamiltonian, start, settings, never, never, stiffness_of(self._hamiltonian))
         return Trials(self._members, found)

@@ -1,5 +1,6 @@
 """DMRG in stages of growing bonds and falling cutoffs, and the extrapolation of their results."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from ..tensors.mpo import MPO
 from ..tensors.roots import root
 from ..tensors.state import MPS
 from .dmrg import Ending, GroundState, Settings, sweep_to
+from .tightening import share_to_come, tightening
 
 ENERGY_PER_WEIGHT = 4.0
 """Roughly what discarding unit weight at one bond costs, in units of the largest hop."""
@@ -27,6 +29,7 @@ _ERROR_PER_DISTANCE, _ERROR_PER_STEP, _ERROR_PER_DRIFT = 0.35, 0.6, 0.2
 @dataclass(frozen=True)
 class _StageTuning:
     first_bond: int = 32
+    cutoff_ratio: float = 10.0
     least_growth: float = 1.4
     """Stages that lie closer than this say little about the trend."""
     cheap_bond: int = 128
@@ -104,7 +107,7 @@ def profiles_of(state: MPS) -> np.ndarray:
 
 @dataclass(frozen=True)
 class BondSchedule:
-    """From stage to stage the bond limit doubles and the cutoff falls tenfold, until each reaches its `final` value."""
+    """From stage to stage the bond limit doubles and the cutoff falls, until each reaches its `final` value."""
 
     final: Settings
     first_cutoff: float
@@ -114,14 +117,16 @@ class BondSchedule:
     """Up to the first at the final bond limit."""
     error_per_change: float = 0.0
     """What a sweep's change means for the results, however little energy it gains."""
+    weight_per_error: int = 0
+    """The power of the error that the discarded weight follows, or 0 if there is no telling."""
 
-    def next_settings(self, stages: Sequence[Stage], state: MPS) -> Settings:
-        """For the stage that follows `stages`, and starts from `state`."""
+    def next_settings(self, stages: Sequence[Stage], state: MPS, shortfall: float = math.nan) -> Settings:
+        """For the stage that follows `stages`, and starts from `state`, whose error is `shortfall` times too large."""
         bonds = [self.final.max_bond >> halvings for halvings in range(self.final.max_bond.bit_length())]
         if stages:
             last = stages[-1]
             least = _TUNING.least_growth * last.bond_limit[0]
-            cutoff = max(last.cutoff[0] / 10, self.final.cutoff)
+            cutoff = max(self._next_cutoff(last, shortfall), self.final.cutoff)
             is_rich = last.is_limited.all() and last.bond_limit[0] >= _TUNING.cheap_bond / _TUNING.least_growth
         else:
             least = min(max(state.bond_dimension, _TUNING.first_bond), bonds[: self.fewest_stages][-1])
@@ -130,6 +135,15 @@ class BondSchedule:
         # A wide bond that had to discard states already reaches all that a perturbation would add.
         perturbation = 0 if is_rich else min(self.final.perturbation, _TUNING.perturbation_per_cutoff * cutoff)
         return replace(self.final, cutoff=cutoff, max_bond=bond, perturbation=perturbation)
+
+    def _next_cutoff(self, last: Stage, shortfall: float) -> float:
+        """Only as fine as the error that was seen requires, where that can be told."""
+        weight = np.fmax.reduce(last.discarded_weight)
+        if not (self.weight_per_error and math.isfinite(weight)):
+            return last.cutoff[0] / _TUNING.cutoff_ratio
+        if not math.isfinite(shortfall):
+            return min(last.cutoff[0], weight / _TUNING.cutoff_ratio)
+        return weight / max(tightening(shortfall) ** self.weight_per_error, _TUNING.cutoff_ratio)
 
     def is_last(self, stages: Sequence[Stage]) -> np.ndarray:
         """For each member, whether no later stage could do better."""
@@ -184,7 +198,7 @@ class Extrapolated(NamedTuple):
 def steps_to_come(before: Stage, last: Stage) -> np.ndarray:
     """How many times the change between two stages is still to come."""
     ratio = np.minimum(last.discarded_weight / (before.discarded_weight + 1e-300), _LARGEST_RATIO)
-    return ratio / (1 - ratio)
+    return share_to_come(np.ones_like(ratio), ratio)
 
 
 def extrapolate(stages: Sequence[Stage]) -> Extrapolated:

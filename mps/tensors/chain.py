@@ -1,5 +1,6 @@
 """The order of fermion modes along the chain, and the charges that they carry."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -12,6 +13,7 @@ from .spin_coupling import twice_spin
 
 _SPARE_TWICE_SPIN = 16
 """The spin of a part of the chain may exceed that of the whole by at least half of this."""
+_STEP_IN_TWICE_SPIN = 8
 
 Carried: TypeAlias = tuple[Charge, ...]
 """The charge of each state of a site."""
@@ -114,7 +116,10 @@ class Chain:
     @cached_property
     def largest_twice_spin(self) -> int:
         """Of a multiplet on a bond. It comes in steps, since each value has programs of its own."""
-        return _SPARE_TWICE_SPIN * (2 + twice_spin(self.charge) // _SPARE_TWICE_SPIN)
+        total = twice_spin(self.charge)
+        possible = (self.orbitals + total) / 2
+        enough = _SPARE_TWICE_SPIN * (2 + total // _SPARE_TWICE_SPIN)
+        return min(enough, _STEP_IN_TWICE_SPIN * math.ceil(possible / _STEP_IN_TWICE_SPIN))
 
     @property
     def segment_count(self) -> int:

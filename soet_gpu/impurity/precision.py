@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
+from mps.sweeps.tightening import tightening
+
 
 class Wanted(Enum):
     """The most sensitive of the results that a caller needs."""
@@ -51,12 +53,8 @@ class _Tuning:
     """...so below this the roughest error falls as the filling squared."""
     ratio: float = 12.0
     """From one error to the next: enough for the difference of the results to stand for the error of the first."""
-    least_ratio: float = 4.0
-    """Where results are linear, the last step is only as long as the error that was seen requires..."""
-    aim_per_tol: float = 0.7
-    """...for its estimate to come to this."""
     estimate_per_error: float = 1.8
-    """Until an error has been seen, this is expected."""
+    """Where results are linear, steps follow the error that was seen. Until there is one, this is expected."""
     finest_error_per_first: float = 1e-5
     """The fifth step from the precision near `tol` is the last."""
     run_up_error: float = 3e-5
@@ -108,9 +106,7 @@ class Schedule:
             return self._at(last.error / _TUNING.ratio)
         if not is_known:
             excess = _TUNING.estimate_per_error * last.error / self.tol
-        needed = max(excess / _TUNING.aim_per_tol, _TUNING.least_ratio)
-        steps = math.ceil(math.log(needed, _TUNING.ratio))
-        return self._at(last.error / max(needed ** (1 / steps), _TUNING.least_ratio))
+        return self._at(last.error / tightening(excess, _TUNING.ratio))
 
     def is_last(self, precision: Precision) -> bool:
         return precision.error < _TUNING.finest_error_per_first * self._near_tol
@@ -128,11 +124,6 @@ class Schedule:
 
     def _at(self, error: float) -> Precision:
         return _precision(error, self.M, self.max_bond, self.wanted)
-
-
-def share_to_come(before: Precision, last: Precision) -> float:
-    """Of the change between two precisions, how much more would follow on the way to no error, if that is linear."""
-    return last.error / (before.error - last.error)
 
 
 def _precision(error: float, M: int, max_bond: int, wanted: Wanted) -> Precision:

@@ -38,7 +38,10 @@ from . import model
 from .long_runs import LongRun
 from .measurements import DEGENERATE, ERROR_PER_TOL, profile_fields
 
-_FIRST_CUTOFF, _FINEST_CUTOFF = 1e-7, 1e-17
+_FIRST_CUTOFF_PER_TOL = 0.01
+_ROUGHEST_CUTOFF, _ROUGHEST_CUTOFF_IF_HARD, _FINEST_CUTOFF = 1e-5, 1e-7, 1e-17
+_LOOSE_TOL, _NARROW_BOND = 3e-4, 24
+"""From this `tol` on, trials keep so few states."""
 _SAFETY = 2.0
 _ERROR_PER_AMPLITUDE = 0.01
 """Tunnelling between wells lives in faint states, whose loss moves the profiles by more than their weight."""
@@ -93,23 +96,10 @@ def _directly(points: Sequence[Point], hamiltonian: mps.MPO) -> list[Fields]:
 
 
 def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspace) -> list[Fields]:
-    first, weak_links = points[0], theorems.weak_links(hamiltonian)
-    stiffness = max(stiffness_of(hamiltonian), theorems.dilution(hamiltonian.chain))
-    final = mps.Settings(
-        cutoff=_FINEST_CUTOFF,
-        max_bond=first.max_bond,
-        tolerance=first.tol / stiffness,
-        memory=workspace.memory,
-        scratch=workspace.folder,
-    )
-    first_cutoff = max(min(_FIRST_CUTOFF, first.tol / 100) / stiffness**2, _FINEST_CUTOFF)
-    error_per_change = _error_per_change(hamiltonian)
-    schedule = BondSchedule(final, first_cutoff, stiffness, weak_links, STAGES_FOR_A_TREND, error_per_change)
-
+    schedule, trials = _schedule_and_trials(points[0], hamiltonian, workspace)
     run = LongRun(points, hamiltonian, workspace)
     groups = run.saved_candidates()
     if len(fresh := np.setdiff1d(range(len(points)), run.resumed)):
-        trials = Search(mps.Settings(max_bond=first.max_bond), first.states, weak_links)
         groups += [group.owned_by(fresh) for group in first_candidates(hamiltonian.take(fresh), None, trials)]
     goal = _ErrorEstimate(points, schedule, ~theorems.is_homogeneous(hamiltonian))
     search = StagedSearch(hamiltonian.chain, groups, schedule, goal)
@@ -117,11 +107,39 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspa
         run.record(swept, search.groups)
 
     candidates = [_candidates_of(search.groups, owner) for owner in range(len(points))]
-    levels = _final_levels(search.groups, np.array([each[0].energy[0] for each in candidates]), final)
+    levels = _final_levels(search.groups, np.array([each[0].energy[0] for each in candidates]), schedule.final)
     results = [_result(goal, owner, candidates[owner], levels[owner]) for owner in range(len(points))]
     for owner, warning in run.warnings.items():
         results[owner]["warning"] = warning
     return results
+
+
+def _schedule_and_trials(point: Point, hamiltonian: mps.MPO, workspace: Workspace) -> tuple[BondSchedule, Search]:
+    """Close levels need faint states whatever the `tol`, so only a lattice that shows no sign of them starts rough."""
+    weak_links, error_per_change = theorems.weak_links(hamiltonian), _error_per_change(hamiltonian)
+    stiffness = max(stiffness_of(hamiltonian), theorems.dilution(hamiltonian.chain))
+    final = mps.Settings(
+        cutoff=_FINEST_CUTOFF,
+        max_bond=point.max_bond,
+        tolerance=point.tol / stiffness,
+        memory=workspace.memory,
+        scratch=workspace.folder,
+    )
+    trials = Search(mps.Settings(max_bond=point.max_bond), point.states, weak_links)
+    cutoff, weight_per_error = _FIRST_CUTOFF_PER_TOL * point.tol, 0
+    if stiffness > 1 or weak_links or hamiltonian.terms.density_density is not None:
+        cutoff = min(cutoff, _ROUGHEST_CUTOFF_IF_HARD) / stiffness**2
+    else:
+        if point.tol >= _LOOSE_TOL:
+            trials = trials._replace(trial_bond=_NARROW_BOND)
+        if not error_per_change:
+            feels_amplitudes = _has_measurements(point) or not theorems.is_homogeneous(hamiltonian).all()
+            weight_per_error = 2 if feels_amplitudes else 1
+    cutoff = min(max(cutoff, _FINEST_CUTOFF), _ROUGHEST_CUTOFF)
+    schedule = BondSchedule(
+        final, cutoff, stiffness, weak_links, STAGES_FOR_A_TREND, error_per_change, weight_per_error
+    )
+    return schedule, trials
 
 
 def _error_per_change(hamiltonian: mps.MPO) -> float:
@@ -212,10 +230,14 @@ def _final_levels(groups: Sequence[Candidates], lowest: np.ndarray, settings: mp
     for group in groups:
         has_won = group.energy == lowest[group.owners]
         levels[group.owners[has_won]] = group.found.levels[has_won]
-        if len(rows := np.flatnonzero(has_won & group.stages[-1].is_limited)):
+        if len(rows := np.flatnonzero(has_won & _is_at_the_limit(group.stages[-1], settings))):
             limited = group.take(rows)
             levels[limited.owners] = polished_levels(limited.hamiltonian, limited.found.state, settings)
     return levels
+
+
+def _is_at_the_limit(stage: Stage, settings: mps.Settings) -> np.ndarray:
+    return stage.is_limited & (stage.bond_limit >= settings.max_bond)
 
 
 def _candidates_of(groups: Sequence[Candidates], owner: int) -> list[Candidates]:

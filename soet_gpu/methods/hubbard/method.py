@@ -56,6 +56,9 @@ class _SolverCosts:
     elements_without_spin_symmetry: float = 4.0
     copies_of_a_state: float = 12.0
     workspace_per_channel: float = 50.0
+    bond_per_root_site: float = 3.5
+    bond_per_hop: float = 4.0
+    """The bond that meets `tol` grows as its inverse fourth root, and by this factor with each hop across a cut."""
     widest_cheap_bond: float = 2000.0
     """Beyond it the products set the time, which then grows with χ³."""
     most_states_solved_directly: int = 4_200_000
@@ -156,13 +159,19 @@ def _cost_of_dmrg(point: Point) -> Cost:
     if point.lattice.has_second_hops or point.hopping:
         hops *= 2
     channels, bond = 2 + (3 if point.V else 2) * hops, point.widest_bond
-    elements = bond**2 * (1 if is_spin_adapted else _MODEL.elements_without_spin_symmetry)
+    per_square = 1 if is_spin_adapted else _MODEL.elements_without_spin_symmetry
     held = _MODEL.copies_of_a_state * point.sites + _MODEL.workspace_per_channel * (channels + 4 * point.states)
-    memory = _MODEL.bytes_per_element * elements * (held + min(channels * point.sites, held / 2))
-    seconds = _MODEL.seconds_per_element * elements * point.sites * channels * point.states
+    memory = _MODEL.bytes_per_element * per_square * bond**2 * (held + min(channels * point.sites, held / 2))
+    bond = min(bond, _bond_for_tol(point, hops))
+    seconds = _MODEL.seconds_per_element * per_square * bond**2 * point.sites * channels * point.states
     if dimension(point) <= _MODEL.most_states_solved_directly:
         memory = max(memory, _MODEL.direct_bytes_per_state * dimension(point) * point.states)
     return Cost(seconds * max(1, bond / _MODEL.widest_cheap_bond), memory + _MODEL.bytes_per_member)
+
+
+def _bond_for_tol(point: Point, hops: int) -> float:
+    on_a_chain = _MODEL.bond_per_root_site * math.sqrt(point.sites * point.states) / point.tol**0.25
+    return on_a_chain * _MODEL.bond_per_hop ** min(hops - 1, 8)
 
 
 class _Solver(NamedTuple):

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mps.devices.backend import Array, to_host
+from mps.sweeps.tightening import share_to_come
 
 from ...impurity.compression import Spectrum
 from ...impurity.hardness import Hardness, has_too_small_a_bath
 from ...impurity.members import put
-from ...impurity.precision import Precision, Schedule, Wanted, share_to_come
+from ...impurity.precision import Precision, Schedule, Wanted
 from ...impurity.solver import ActiveSpaceSolver, Problems
 from .mean_field import MeanField, with_potential
 
@@ -53,7 +54,7 @@ def cluster_energies(problems: Sequence[ClusterProblem], max_bond: int, xp: Modu
     precision = schedule.after(before, np.inf)
     while True:
         latest = _solved(solver, members, [problems[member] for member in members.tolist()], precision, xp)
-        to_come = share_to_come(before, precision) * (latest.energy - energy)
+        to_come = share_to_come(before.error, precision.error) * (latest.energy - energy)
         error = latest.error + _SAFETY * abs(to_come)
         put(found, members, latest._replace(energy=latest.energy + to_come, error=error))
         goes_on = (error > allowed[members]) & (latest.bond_dimension < max_bond)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mps.devices.backend import Array, namespace
+from mps.sweeps.tightening import share_to_come
 
 from ...impurity.embedding import Solution
-from ...impurity.precision import Precision, share_to_come
+from ...impurity.precision import Precision
 from ...impurity.solver import Quality
 from .descent import Noise, Objective, Step, Values
 from .systems import Systems
@@ -68,7 +69,7 @@ def left_after(change: np.ndarray, below: Precision, precision: Precision) -> np
     """What the `precision` leaves, given the `change` of the results since the one `below`."""
     if not precision.is_linear:
         return _MODEL.share_of_change * change + precision.error
-    distance = share_to_come(below, precision) * change
+    distance = share_to_come(below.error, precision.error) * change
     return _MODEL.error_per_extrapolation * distance + _MODEL.share_of_typical_error * precision.error
 
 

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mps.devices.backend import Array, namespace, to_host
+from mps.sweeps.tightening import share_to_come
 
 from ...impurity.embedding import ImpuritySolver, Solution
 from ...impurity.hardness import has_smooth_errors, keeps_all_sites
 from ...impurity.members import put, take
 from ...impurity.obstacles import Obstacle
-from ...impurity.precision import Precision, Schedule, Wanted, share_to_come
+from ...impurity.precision import Precision, Schedule, Wanted
 from ...impurity.reference import Reference
 from ...impurity.solver import Quality
 from . import estimate
@@ -210,7 +211,7 @@ class Refinement:
 
     def _extrapolate(self, members: np.ndarray, precision: Precision, below: _StageBelow) -> None:
         """Carry the results of `members` on, along the line through their last two stages, to no error at all."""
-        index, share = namespace(self._systems.U).asarray(members), share_to_come(below.precision, precision)
+        index, share = namespace(self._systems.U).asarray(members), share_to_come(below.precision.error, precision.error)
         for name, value in self._values.items():
             value[index] = value[index] + share * (value[index] - below.values[name][index])
 
