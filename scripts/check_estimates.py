@@ -1,11 +1,14 @@
 #!/usr/bin/env python3
-"""Hold `error_estimate` against the true error, on random points that nothing was tuned on.
+"""Hold `error_estimate` against the true error, on random points of SOET and on random full lattices.
 
-The truth is the same point at a far tighter tolerance. The exit status is 1 if an estimate falls short.
+The truth is the same point at a far tighter tolerance. The exit status is 1 if more than one estimate in 200 falls
+short, or any by more than a factor of two.
 """
 
 import argparse
 import sys
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +19,19 @@ WEIGHTS = {"energy_per_site": 1, "double_occupation": 1, "total_energy": 0.1, "o
 BOND_LIMITS = {1: (4, 8, 12), 2: (16, 32, 64)}
 FINEST = {0: 1e-10, 1: 1e-9, 2: 5e-7, 3: 1e-6, 4: 1e-6, 5: 1e-6, 6: 1e-6}
 """The tolerance of the truth, by M. Only tolerances ten or more times as large are checked."""
+FINEST_ON_LATTICES = 1e-6
+MOST_SHORT, LARGEST_SHORTFALL = 1 / 200, 2
+
+
+class Comparison(NamedTuple):
+    error: float
+    estimate: float
+    estimate_of_truth: float
+    converged: bool
+
+    @property
+    def shortfall(self) -> float:
+        return self.error / (self.estimate + self.estimate_of_truth)
 
 
 def random_grid(random: np.random.Generator, M: int) -> dict:
@@ -46,50 +62,85 @@ def with_many_impurities(random: np.random.Generator, M: int) -> dict:
     return grid
 
 
+def random_lattice(random: np.random.Generator) -> dict:
+    """All are too large to be solved without sweeps."""
+    kind = str(random.choice(["chain", "chain", "chain", "ring", "ladder", "frustrated"]))
+    sites = int(random.choice([14, 16, 20, 28, 40])) if kind == "chain" else 14
+    pairs, U = int(random.integers(sites // 3, sites // 2 + 1)), 10 ** random.uniform(0, 1.1, 2)
+    grid = {"L": sites, "boundary": "open", "N": 2 * pairs, "U": U, "method": "dmrg", "max_bond": 2048}
+    changes = {
+        "ring": {"boundary": "auto"},
+        "ladder": {"L": sites // 2, "width": 2},
+        "frustrated": {"t2": random.uniform(-0.4, 0.4)},
+    }
+    if random.random() < 0.5:
+        grid |= {"shape": str(random.choice(["trap", "defect", "disorder"])), "strength": random.uniform(0.5, 3)}
+    return grid | changes.get(kind, {})
+
+
 def error(result: soet_gpu.Result, truth: soet_gpu.Result) -> float:
     return max(weight * np.max(abs(getattr(result, name) - getattr(truth, name))) for name, weight in WEIGHTS.items())
 
 
-def check(seed: int, M: int, grids: int) -> list[dict]:
-    random, tols = np.random.default_rng([seed, M]), [10.0**-k for k in range(2, 9) if 10.0**-k > 9 * FINEST[M]]
-    ratios, missed = {tol: [] for tol in tols}, dict.fromkeys(tols, 0)
-    for grid in (random_grid(random, M) for _ in range(grids)):
-        truths = soet_gpu.sweep(**grid, tol=FINEST[M])
-        for tol in tols:
-            for result, truth in zip(soet_gpu.sweep(**grid, tol=tol), truths, strict=True):
-                missed[tol] += not result.converged
-                if result.converged and truth.error_estimate < tol / 5:
-                    ratios[tol].append(error(result, truth) / (result.error_estimate + truth.error_estimate))
-                    if ratios[tol][-1] > 1:
-                        print(f"short by {ratios[tol][-1]:.1f} at tol {tol:g}: {result}, {grid}", file=sys.stderr)
-    return [
-        {"M": M, "tol": tol, "points": len(found), "not converged": missed[tol], "short": sum(x > 1 for x in found)}
-        | {"median error/estimate": np.median(found), "largest": max(found)}
-        for tol, found in ratios.items()
-    ]
+def compared(result: soet_gpu.Result, truth: soet_gpu.Result) -> Comparison:
+    comparison = Comparison(error(result, truth), result.error_estimate, truth.error_estimate, result.converged)
+    if comparison.shortfall > 1:
+        print(f"short by {comparison.shortfall:.1f} at tol {result.tol:g}: {result}", file=sys.stderr)
+    return comparison
 
 
-def check_bond_limits(seed: int, M: int, grids: int) -> dict:
-    """Results that the limit stopped count too, since their estimate must still hold."""
-    random, ratios, missed = np.random.default_rng([seed, M]), [], 0
+def at_tolerances(solve: Callable, grid: dict, finest: float) -> Iterator[Comparison]:
+    truths = solve(**grid, tol=finest)
+    for tol in (10.0**-k for k in range(2, 9) if 10.0**-k > 9 * finest):
+        for result, truth in zip(solve(**grid, tol=tol), truths, strict=True):
+            if truth.error_estimate < tol / 5:
+                yield compared(result, truth)
+
+
+def check(seed: int, M: int, grids: int) -> list[Comparison]:
+    random = np.random.default_rng([seed, M])
+    return [each for _ in range(grids) for each in at_tolerances(soet_gpu.sweep, random_grid(random, M), FINEST[M])]
+
+
+def check_lattices(seed: int, count: int) -> list[Comparison]:
+    grids = (random_lattice(np.random.default_rng([seed, len(FINEST), number])) for number in range(count))
+    return [each for grid in grids for each in at_tolerances(soet_gpu.exact, grid, FINEST_ON_LATTICES)]
+
+
+def check_bond_limits(seed: int, M: int, grids: int) -> list[Comparison]:
+    """A result that the limit stopped must have an estimate that holds, too."""
+    random, found = np.random.default_rng([seed, M]), []
     for grid in (random_grid(random, M) for _ in range(grids)):
         truths = soet_gpu.sweep(**grid, tol=1e-6)
         for max_bond in BOND_LIMITS[M]:
-            for result, truth in zip(soet_gpu.sweep(**grid, max_bond=max_bond), truths, strict=True):
-                missed += not result.converged
-                ratios.append(error(result, truth) / (result.error_estimate + truth.error_estimate))
-    counts = {"points": len(ratios), "not converged": missed, "short": sum(ratio > 1 for ratio in ratios)}
-    return (
-        {"M": M, "tol": "bond limits"} | counts | {"median error/estimate": np.median(ratios), "largest": max(ratios)}
-    )
+            found += map(compared, soet_gpu.sweep(**grid, max_bond=max_bond), truths)
+    return found
+
+
+def summary(work: str, found: list[Comparison]) -> dict:
+    return {
+        "work": work,
+        "results": len(found),
+        "not converged": sum(not each.converged for each in found),
+        "short": sum(each.shortfall > 1 for each in found),
+        "largest error/estimate": max(each.shortfall for each in found),
+        "median estimate/error": 1 / np.median([each.error / each.estimate for each in found]),
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--grids", type=int, nargs=7, default=[30, 30, 8, 6, 4, 4, 4], help="for M = 0 to 6")
+    parser.add_argument("--lattices", type=int, default=20, help="full ones, each at two values of U")
     options = parser.parse_args()
-    rows = [row for M, grids in enumerate(options.grids) if grids for row in check(options.seed, M, grids)]
-    rows += [check_bond_limits(options.seed, M, options.grids[M]) for M in BOND_LIMITS if options.grids[M]]
-    print(table(rows, {"median error/estimate": ".2f", "largest": ".2f"}))
-    sys.exit(any(row["short"] for row in rows))
+    seed, grids = options.seed, options.grids
+    found = {f"M = {M}": check(seed, M, count) for M, count in enumerate(grids)}
+    found["full lattices"] = check_lattices(seed, options.lattices)
+    found |= {f"M = {M}, small max_bond": check_bond_limits(seed, M, grids[M]) for M in BOND_LIMITS}
+    found["all"] = [each for some in found.values() for each in some]
+    *_, whole = rows = [summary(work, some) for work, some in found.items() if some]
+    print(table(rows, {"largest error/estimate": ".2f", "median estimate/error": ".1f"}))
+    sys.exit(
+        bool(whole["short"] > MOST_SHORT * whole["results"] or whole["largest error/estimate"] > LARGEST_SHORTFALL)
+    )

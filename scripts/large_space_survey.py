@@ -164,13 +164,13 @@ def by_lanczos(problem: Problem, seed: int = 0) -> Solution:
     return Solution(energy, occupations, (ups * (chances @ downs)).sum(axis=0))
 
 
-def through_hubbard(problem: Problem, method: str) -> Solution:
+def through_hubbard(problem: Problem, method: str, tol: float = TOL) -> Solution:
     up, down = problem.particles
     options = {"hopping": problem.hopping, "potential": problem.potential, "N": up + down, "sz": (up - down) / 2}
     options |= {"U": problem.U, "V": problem.V, "u_profile": problem.u_profile}
     if problem.field.any():
         options["spin_field"] = problem.field
-    (result,) = soet_gpu.exact(**options, method=method, tol=TOL, device="cpu")
+    (result,) = soet_gpu.exact(**options, method=method, tol=tol, device="cpu")
     return Solution(
         result.total_energy, result.occupations, result.double_occupations, result.message, result.error_estimate
     )
@@ -194,18 +194,20 @@ def error_of(found: Solution, exact: Solution) -> float:
     return max(error, on_sites / 10, abs(doubles.mean()))
 
 
-def check(seed: int, number: int, states: tuple[int, int] = STATES, solver: str = "sweeps") -> Verdict:
+def check(
+    seed: int, number: int, states: tuple[int, int] = STATES, solver: str = "sweeps", tol: float = TOL
+) -> Verdict:
     problem, started = random_problem(np.random.default_rng([seed, number]), states), time.process_time()
     with mock.patch.object(direct, "MOST_STATES", 0 if solver == "sweeps" else states[1]):
         if solver == "ed":
-            found = through_hubbard(problem, "ed")
+            found = through_hubbard(problem, "ed", tol)
         else:
-            found = through_mps(problem) if number % 4 == 3 else through_hubbard(problem, "dmrg")
+            found = through_mps(problem) if number % 4 == 3 else through_hubbard(problem, "dmrg", tol)
     seconds = time.process_time() - started
     error = error_of(found, by_lanczos(problem))
-    outcome = "flagged" if found.message else "right" if error <= TOL else "wrong"
+    outcome = "flagged" if found.message else "right" if error <= tol else "wrong"
     return Verdict(
-        problem.shape, outcome, error / TOL, error / (found.error_estimate + ACCURACY), seconds, found.message
+        problem.shape, outcome, error / tol, error / (found.error_estimate + ACCURACY), seconds, found.message
     )
 
 
@@ -224,9 +226,10 @@ if __name__ == "__main__":
     parser.add_argument("--lattices", type=int, default=500)
     parser.add_argument("--states", type=int, nargs=2, default=STATES, help="the fewest and the most in a space")
     parser.add_argument("--solver", choices=["sweeps", "direct", "ed"], default="sweeps", help="to be tried")
+    parser.add_argument("--tol", type=float, default=TOL)
     options, by_shape = parser.parse_args(), defaultdict(list)
     for number in range(options.lattices):
-        verdict = check(options.seed, number, options.states, options.solver)
+        verdict = check(options.seed, number, options.states, options.solver, options.tol)
         print(number, *verdict, file=sys.stderr, flush=True)
         by_shape[verdict.shape].append(verdict)
         by_shape["all"].append(verdict)

@@ -87,7 +87,7 @@ def _by_sweeps(hamiltonian: MPO, start: MPS | None, search: Search, stiffness: f
     settings = search.settings
     warm = replace(settings, perturbation=min(settings.perturbation, _WARM_PERTURBATION))
     schedule = BondSchedule(warm, settings.cutoff, stiffness, search.weak_links)
-    staged = StagedSearch(hamiltonian.chain, first_candidates(hamiltonian, start, search), schedule)
+    staged = StagedSearch(hamiltonian.chain, first_candidates(hamiltonian, start, search), search, schedule)
     for _ in staged:
         pass
     tolerance = np.broadcast_to(settings.tolerance, len(hamiltonian))
@@ -107,7 +107,7 @@ def _settled(group: Candidates, schedule: BondSchedule, tolerance: np.ndarray) -
         return group
     allowed, unperturbed = tolerance[group.owners], replace(schedule.final, perturbation=0)
     found = sweep_to(
-        group.hamiltonian, group.found.state, unperturbed, allowed, allowed, schedule.stiffness, schedule.weak_links
+        group.hamiltonian, group.found.state, unperturbed, allowed, allowed, schedule.stiffness, schedule.hard_cuts
     )
     return replace(group, found=replace(found, sweeps=group.found.sweeps + found.sweeps))
 

@@ -40,10 +40,15 @@ class StagedSearch:
     """
 
     def __init__(
-        self, chain: Chain, groups: Sequence[Candidates], schedule: BondSchedule, goal: Goal | None = None
+        self,
+        chain: Chain,
+        groups: Sequence[Candidates],
+        search: Search,
+        schedule: BondSchedule,
+        goal: Goal | None = None,
     ) -> None:
         self.groups = list(groups)
-        self._chain, self._schedule, self._goal = chain, schedule, goal
+        self._chain, self._search, self._schedule, self._goal = chain, search, schedule, goal
         self._batch = 1 + max(group.owners.max() for group in groups)
 
     def __iter__(self) -> Iterator[Candidates]:
@@ -96,13 +101,12 @@ class StagedSearch:
         self.groups = survivors
 
     def _try_higher_spins(self) -> None:
-        search = Search(self._schedule.final, 1, self._schedule.weak_links)
         for index, group in enumerate(self.groups):
             if not group.has_untried_spins:
                 continue
             if self._is_finished(group).any() or (group.has_trend and self._leads(group).any()):
                 self.groups[index] = replace(group, has_untried_spins=False)
-                self.groups.append(with_higher_spin(group, search))
+                self.groups.append(with_higher_spin(group, self._search))
 
     def _give_up_multiplets(self) -> None:
         """A multiplet needs wider bonds than one of its states. If it just misses, that state goes on alone."""

@@ -51,7 +51,7 @@ class Search(NamedTuple):
     settings: Settings
     roots: int = 1
     weak_links: frozenset[int] = frozenset()
-    """As `sweep_to` takes them."""
+    """The cuts that `theorems.weak_links` gives."""
     trial_bond: int = 64
 
 

@@ -176,11 +176,11 @@ def sweep_to(
     first: np.ndarray,
     later: np.ndarray,
     stiffness: float = 1,
-    weak_links: Collection[int] = (),
+    hard_cuts: Collection[int] = (),
 ) -> GroundState:
     """Sweep from `start` until each member's change is within its tolerance, which is `first` in the first sweep.
 
-    The eigensolver works harder for a greater `stiffness`, and on the way back hardest at the cuts in `weak_links`.
+    The eigensolver works harder for a greater `stiffness`, and on the way back hardest at the `hard_cuts`.
     """
     batch, tolerance = len(start), first.copy()
     discarded, change = np.zeros((2, batch))
@@ -193,7 +193,7 @@ def sweep_to(
         steps = _steps(stiffness, sweep)
         tolerance[active] = (later if sweep else first)[active]
         with np.errstate(invalid="ignore"):  # a failed member is NaN throughout
-            discarded[active], change[active], last = _sweep(sweeper, rules, steps, weak_links, last, tolerance[active])
+            discarded[active], change[active], last = _sweep(sweeper, rules, steps, hard_cuts, last, tolerance[active])
         levels[active] = sweeper.levels()
         sweeps[active] += 1
         at_full_accuracy = rules[0].cutoff == settings.cutoff
@@ -248,7 +248,7 @@ def _sweep(
     sweeper: Sweeper,
     rules: Sequence[Truncation],
     steps: int,
-    weak_links: Collection[int],
+    hard_cuts: Collection[int],
     last: Pass | None,
     tolerance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, Pass | None]:
@@ -260,7 +260,7 @@ def _sweep(
             idle = Truncation(_CUTOFF_SHARE_WHEN_IDLE * rules[1].cutoff, rules[1].max_bond, 0)
             sweeper.run_pass(idle, 0, False)
             return discarded, change, None
-    back = sweeper.run_pass(rules[1], steps, True, weak_links)
+    back = sweeper.run_pass(rules[1], steps, True, hard_cuts)
     return *_summarise(outward, back), back
 
 

@@ -35,6 +35,7 @@ class _StageTuning:
     cheap_bond: int = 128
     """Up to here a sweep costs so little that it is worth perturbing, and repeating for a small gain."""
     most_patience: float = 16.0
+    patience_at_the_cutoff: float = 8.0
     perturbation_per_cutoff: float = 1e5
     perturbation_decay: float = 1e-3
     most_sweeps: int = 20
@@ -112,7 +113,7 @@ class BondSchedule:
     final: Settings
     first_cutoff: float
     stiffness: float
-    weak_links: frozenset[int]
+    hard_cuts: frozenset[int]
     fewest_stages: int = 1
     """Up to the first at the final bond limit."""
     error_per_change: float = 0.0
@@ -165,8 +166,9 @@ class BondSchedule:
         most, earlier = min(_TUNING.most_sweeps, settings.max_sweeps), list[_Motion]()
         for sweep in range(most):
             stiffness = self.stiffness * 2 ** max(0, sweep - 3)
-            found = sweep_to(hamiltonian, state, one_sweep, tolerance, tolerance, stiffness, self.weak_links)
-            patience = np.where(found.ending == Ending.TOO_NARROW, self._patience(settings.max_bond), 1)
+            found = sweep_to(hamiltonian, state, one_sweep, tolerance, tolerance, stiffness, self.hard_cuts)
+            at_the_cutoff = _TUNING.patience_at_the_cutoff if found.state.bond_dimension <= _TUNING.cheap_bond else 1
+            patience = np.where(found.ending == Ending.TOO_NARROW, self._patience(settings.max_bond), at_the_cutoff)
             truncation_cost = cost_per_weight * found.discarded_weight
             gains_energy = patience * found.change**2 > truncation_cost
             moves_results = self.error_per_change * found.change > np.maximum(truncation_cost, tolerance / 3)
@@ -195,9 +197,9 @@ class Extrapolated(NamedTuple):
     """From the last stage, with what its sweeps left undone."""
 
 
-def steps_to_come(before: Stage, last: Stage) -> np.ndarray:
-    """How many times the change between two stages is still to come."""
-    ratio = np.minimum(last.discarded_weight / (before.discarded_weight + 1e-300), _LARGEST_RATIO)
+def steps_to_come(before: Stage, last: Stage, power: float = 1) -> np.ndarray:
+    """How many times the change between two stages is still to come, in what follows this `power` of the weight."""
+    ratio = np.minimum((last.discarded_weight / (before.discarded_weight + 1e-300)) ** power, _LARGEST_RATIO)
     return share_to_come(np.ones_like(ratio), ratio)
 
 

@@ -19,8 +19,8 @@ from .update import BondUpdate, optimise, split, turn
 
 _LEAST_PENALTY = 0.5
 """In units of the largest hop. It covers what truncation adds to the spread of the roots' energies within a sweep."""
-_STEPS_AT_A_WEAK_LINK = 40
-"""States that differ in the charge on its two sides may lie very close. Few steps leave them mixed, for any sweeps."""
+_STEPS_AT_A_HARD_CUT = 40
+"""Few steps leave close states mixed for any number of sweeps, such as two with other charges behind a weak link."""
 _SHARE_OF_MEMORY = 0.4
 """For the environments. The state and the work on one bond take the rest."""
 
@@ -88,8 +88,8 @@ class Sweeper:
     def has_outgrown_its_packing(self) -> bool:
         return self._began_in_lanes and not self._suits_lanes()
 
-    def run_pass(self, rule: Truncation, steps: int, two_site: bool = True, weak_links: Collection[int] = ()) -> Pass:
-        """With `steps` of the eigensolver at each bond, but many more at the cuts that are `weak_links`."""
+    def run_pass(self, rule: Truncation, steps: int, two_site: bool = True, hard_cuts: Collection[int] = ()) -> Pass:
+        """With `steps` of the eigensolver at each bond, but many more at the `hard_cuts`."""
         packing, direction, tensors, bonds = self._packing, self._direction, self._tensors, self._bonds
         operators, environments = self._operators, self._environments
         chain, channels, widths = self._layout.chain, self._layout.channels, self._layout.numbers
@@ -103,7 +103,7 @@ class Sweeper:
         for site, neighbour, near, middle, far in zip(sites, sites[1:], cuts, cuts[1:], cuts[2:], strict=False):
             ahead = (environments[far], operators[neighbour]) if two_site else (environments[middle],)
             spins = self._layout.spins_on(bonds[near], bonds[far])[: 1 + two_site]
-            here = update._replace(steps=_STEPS_AT_A_WEAK_LINK) if middle in weak_links else update
+            here = update._replace(steps=_STEPS_AT_A_HARD_CUT) if middle in hard_cuts else update
             behind, theta, vectors, importance, report = packing.run(
                 optimise(here, chain.carried[site], chain.carried[neighbour]),
                 (bonds[near], bonds[middle], bonds[far], *spins),

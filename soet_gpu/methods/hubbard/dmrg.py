@@ -28,6 +28,7 @@ from mps.sweeps.stages import (
     is_adrift,
     steps_to_come,
 )
+from mps.sweeps.tightening import share_to_come
 from mps.tensors.hamiltonian import assembled
 from mps.tensors.roots import root
 
@@ -53,6 +54,7 @@ _ERROR_PER_LOST_STATE_IF_SLOW = 0.7
 """So do the profiles, where slow motions respond to what is lost."""
 _MOST_GAIN_PER_STAGE = 100.0
 """A stage lowers the cutoff tenfold. One that seems to gain far more may have left a slow motion unfinished."""
+_SLOWEST_CREEP = 0.9
 _ODD_WITHIN = 0.75
 _ADRIFT = (
     "the energy has settled, but the state still drifts: beside the largest terms, its levels lie too close for DMRG "
@@ -102,7 +104,7 @@ def _by_sweeps(points: Sequence[Point], hamiltonian: mps.MPO, workspace: Workspa
     if len(fresh := np.setdiff1d(range(len(points)), run.resumed)):
         groups += [group.owned_by(fresh) for group in first_candidates(hamiltonian.take(fresh), None, trials)]
     goal = _ErrorEstimate(points, schedule, ~theorems.is_homogeneous(hamiltonian))
-    search = StagedSearch(hamiltonian.chain, groups, schedule, goal)
+    search = StagedSearch(hamiltonian.chain, groups, trials, schedule, goal)
     for swept in search:
         run.record(swept, search.groups)
 
@@ -136,9 +138,9 @@ def _schedule_and_trials(point: Point, hamiltonian: mps.MPO, workspace: Workspac
             feels_amplitudes = _has_measurements(point) or not theorems.is_homogeneous(hamiltonian).all()
             weight_per_error = 2 if feels_amplitudes else 1
     cutoff = min(max(cutoff, _FINEST_CUTOFF), _ROUGHEST_CUTOFF)
-    schedule = BondSchedule(
-        final, cutoff, stiffness, weak_links, STAGES_FOR_A_TREND, error_per_change, weight_per_error
-    )
+    # A few steps of the eigensolver hardly move a state towards one that lies close below. Many steps show the way.
+    hard_cuts = weak_links | {point.sites // 2} if error_per_change else weak_links
+    schedule = BondSchedule(final, cutoff, stiffness, hard_cuts, STAGES_FOR_A_TREND, error_per_change, weight_per_error)
     return schedule, trials
 
 
@@ -170,21 +172,33 @@ class _ErrorEstimate:
     def history(self, owner: int, stages: Sequence[Stage]) -> np.ndarray:
         """After each stage. The first has none, as it shows no trend."""
         point, last, errors = self.points[owner], stages[-1], [np.nan]
-        for before, stage in pairwise(stages):
-            errors.append(np.fmax(self._error(owner, before, stage), errors[-1] / _MOST_GAIN_PER_STAGE))
+        moves = [np.inf, *(_distance(point, *pair) for pair in pairwise(stages))]
+        for (before, stage), (earlier_move, move) in zip(pairwise(stages), pairwise(moves), strict=True):
+            error = max(self._error(owner, before, stage, move), self._left_by_creeping(stage, earlier_move, move))
+            errors.append(np.fmax(error, errors[-1] / _MOST_GAIN_PER_STAGE))
         if last.is_limited and point.max_bond <= LARGEST_STIFLING_BOND:  # such a state shows no trend to follow
             errors[-1] = np.fmax(errors[-1], (last.levels[-1] - _lower_bound(point)) / _energy_per_tol(point))
         return np.array(errors)
 
-    def _error(self, owner: int, before: Stage, stage: Stage) -> float:
+    def _error(self, owner: int, before: Stage, stage: Stage, move: float) -> float:
+        """The profiles have made this `move` since the stage `before`."""
         point, share = self.points[owner], _SAFETY * steps_to_come(before, stage) + 0.25
         truncation_cost = ENERGY_PER_WEIGHT * self.schedule.stiffness * point.sites * stage.discarded_weight
         energy_error = max(share * abs(stage.levels - before.levels).max(), _SAFETY * truncation_cost)
-        trend = max(energy_error / _energy_per_tol(point), share * _distance(point, before, stage))
+        if self.has_barriers[owner]:  # the profiles then follow the discarded amplitude
+            share = max(share, _SAFETY * steps_to_come(before, stage, 0.5))
+        trend = max(energy_error / _energy_per_tol(point), share * move)
         rounding = ROUNDING * (abs(stage.levels[0]) + 1)
         return (
             trend + self._unsettled(before, stage, truncation_cost) + self._of_lost_amplitudes(owner, stage) + rounding
         )
+
+    def _left_by_creeping(self, stage: Stage, earlier_move: float, move: float) -> float:
+        """Moves of the profiles that shrink more slowly than the cutoff belong to a slow motion, and add up."""
+        if not self.schedule.error_per_change or stage.is_limited:
+            return 0.0
+        ratio = min(move / (earlier_move + 1e-300), _SLOWEST_CREEP)
+        return _SAFETY * move * share_to_come(1.0, ratio)
 
     def _unsettled(self, before: Stage, stage: Stage, truncation_cost: float) -> float:
         if self.schedule.error_per_change and not stage.is_limited and stage.change > before.change / 2:
