@@ -87,6 +87,11 @@ def is_nodeless(hamiltonian: MPO) -> np.ndarray:
     return (is_line & (is_open | is_closed_shell)).all(axis=1)
 
 
+def is_bipartite(hamiltonian: MPO) -> np.ndarray:
+    """Whether no loop has an odd number of hops. The lattice must be connected."""
+    return _sublattices(to_host(hamiltonian.terms.hopping[:, 0]) != 0).any(axis=1)
+
+
 def has_lowest_spin(hamiltonian: MPO) -> np.ndarray:
     """Whether a ground state has the total spin |Sz|, by the theorem above or by one of Lieb's two."""
     chain, terms = hamiltonian.chain, hamiltonian.terms.map(to_host)
@@ -123,10 +128,15 @@ def _is_uniform_hubbard(terms: Terms) -> np.ndarray:
 
 
 def _has_equal_sublattices(bonds: np.ndarray) -> np.ndarray:
-    """On a connected bipartite lattice, the sign of the sublattice is the null vector of the signless Laplacian."""
+    signs = _sublattices(bonds)
+    return signs.any(axis=1) & (signs.sum(axis=1) == 0)
+
+
+def _sublattices(bonds: np.ndarray) -> np.ndarray:
+    """±1 for each site of a connected lattice, from the null vector of the signless Laplacian. With none they are 0."""
     degrees = bonds.sum(axis=2)[:, :, None] * np.eye(bonds.shape[1])
     values, vectors = np.linalg.eigh(bonds + degrees)
-    return (values[:, 0] < 1e-10) & (np.sign(vectors[:, :, 0]).sum(axis=1) == 0)
+    return np.sign(vectors[:, :, 0]) * (values[:, :1] < 1e-10)
 
 
 def _is_connected(bonds: np.ndarray) -> np.ndarray:

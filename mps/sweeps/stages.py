@@ -217,6 +217,6 @@ def extrapolation_error(stages: Sequence[Stage]) -> np.ndarray:
     limit, distance = extrapolate(stages)
     if len(stages) < STAGES_FOR_A_TREND:
         return distance
-    share = _ERROR_PER_DISTANCE + _ERROR_PER_STEP * np.minimum(steps_to_come(*stages[-2:]), 1)[..., None]
+    share = _ERROR_PER_DISTANCE + _ERROR_PER_STEP * np.minimum(steps_to_come(stages[-2], stages[-1]), 1)[..., None]
     drift, unsettled = abs(limit - extrapolate(stages[:-1]).levels), stages[-1].change[..., None] ** 2
     return share * (distance - unsettled) + _ERROR_PER_DRIFT * drift + unsettled

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
 from mps.sweeps.tightening import tightening
 
 
@@ -126,11 +128,18 @@ class Schedule:
         return _precision(error, self.M, self.max_bond, self.wanted)
 
 
+def error_per_weight(M: int) -> float:
+    """What the weight that each bond discards typically does to the double occupation."""
+    return _TUNING.error_per_weight * min(max(M, 1), _TUNING.saturating_impurities) ** _TUNING.weight_growth
+
+
+def is_dilute(filling: np.ndarray) -> np.ndarray:
+    return np.minimum(filling, 2 - filling) < _TUNING.dilute_filling
+
+
 def _precision(error: float, M: int, max_bond: int, wanted: Wanted) -> Precision:
     amplitude = _TUNING.amplitude_per_root_error * error**0.5
-    weight = error / _TUNING.error_per_weight
-    if wanted is not Wanted.ENERGY:
-        weight /= min(max(M, 1), _TUNING.saturating_impurities) ** _TUNING.weight_growth
+    weight = error / error_per_weight(1 if wanted is Wanted.ENERGY else M)
     if wanted is Wanted.OCCUPATIONS:
         amplitude = min(amplitude, _TUNING.amplitude_per_error * error)
         weight = min(weight, (_TUNING.root_weight_per_error * error) ** 2)

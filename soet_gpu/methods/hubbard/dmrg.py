@@ -145,10 +145,11 @@ def _schedule_and_trials(point: Point, hamiltonian: mps.MPO, workspace: Workspac
 
 
 def _error_per_change(hamiltonian: mps.MPO) -> float:
-    """A dilute gas has slow motions. So has an uneven lattice with loops, large terms or V, as in a bound pair."""
+    """A dilute gas has slow motions. So has a frustrated lattice, or an uneven one with loops, large terms or V."""
     stiffness = stiffness_of(hamiltonian)
     is_plain_chain = theorems.is_nodeless(hamiltonian) & (stiffness == 1 and hamiltonian.terms.density_density is None)
-    if theorems.dilution(hamiltonian.chain) == 1 and (is_plain_chain | theorems.is_homogeneous(hamiltonian)).all():
+    is_plain_lattice = theorems.is_homogeneous(hamiltonian) & theorems.is_bipartite(hamiltonian)
+    if theorems.dilution(hamiltonian.chain) == 1 and (is_plain_chain | is_plain_lattice).all():
         return 0.0
     return min(_ERROR_PER_SLOW_CHANGE * stiffness, _ERROR_PER_CHANGE)
 

@@ -162,11 +162,11 @@ def _cost_of_dmrg(point: Point) -> Cost:
     per_square = 1 if is_spin_adapted else _MODEL.elements_without_spin_symmetry
     held = _MODEL.copies_of_a_state * point.sites + _MODEL.workspace_per_channel * (channels + 4 * point.states)
     memory = _MODEL.bytes_per_element * per_square * bond**2 * (held + min(channels * point.sites, held / 2))
-    bond = min(bond, _bond_for_tol(point, hops))
-    seconds = _MODEL.seconds_per_element * per_square * bond**2 * point.sites * channels * point.states
+    likely = min(bond, _bond_for_tol(point, hops))
+    seconds = _MODEL.seconds_per_element * per_square * likely**2 * point.sites * channels * point.states
     if dimension(point) <= _MODEL.most_states_solved_directly:
         memory = max(memory, _MODEL.direct_bytes_per_state * dimension(point) * point.states)
-    return Cost(seconds * max(1, bond / _MODEL.widest_cheap_bond), memory + _MODEL.bytes_per_member)
+    return Cost(seconds * max(1, likely / _MODEL.widest_cheap_bond), memory + _MODEL.bytes_per_member)
 
 
 def _bond_for_tol(point: Point, hops: int) -> float:

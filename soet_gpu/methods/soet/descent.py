@@ -61,6 +61,8 @@ class Objective(ABC):
     """How the error of each result counts towards `tol`, where that is not 1."""
     patience_in_open_shell = 7
     """Steps without progress. Each solve takes many sweeps there, and steps that stop shrinking seldom start again."""
+    has_accurate_steps = False
+    """Whether a small step is known to remove most of the error. Else all of it counts as error."""
 
     @abstractmethod
     def start(self, systems: Systems) -> Array:
@@ -93,6 +95,10 @@ class Objective(ABC):
     @abstractmethod
     def potential_per_density(self, systems: Systems, response: Response, n: Array, step: Step, rows: Array) -> Array:
         """How the potential of the `step` from `n` changes if `n` moves along each of the folded `rows`."""
+
+    def error_beyond(self, systems: Systems, n: Array, step: Step) -> Array | float:
+        """What the results may still change by, where the `step` from `n` leaves the ground that it was made for."""
+        return 0.0
 
     @abstractmethod
     def report(self, systems: Systems, w: Array, solution: Solution, step: Step) -> Values:

@@ -13,7 +13,7 @@ from mps.devices.backend import Array, namespace
 from mps.sweeps.tightening import share_to_come
 
 from ...impurity.embedding import Solution
-from ...impurity.precision import Precision
+from ...impurity.precision import Precision, error_per_weight, is_dilute
 from ...impurity.solver import Quality
 from .descent import Noise, Objective, Step, Values
 from .systems import Systems
@@ -25,12 +25,21 @@ ROUNDING = 1e-12
 class _ErrorModel:
     share_of_change: float = 0.4
     """Of the change between stages, a twelfth typically remains. This leaves room for a stage that gained little."""
-    error_per_extrapolation: float = 2.0
-    """Where the results are extrapolated, they keep at most this much of the distance..."""
-    share_of_typical_error: float = 0.2
-    """...and of the error that their precision typically leaves."""
-    error_per_amplitude: float = 0.08
+    error_per_extrapolation: float = 1.2
+    share_of_weight_if_extrapolated: float = 0.4
+    """Extrapolated results keep at most this much of the distance, and of the error that truncation causes."""
+    error_per_discarded_amplitude: float = 0.04
+    error_per_neglected_amplitude: float = 0.01
+    share_of_typical_error: float = 0.04
+    share_of_typical_error_if_dilute: float = 0.5
     """Two stages can agree by chance, so what the upper one is known to neglect counts as well."""
+    share_of_step: float = 0.35
+    share_of_free_step: float = 0.2
+    """The results include the last step. This much of it may be wrong, with impurities and without..."""
+    share_per_contraction: float = 0.5
+    share_per_free_potential: float = 80.0
+    largest_share_of_step: float = 2.0
+    """...and more if the steps shrink slowly, or reach beyond the linear response."""
     error_per_capped_weight: float = 300.0
     error_per_capped_amplitude: float = 0.1
     """What `max_bond` discards, at second and first order. Two stages share this error, and so cannot reveal it."""
@@ -59,25 +68,47 @@ class LastSolve(NamedTuple):
 
     remaining: np.ndarray
     """What one more self-consistent step, or one more sweep, would change. NaN if the solve failed."""
+    left: np.ndarray
+    """What the results still lack, since they include that step."""
     has_small_gap: np.ndarray
     setback: np.ndarray
     """As in `Descent`."""
     quality: Quality
 
+    @classmethod
+    def unknown(cls, batch: int) -> "LastSolve":
+        remaining, left = np.full((2, batch), np.inf)
+        return cls(remaining, left, np.zeros(batch, bool), np.zeros(batch), Quality.unknown(batch))
 
-def left_after(change: np.ndarray, below: Precision, precision: Precision) -> np.ndarray:
-    """What the `precision` leaves, given the `change` of the results since the one `below`."""
-    if not precision.is_linear:
-        return _MODEL.share_of_change * change + precision.error
-    distance = share_to_come(below.error, precision.error) * change
-    return _MODEL.error_per_extrapolation * distance + _MODEL.share_of_typical_error * precision.error
+
+def left_by_precision(
+    change: np.ndarray, below: Precision, precision: Precision, quality: Quality, filling: np.ndarray, M: int
+) -> np.ndarray:
+    """Given the `change` of the results since the precision `below`."""
+    weight = np.where(quality.is_capped, precision.cutoff, quality.discarded_weight)  # the rest is the limit's error
+    truncation = error_per_weight(M) * weight
+    if precision.is_linear:
+        trend = _MODEL.error_per_extrapolation * share_to_come(below.error, precision.error) * change
+        truncation *= _MODEL.share_of_weight_if_extrapolated
+    else:
+        trend = _MODEL.share_of_change * change
+    if precision.is_first_order:
+        truncation += _MODEL.error_per_discarded_amplitude * np.sqrt(weight)
+        truncation += _MODEL.error_per_neglected_amplitude * quality.neglected_amplitude
+    share = np.where(is_dilute(filling), _MODEL.share_of_typical_error_if_dilute, _MODEL.share_of_typical_error)
+    return trend + truncation + share * precision.error
+
+
+def share_left_by_step(size: np.ndarray, earlier: np.ndarray, potential: np.ndarray, M: int) -> np.ndarray:
+    """Of a step of this `size`, which follows an `earlier` one and moves the potential by at most `potential`."""
+    share = _MODEL.share_of_step if M else _MODEL.share_of_free_step + _MODEL.share_per_free_potential * potential
+    contraction = np.minimum(size / (earlier + ROUNDING), 1)
+    return np.minimum(share + _MODEL.share_per_contraction * contraction, _MODEL.largest_share_of_step)
 
 
 def error_estimate(last: LastSolve, precision: Precision, left: np.ndarray, M: int) -> np.ndarray:
-    """`left` is what the comparison of two stages shows."""
-    neglected = _MODEL.error_per_amplitude * last.quality.neglected_amplitude * precision.is_first_order
-    solver = left + neglected if M else ROUNDING
-    known = solver + last.remaining + bond_limit_error(last.quality, precision)
+    """`left` is what the precision leaves."""
+    known = (left if M else ROUNDING) + last.left + bond_limit_error(last.quality, precision)
     return np.where(last.quality.is_in_doubt, np.inf, known)
 
 
@@ -96,20 +127,26 @@ def left_by_sweeps(quality: Quality, U: np.ndarray) -> np.ndarray:
     return sensitivity(U) * quality.sweep_error
 
 
-def size_of(step: Step, systems: Systems, objective: Objective, w: Array, solution: Solution, moved: Values) -> Array:
-    """How much taking `step` changes the results, to `moved`. On flat ground that far exceeds the residual."""
+def size_of(
+    step: Step, systems: Systems, objective: Objective, w: Array, solution: Solution, moved: Values
+) -> tuple[Array, Array]:
+    """How much taking `step` changes the results, to `moved`, and how much more may follow that it cannot foresee.
+
+    On flat ground the first far exceeds the residual.
+    """
     xp, density = namespace(w), abs(step.density)
     unmoved = objective.report(systems, w, solution, Step(0 * w, 0 * w, xp.zeros_like(step.pinned)))
     unmoved.pop("total_energy", None)  # which includes the near misses of the pins
     double = _MODEL.double_per_own_density * density[:, : systems.M].sum(axis=1)
-    double += _MODEL.double_per_other_density * density.max(axis=1)
+    double += _MODEL.double_per_other_density * density.max(axis=1) * (systems.M > 0)
     n = solution.occupations
     centred = systems.centred(step.potential)
     blind = (abs(centred) * (xp.minimum(n, 2 - n) < _MODEL.unresponsive_density)).max(axis=1)
     constant = _MODEL.error_per_constant * abs(step.potential[:, 0] - centred[:, 0])
     constant *= (systems.is_site & ~step.pinned).any(axis=1)  # in a Mott gap, any constant is self-consistent
-    blind = xp.maximum(blind - _MODEL.longest_blind_step, 0)
-    return distance(objective, unmoved, moved) + xp.maximum(systems.U, 1) * double + xp.maximum(blind, constant)
+    unseen = xp.maximum(xp.maximum(blind - _MODEL.longest_blind_step, 0), constant)
+    unseen += objective.error_beyond(systems, n, step)
+    return distance(objective, unmoved, moved) + xp.maximum(systems.U, 1) * double, unseen
 
 
 def distance(objective: Objective, first: Values, second: Values) -> Array:

@@ -69,6 +69,7 @@ class _Learnt(NamedTuple):
 class NonLocalSelfConsistency(SelfConsistency):
     patience_in_open_shell = 30
     """A dilute gas crystallises. Its gap all but closes on the way, and the steps stay long while the energy falls."""
+    has_accurate_steps = False
 
     def __init__(self, is_uniform: bool = False) -> None:
         super().__init__(is_uniform)
@@ -87,6 +88,10 @@ class NonLocalSelfConsistency(SelfConsistency):
 
     def _is_flat(self, systems: Systems) -> bool:
         return self._is_uniform or bool(systems.parameters.is_uniform.all())
+
+    def error_beyond(self, systems: Systems, n: Array, step: Step) -> float:
+        """Its kinks are not those of single sites."""
+        return 0.0
 
     def first_memory(self, systems: Systems) -> _Learnt:
         xp, (batch, width) = namespace(systems.U), systems.external.shape

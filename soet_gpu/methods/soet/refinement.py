@@ -103,7 +103,7 @@ class Refinement:
         self._small_gap = RULE.small_gap_per_spacing * parameters.level_spacing
         self._solver = ImpuritySolver(systems.U, first.M, systems.hopping() if keeps_all_sites(first) else None)
         self._descent = Descent.start(systems, objective)
-        self._last = LastSolve(np.full(batch, np.inf), np.zeros(batch, bool), np.zeros(batch), Quality.unknown(batch))
+        self._last = LastSolve.unknown(batch)
         self._values: Values = {}
         self._weights = np.ones((batch, 1))
         self._history: list[History] = []
@@ -152,12 +152,18 @@ class Refinement:
         values = self._objective.report(systems, w, solution, step)
 
         energy = values[self._objective.energy_name]
-        size = unsettled + 0 * energy  # which is NaN if the solve failed
+        size = unseen = 0 * energy  # which is NaN if the solve failed
         if self._iterates:
-            size += estimate.size_of(step, systems, self._objective, w, solution, values)
-        energy, size, gap, setback = to_host(xp.stack([energy, size, reference.gap, descent.setback]))
-        remaining = np.maximum(size, estimate.left_by_sweeps(solution.quality, U))
-        last = LastSolve(remaining, gap < self._small_gap[members], setback, solution.quality)
+            size, unseen = estimate.size_of(step, systems, self._objective, w, solution, values)
+        reach = abs(systems.centred(step.potential)).max(axis=1)
+        measures = [energy, size, unseen + unsettled + 0 * energy, reach, reference.gap, descent.setback]
+        energy, size, unseen, reach, gap, setback = to_host(xp.stack(measures))
+
+        has_small_gap, by_sweeps = gap < self._small_gap[members], estimate.left_by_sweeps(solution.quality, U)
+        is_accurate = ~has_small_gap & (setback == 0) & (weights is None and self._objective.has_accurate_steps)
+        share = np.where(is_accurate, estimate.share_left_by_step(size, before.remaining, reach, systems.M), 1)
+        remaining, left = np.maximum(size + unseen, by_sweeps), np.maximum(share * size + unseen, by_sweeps)
+        last = LastSolve(remaining, left, has_small_gap, setback, solution.quality)
 
         if weights is None:
             weights = free_weights(reference, gap, is_free=U * systems.M == 0)
@@ -201,7 +207,8 @@ class Refinement:
         obstacles = _obstacles(last, precision, self._tol, progress, is_last)
         if below:
             change = to_host(estimate.distance(self._objective, self._values, below.values))[members]
-            left = estimate.left_after(change, below.precision, precision)
+            filling, M = self._systems.parameters.filling[members], self._systems.M
+            left = estimate.left_by_precision(change, below.precision, precision, last.quality, filling, M)
         else:  # the error is unknown, unless an obstacle outweighs all else
             left = np.where(obstacles == Obstacle.NONE, np.inf, precision.error)
         errors = estimate.error_estimate(last, precision, left, self._systems.M)
@@ -269,7 +276,7 @@ class StageProgress(NamedTuple):
         goal = max(RULE.goal_per_error * precision.error, RULE.goal_per_tol * tol)
         in_noise = (stalls >= RULE.patience) & (remaining < RULE.noise_per_error * precision.error)
         is_capped = remaining < RULE.step_per_capped_error * bond_limit_error(last.quality, precision)
-        has_arrived = ~(remaining > goal) | in_noise | is_capped  # a failed member has nowhere to go
+        has_arrived = ~(last.left > goal) | in_noise | is_capped  # a failed member has nowhere to go
 
         is_stuck = (setbacks >= RULE.most_setbacks) | (jumps >= RULE.most_jumps)
         is_stuck |= last.has_small_gap & (last.quality.sweep_error > 0) & (stalls >= objective.patience_in_open_shell)

@@ -20,6 +20,7 @@ from .systems import Systems
 
 _DIFFERENCE_STEP = 1e-6
 _REPINNING_COST, _NEAR_MISS = 5.0, 0.03
+_ROUNDING_OF_N = 1e-9
 _LEAST_JUMP_PER_U = 1e-7
 _FLATTEST = 1e-3
 _PIN_STIFFNESS = 30.0
@@ -41,6 +42,7 @@ class SelfConsistency(Objective):
     """The potential w = g'(n), at a minimum of the total energy."""
 
     energy_name = "total_energy"
+    has_accurate_steps = True
     error_weights = MappingProxyType(
         {"occupations": 0.1, "double_occupations": 0.1, "total_energy": 0.1, "embedding_potential": 0.0}
     )
@@ -77,6 +79,12 @@ class SelfConsistency(Objective):
             missed = rows - matrix.times(force)
             force = force + xp.stack([matrix.solve_within(pinned, row) for row in missed.swapaxes(0, 1)], axis=1)
         return (force - curvature[:, None] * matrix.times(force)) / damping[:, None, None]
+
+    def error_beyond(self, systems: Systems, n: Array, step: Step) -> Array | float:
+        """Past a concave kink the slope of g jumps, and the occupation may follow by as much."""
+        reaches_the_kink = abs(n + step.density - 1) + _ROUNDING_OF_N < abs(step.density)
+        jump = namespace(n).maximum(-2 * systems.kink.jump, 0) * reaches_the_kink
+        return self.error_weights["occupations"] * jump.max(axis=1)
 
     def _model_of_g(self, systems: Systems, n: Array) -> LocalModel:
         """Round `n`, in folded coordinates."""

@@ -91,6 +91,25 @@ def test_a_change_that_lasts_from_stage_to_stage_is_not_taken_for_noise(sweeps_o
     assert script("large_space_survey").check(402, 116).outcome == "right"
 
 
+@pytest.mark.parametrize("number", [172, 772], ids=["an open shell in faint disorder", "two wells in a faint field"])
+def test_a_state_that_lies_close_above_is_swept_out(sweeps_only, number):
+    """Three steps of the eigensolver leave enough of it to move the occupations by 3e-4."""
+    assert script("large_space_survey").check(501, number).outcome == "right"
+
+
+@pytest.mark.parametrize("number", [468, 614], ids=["an uneven chain", "a frustrated chain"])
+def test_the_estimate_holds_on_narrow_bonds(sweeps_only, number):
+    assert script("large_space_survey").check(502, number, tol=1e-3).error_per_estimate <= 1
+
+
+def test_a_loose_tol_ends_on_narrow_bonds():
+    chains = {"L": 16, "N": 12, "U": 4, "boundary": "open", "shape": "disorder", "strength": 2, "seed": "0:3"}
+    by_tol = [soet_gpu.exact(**chains, method="dmrg", tol=tol) for tol in (1e-3, 1e-6)]
+    for loose, tight in zip(*by_tol, strict=True):
+        assert loose.bond_dimension <= 64
+        assert loose.error_estimate / 20 < (loose.total_energy - tight.total_energy) / 10 < loose.error_estimate
+
+
 def test_a_state_that_only_drifts_is_given_up_with_its_energy(sweeps_only):
     field = 1e6 * (-1) ** np.arange(8)
     (result,) = soet_gpu.exact(L=8, N=4, U=0, boundary="open", spin_field=field, states=2, method="dmrg")

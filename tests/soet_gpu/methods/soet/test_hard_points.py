@@ -179,3 +179,10 @@ def test_the_estimate_covers_the_error_of_a_dilute_gas(grid):
         expected = {name: getattr(truth, name) for name in ("energy_per_site", "total_energy", "occupations")}
         assert result.converged
         assert error_of(result, expected) <= result.error_estimate
+
+
+def test_a_step_across_a_concave_kink_is_not_the_last():
+    """The second step takes a site just past n = 1, from where it falls to 0.96."""
+    chain = {"L": 64, "N": 60, "U": 0.63, "M": 0, "dfa": "ibalda", "boundary": "open", "shape": "disorder"}
+    loose, tight = (soet_gpu.solve(**chain, strength=1.532, tol=tol) for tol in (1e-2, 1e-8))
+    assert abs(loose.occupations - tight.occupations).max() <= 10 * loose.error_estimate
