@@ -89,7 +89,7 @@ def is_nodeless(hamiltonian: MPO) -> np.ndarray:
 
 def is_bipartite(hamiltonian: MPO) -> np.ndarray:
     """Whether no loop has an odd number of hops. The lattice must be connected."""
-    return _sublattices(to_host(hamiltonian.terms.hopping[:, 0]) != 0).any(axis=1)
+    return _sublattices(to_host(hamiltonian.terms.hopping[:, 0]) != 0)[:, 0] != 0
 
 
 def has_lowest_spin(hamiltonian: MPO) -> np.ndarray:

@@ -63,6 +63,23 @@ class _ErrorModel:
 _MODEL = _ErrorModel()
 
 
+class Size(NamedTuple):
+    """Of a self-consistent step, for each member."""
+
+    direct: Array
+    """What it changes in the results."""
+    through_doubles: Array
+    """What a new solve would then change in the double occupations."""
+    unseen: Array
+    """What more may follow, which the step cannot foresee."""
+    reach: Array
+    """The most that it moves the potential."""
+
+    @property
+    def total(self) -> Array:
+        return self.direct + self.through_doubles + self.unseen
+
+
 class LastSolve(NamedTuple):
     """Where each member stood after its last solve, on the host."""
 
@@ -99,11 +116,15 @@ def left_by_precision(
     return trend + truncation + share * precision.error
 
 
-def share_left_by_step(size: np.ndarray, earlier: np.ndarray, potential: np.ndarray, M: int) -> np.ndarray:
-    """Of a step of this `size`, which follows an `earlier` one and moves the potential by at most `potential`."""
-    share = _MODEL.share_of_step if M else _MODEL.share_of_free_step + _MODEL.share_per_free_potential * potential
-    contraction = np.minimum(size / (earlier + ROUNDING), 1)
-    return np.minimum(share + _MODEL.share_per_contraction * contraction, _MODEL.largest_share_of_step)
+def left_by_accurate_step(size: Size, earlier: np.ndarray, M: int) -> np.ndarray:
+    """It counts in full unless it is shorter than the `earlier` one, since steps away from a saddle start small too."""
+    if M:
+        known, share = size.direct + size.through_doubles, _MODEL.share_of_step
+    else:
+        known, share = size.direct, _MODEL.share_of_free_step + _MODEL.share_per_free_potential * size.reach
+    contraction = size.total / (earlier + ROUNDING)
+    share = np.minimum(share + _MODEL.share_per_contraction * contraction, _MODEL.largest_share_of_step)
+    return np.where(np.isfinite(earlier) & (contraction < 1), share * known + size.unseen, size.total)
 
 
 def error_estimate(last: LastSolve, precision: Precision, left: np.ndarray, M: int) -> np.ndarray:
@@ -127,18 +148,13 @@ def left_by_sweeps(quality: Quality, U: np.ndarray) -> np.ndarray:
     return sensitivity(U) * quality.sweep_error
 
 
-def size_of(
-    step: Step, systems: Systems, objective: Objective, w: Array, solution: Solution, moved: Values
-) -> tuple[Array, Array]:
-    """How much taking `step` changes the results, to `moved`, and how much more may follow that it cannot foresee.
-
-    On flat ground the first far exceeds the residual.
-    """
+def size_of(step: Step, systems: Systems, objective: Objective, w: Array, solution: Solution, moved: Values) -> Size:
+    """How much taking `step` changes the results, to `moved`. On flat ground that far exceeds the residual."""
     xp, density = namespace(w), abs(step.density)
     unmoved = objective.report(systems, w, solution, Step(0 * w, 0 * w, xp.zeros_like(step.pinned)))
     unmoved.pop("total_energy", None)  # which includes the near misses of the pins
     double = _MODEL.double_per_own_density * density[:, : systems.M].sum(axis=1)
-    double += _MODEL.double_per_other_density * density.max(axis=1) * (systems.M > 0)
+    double += _MODEL.double_per_other_density * density.max(axis=1)
     n = solution.occupations
     centred = systems.centred(step.potential)
     blind = (abs(centred) * (xp.minimum(n, 2 - n) < _MODEL.unresponsive_density)).max(axis=1)
@@ -146,7 +162,8 @@ def size_of(
     constant *= (systems.is_site & ~step.pinned).any(axis=1)  # in a Mott gap, any constant is self-consistent
     unseen = xp.maximum(xp.maximum(blind - _MODEL.longest_blind_step, 0), constant)
     unseen += objective.error_beyond(systems, n, step)
-    return distance(objective, unmoved, moved) + xp.maximum(systems.U, 1) * double, unseen
+    reach = abs(centred).max(axis=1)
+    return Size(distance(objective, unmoved, moved), xp.maximum(systems.U, 1) * double, unseen, reach)
 
 
 def distance(objective: Objective, first: Values, second: Values) -> Array:

@@ -24,7 +24,7 @@ from ...impurity.reference import Reference
 from ...impurity.solver import Quality
 from . import estimate
 from .descent import Descent, Objective, Step, Values
-from .estimate import LastSolve, bond_limit_error
+from .estimate import LastSolve, Size, bond_limit_error
 from .outcomes import History, Outcomes, free_weights, widened
 from .systems import Parameters, Systems
 
@@ -152,26 +152,31 @@ class Refinement:
         values = self._objective.report(systems, w, solution, step)
 
         energy = values[self._objective.energy_name]
-        size = unseen = 0 * energy  # which is NaN if the solve failed
+        nothing = 0 * energy  # which is NaN if the solve failed
+        size = Size(nothing, nothing, nothing, nothing)
         if self._iterates:
-            size, unseen = estimate.size_of(step, systems, self._objective, w, solution, values)
-        reach = abs(systems.centred(step.potential)).max(axis=1)
-        measures = [energy, size, unseen + unsettled + 0 * energy, reach, reference.gap, descent.setback]
-        energy, size, unseen, reach, gap, setback = to_host(xp.stack(measures))
-
-        has_small_gap, by_sweeps = gap < self._small_gap[members], estimate.left_by_sweeps(solution.quality, U)
-        is_accurate = ~has_small_gap & (setback == 0) & (weights is None and self._objective.has_accurate_steps)
-        share = np.where(is_accurate, estimate.share_left_by_step(size, before.remaining, reach, systems.M), 1)
-        remaining, left = np.maximum(size + unseen, by_sweeps), np.maximum(share * size + unseen, by_sweeps)
-        last = LastSolve(remaining, left, has_small_gap, setback, solution.quality)
+            size = estimate.size_of(step, systems, self._objective, w, solution, values)
+        size = size._replace(unseen=size.unseen + unsettled + nothing)
+        energy, gap, setback, *parts = to_host(xp.stack([energy, reference.gap, descent.setback, *size]))
+        last = self._last_solve(members, Size(*parts), gap, setback, solution.quality, is_mixed=weights is not None)
 
         if weights is None:
             weights = free_weights(reference, gap, is_free=U * systems.M == 0)
         put(self._descent, index, descent)
         put(self._last, members, last)
         self._keep(members, index, values, weights)
-        self._history.append(History(members, energy, remaining))
+        self._history.append(History(members, energy, last.remaining))
         return last
+
+    def _last_solve(
+        self, members: np.ndarray, size: Size, gap: np.ndarray, setback: np.ndarray, quality: Quality, is_mixed: bool
+    ) -> LastSolve:
+        has_small_gap = gap < self._small_gap[members]
+        is_accurate = ~has_small_gap & (setback == 0) & (self._objective.has_accurate_steps and not is_mixed)
+        if_accurate = estimate.left_by_accurate_step(size, self._last.remaining[members], self._systems.M)
+        by_steps = [size.total, np.where(is_accurate, if_accurate, size.total)]
+        remaining, left = np.maximum(by_steps, estimate.left_by_sweeps(quality, self._U[members]))
+        return LastSolve(remaining, left, has_small_gap, setback, quality)
 
     def _advance(self, planned: PlannedSolve, systems: Systems, descent: Descent) -> Advance:
         members, _, precision, sweep_error, last = planned
