@@ -108,7 +108,10 @@ def profiles_of(state: MPS) -> np.ndarray:
 
 @dataclass(frozen=True)
 class BondSchedule:
-    """From stage to stage the bond limit doubles and the cutoff falls, until each reaches its `final` value."""
+    """From stage to stage the bond limit doubles and the cutoff falls tenfold, until each reaches its `final` value.
+
+    Where the error is known to follow the discarded weight, a step is as long as the error that was seen requires.
+    """
 
     final: Settings
     first_cutoff: float
@@ -127,24 +130,23 @@ class BondSchedule:
         if stages:
             last = stages[-1]
             least = _TUNING.least_growth * last.bond_limit[0]
-            cutoff = max(self._next_cutoff(last, shortfall), self.final.cutoff)
+            cutoff = last.cutoff[0] / _TUNING.cutoff_ratio
             is_rich = last.is_limited.all() and last.bond_limit[0] >= _TUNING.cheap_bond / _TUNING.least_growth
         else:
             least = min(max(state.bond_dimension, _TUNING.first_bond), bonds[: self.fewest_stages][-1])
             cutoff, is_rich = self.first_cutoff, False
         bond = min((bond for bond in bonds if bond >= least), default=self.final.max_bond)
+        if self.weight_per_error and len(stages) > 1 and math.isfinite(shortfall):
+            # Only what has bounded the stages so far is moved, or their weights would not lie on one line.
+            gain = tightening(shortfall) ** self.weight_per_error
+            if stages[-1].is_limited.any():
+                bond = math.ceil(min(bond, max(least, _bond_to_gain(gain, stages))))
+            else:
+                cutoff = min(cutoff, stages[-1].cutoff[0] / gain)
+        cutoff = max(cutoff, self.final.cutoff)
         # A wide bond that had to discard states already reaches all that a perturbation would add.
         perturbation = 0 if is_rich else min(self.final.perturbation, _TUNING.perturbation_per_cutoff * cutoff)
         return replace(self.final, cutoff=cutoff, max_bond=bond, perturbation=perturbation)
-
-    def _next_cutoff(self, last: Stage, shortfall: float) -> float:
-        """Only as fine as the error that was seen requires, where that can be told."""
-        weight = np.fmax.reduce(last.discarded_weight)
-        if not (self.weight_per_error and math.isfinite(weight)):
-            return last.cutoff[0] / _TUNING.cutoff_ratio
-        if not math.isfinite(shortfall):
-            return min(last.cutoff[0], weight / _TUNING.cutoff_ratio)
-        return weight / max(tightening(shortfall) ** self.weight_per_error, _TUNING.cutoff_ratio)
 
     def is_last(self, stages: Sequence[Stage]) -> np.ndarray:
         """For each member, whether no later stage could do better."""
@@ -187,6 +189,16 @@ class BondSchedule:
         if bond <= _TUNING.cheap_bond:
             return _TUNING.most_patience
         return min((self.final.max_bond / bond) ** 2, _TUNING.most_patience)
+
+
+def _bond_to_gain(gain: float, stages: Sequence[Stage]) -> float:
+    """The limit at which the weight should be `gain` times lower, if it goes on falling as a power of that limit."""
+    before, last = stages[-2:]
+    growth = last.bond_limit[0] / before.bond_limit[0]
+    fall = before.discarded_weight.max() / last.discarded_weight.max()
+    if not (growth > 1 and fall > gain):
+        return math.inf
+    return last.bond_limit[0] * growth ** math.log(gain, fall)
 
 
 class Extrapolated(NamedTuple):

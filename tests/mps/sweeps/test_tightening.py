@@ -21,8 +21,18 @@ def test_a_linear_error_is_extrapolated_away():
     assert last + share_to_come(1e-2, 1e-3) * (last - before) == pytest.approx(5)
 
 
-@pytest.mark.parametrize(("weight_per_error", "cutoff"), [(0, 1e-8), (1, 5e-6), (2, 2.5e-7)])
-def test_the_cutoff_follows_the_error_that_was_seen(weight_per_error, cutoff):
+def next_settings(weight_per_error, is_limited, shortfall):
+    """From 64 states to 128, the weight has fallen by 2⁴."""
     schedule = BondSchedule(Settings(cutoff=1e-17), 1e-7, 1, frozenset(), weight_per_error=weight_per_error)
-    stage = Stage(*np.array([[64], [1e-7], [0], [1e-4], [0], [64], [True], [0]]))
-    assert schedule.next_settings([stage], None, shortfall=14).cutoff == pytest.approx(cutoff)
+    rows = [64, 1e-7, 0, 16e-5, 0, 64, is_limited, 0], [128, 1e-8, 0, 1e-5, 0, 128, is_limited, 0]
+    return schedule.next_settings([Stage(*np.array(row)[:, None]) for row in rows], None, shortfall)
+
+
+@pytest.mark.parametrize(("weight_per_error", "cutoff"), [(0, 1e-9), (1, 5e-10), (2, 2.5e-11)])
+def test_the_cutoff_follows_the_error_that_was_seen(weight_per_error, cutoff):
+    assert next_settings(weight_per_error, False, 14).cutoff == pytest.approx(cutoff, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(("weight_per_error", "bond"), [(0, 256), (1, 192), (2, 256)])
+def test_so_does_a_bond_limit_that_binds(weight_per_error, bond):
+    assert next_settings(weight_per_error, True, 0.7 * 5).max_bond == bond

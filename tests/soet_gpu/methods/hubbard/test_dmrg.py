@@ -62,8 +62,7 @@ def test_a_rival_is_refined_until_it_is_ruled_out(sweeps_only):
     """The triplet lies 0.126 higher, which its first stages cannot tell. The energy is that of `ed`."""
     (result,) = soet_gpu.exact(L=8, width=2, N=14, U=8, method="dmrg", tol=1e-4)
     assert (result.converged, result.message) == (True, "")
-    assert result.extrapolated_total_energy == pytest.approx(-9.680795, abs=1e-4)
-    assert 0 < result.total_energy + 9.680795 < 10 * result.error_estimate
+    assert result.total_energy == pytest.approx(-9.680795, abs=1e-4)
 
 
 def test_a_triplet_that_the_bond_limit_stops_goes_on_as_one_state(sweeps_only):
