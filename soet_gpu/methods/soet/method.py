@@ -12,7 +12,7 @@ from ...data.point import Point
 from ...data.points import Points
 from ...functionals import registry
 from ...impurity.compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN
-from ...impurity.hardness import extremes, keeps_all_sites
+from ...impurity.hardness import extremes, has_smooth_errors, keeps_all_sites
 from ...impurity.long_lattice import FEWEST_COORDINATES
 from ...lattice.geometry import closed_shell_boundary
 from ...schema.inputs import POTENTIAL
@@ -62,6 +62,8 @@ class ImpurityMethod(Method):
         sweeps, one_body = _of_sweeps(point), _of_one_body_work(point, iterates)
         if point.M == 1 and not point.is_uniform and point.boundary not in ("open", closed_shell_boundary(point.N)):
             sweeps = Cost(_MODEL.time_of_a_mixture * sweeps.seconds, _MODEL.memory_of_a_mixture * sweeps.memory)
+        if _is_extrapolated(point):
+            sweeps = sweeps._replace(seconds=_MODEL.seconds_if_extrapolated * point.M**2 * _widening(point) ** 3)
         if point.dfa and not registry.dfa_of(point.dfa, point.definition).is_local:
             one_body = one_body._replace(seconds=one_body.seconds + _MODEL.non_local_seconds_per_site * point.L)
         return Cost(
@@ -130,6 +132,8 @@ class _CostModel:
     time_of_a_mixture: float = 40.0
     memory_of_a_mixture: float = 8.0
     """These two are for the four levels of an open shell in a potential."""
+    seconds_if_extrapolated: float = 0.04
+    """Times M². Such points stop at rougher precisions, and from M = 5 they have spin symmetry."""
     paired_bond_per_root_M: float = 1500.0
     paired_share: float = 0.15
     """A paired chain has wider bonds, but in smaller blocks, which hold this share of the elements for the same χ."""
@@ -163,10 +167,22 @@ def _effort(couplings: np.ndarray) -> np.ndarray:
     return (_MODEL.U_that_doubles_the_time + U) / (_MODEL.U_that_doubles_the_time + _MODEL.typical_U)
 
 
+def _is_extrapolated(point: Point) -> bool:
+    lattice = (np.array(each) for each in (point.L, point.U / point.t, point.boundary))
+    return point.is_particle_hole_symmetric and not keeps_all_sites(point) and has_smooth_errors(point.M, *lattice)
+
+
+def _digits(point: Point) -> float:
+    return max(2.0, -math.log10(point.tol))
+
+
+def _widening(point: Point) -> float:
+    return (_digits(point) / 5 * max(1, math.log2(point.L) / 5)) ** _MODEL.bond_growth
+
+
 def _of_sweeps(point: Point) -> Cost:
-    L, M, digits = point.L, point.M, max(2.0, -math.log10(point.tol))
-    modes = _MODEL.modes_per_impurity * M + _MODEL.modes_per_digit * digits * M**0.5
-    widening = (digits / 5 * max(1, math.log2(L) / 5)) ** _MODEL.bond_growth
+    L, M, widening = point.L, point.M, _widening(point)
+    modes = _MODEL.modes_per_impurity * M + _MODEL.modes_per_digit * _digits(point) * M**0.5
     if keeps_all_sites(point):
         share = _MODEL.open_share if point.boundary == "open" else 1
         return _of_a_chain(_MODEL.modes_per_impurity * L, share * point.widest_bond**2)
