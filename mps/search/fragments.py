@@ -1,6 +1,8 @@
 """A start in which the fragments between weak links are all in their lowest states at once.
 
-Each fragment all but keeps its own total spin, so a trial on the whole lattice gets each right only by chance.
+Each fragment all but keeps its own total spin, so a trial on the whole lattice gets each right only by chance. So does
+a group of fragments behind a still weaker link. The weakest links are therefore cut first, and the search of each part
+cuts the next.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,6 +20,7 @@ from ..tensors.chain import Chain
 from ..tensors.hamiltonian import assembled
 from ..tensors.mpo import MPO
 from ..tensors.product import product_state
+from ..tensors.spin_coupling import twice_spin
 from ..tensors.state import MPS, Piece, pieces_of
 from ..tensors.terms import Terms
 from .candidates import Candidates, uncertainty
@@ -26,6 +29,7 @@ from .trial_states import Search, TrialStates
 
 _ROUGH = Settings(cutoff=1e-7, max_bond=64, tolerance=1e-3)
 _WIDEST_PRODUCT = 400
+_LINKS_ALIKE_WITHIN, _FAINTEST_LINK = 3.0, 1e-8
 _MOVES = (0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1)
 """In the numbers of each spin: an electron comes or goes, or a spin flips."""
 
@@ -48,7 +52,7 @@ def from_fragments(hamiltonian: MPO, groups: Sequence[Candidates], search: Searc
         member = hamiltonian.take(np.array([owner]))
         rivals = [group.take(np.array([row])) for group in groups for row in np.flatnonzero(group.owners == owner)]
         best = min(rivals, key=lambda rival: rival.energy[0])
-        if not np.isfinite(best.energy[0]) or not _may_keep_wrong_spins(member.terms):
+        if not np.isfinite(best.energy[0]) or not fragments(member.terms, WEAK_LINK).any():
             continue
         start = lowest_product(member, best.found.state, solve)
         found = TrialStates(member, search).settled(start).found
@@ -57,30 +61,47 @@ def from_fragments(hamiltonian: MPO, groups: Sequence[Candidates], search: Searc
     return better
 
 
-def _may_keep_wrong_spins(terms: Terms) -> bool:
-    """Whether there are several fragments, and one is more than an open chain, whose lowest spin is known to win."""
-    labels = fragments(terms, WEAK_LINK)[0]
-    hops = (to_host(terms.hopping[0, 0]) != 0) & (labels[:, None] == labels)
-    neighbours = hops.sum(axis=1)
-    has_an_end = np.isin(labels, labels[neighbours < 2])
-    return bool(labels.any() and ((neighbours > 2) | ~has_an_end).any())
-
-
 def lowest_product(member: MPO, trial: MPS, solve: Solver) -> MPS:
-    """The numbers of each spin in a fragment lie within one move of those in the `trial`."""
+    """The numbers of each spin in a part lie within one move of those in the `trial`."""
     chain, xp, terms = member.chain, namespace(member.values), member.terms.map(to_host)
     order = np.array(chain.order(0))
-    owners = np.unique(fragments(terms, WEAK_LINK)[0][order], return_inverse=True)[1]
+    owners = np.unique(_parts_between_the_weakest_links(terms)[order], return_inverse=True)[1]
     occupations, _, spins = profiles_of(trial)[0]
+    admits_every_spin = terms.is_spin_symmetric and abs(twice_spin(chain.charge)) <= 1
+    shares = _shares(chain, owners, occupations[order], spins[order] * (not admits_every_spin))
     settings = replace(_ROUGH, max_bond=min(_ROUGH.max_bond, round(_WIDEST_PRODUCT ** (1 / _most_woven(owners)))))
 
+    parts = [_restricted(terms, order[owners == part], occupations) for part in range(len(shares))]
     tables = []
-    for fragment, particles in enumerate(_shares(chain, owners, occupations[order], spins[order])):
-        own = _restricted(terms, order[owners == fragment], occupations)
-        nearby = [(up, down) for up, down in (particles + _MOVES).tolist() if 0 <= up <= own.orbitals >= down >= 0]
-        tables.append({_charge(each): _lowest_level(own, each, xp, settings, solve) for each in nearby})
+    for part, particles, takes_moves in zip(parts, shares, _take_moves(parts), strict=True):
+        moved = (particles + (_MOVES if takes_moves else _MOVES[:1])).tolist()
+        nearby = [(up, down) for up, down in moved if min(up, down) >= 0 and max(up, down) <= part.orbitals]
+        tables.append({_charge(each): _lowest_level(part, each, xp, settings, solve) for each in nearby})
     levels = _lowest_choice(tables, chain.charge)
     return product_state(chain, owners.tolist(), [level.pieces for level in levels], xp)
+
+
+def _parts_between_the_weakest_links(terms: Terms) -> np.ndarray:
+    """As `fragments` labels them."""
+    weakest = WEAK_LINK
+    while weakest > _FAINTEST_LINK and fragments(terms, weakest / _LINKS_ALIKE_WITHIN).any():
+        weakest /= _LINKS_ALIKE_WITHIN
+    return fragments(terms, weakest)[0]
+
+
+def _take_moves(parts: Sequence[Terms]) -> list[bool]:
+    """A wrong spin can cost enough to misplace an electron, unless all are open chains, whose lowest spin wins.
+
+    A part that falls apart again takes none, or the work would multiply.
+    """
+    is_whole = [not fragments(part, WEAK_LINK).any() for part in parts]
+    is_worth_it = sum(is_whole) > 1 and not all(map(_is_open_chain, parts))
+    return [is_worth_it and each for each in is_whole]
+
+
+def _is_open_chain(part: Terms) -> bool:
+    neighbours = (part.hopping[0, 0] != 0).sum(axis=1)
+    return neighbours.max() <= 2 and neighbours.min() < 2
 
 
 def _most_woven(owners: np.ndarray) -> int:

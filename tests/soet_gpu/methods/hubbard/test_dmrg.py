@@ -87,6 +87,11 @@ def test_each_fragment_of_a_frustrated_chain_finds_its_own_spin(sweeps_only):
     assert script("large_space_survey").check(403, 153).outcome == "right"
 
 
+def test_two_fragments_behind_a_still_weaker_link_find_their_singlet(sweeps_only):
+    """This chain of the survey has links of 0.06 and 1e-4. All trials end in the triplet, 2e-4 higher."""
+    assert script("large_space_survey").check(601, 17).outcome == "right"
+
+
 def test_a_change_that_lasts_from_stage_to_stage_is_not_taken_for_noise(sweeps_only):
     assert script("large_space_survey").check(402, 116).outcome == "right"
 
