@@ -28,7 +28,8 @@ from .theorems import WEAK_LINK, fragments
 from .trial_states import Search, TrialStates
 
 _ROUGH = Settings(cutoff=1e-7, max_bond=64, tolerance=1e-3)
-_WIDEST_PRODUCT = 400
+_WIDEST_PRODUCT, _MOST_WOVEN = 400, 3
+"""Parts that the chain weaves together share a bond, which leaves too few states for more than this."""
 _LINKS_ALIKE_WITHIN, _FAINTEST_LINK = 3.0, 1e-8
 _MOVES = (0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1)
 """In the numbers of each spin: an electron comes or goes, or a spin flips."""
@@ -54,22 +55,25 @@ def from_fragments(hamiltonian: MPO, groups: Sequence[Candidates], search: Searc
         best = min(rivals, key=lambda rival: rival.energy[0])
         if not np.isfinite(best.energy[0]) or not fragments(member.terms, WEAK_LINK).any():
             continue
-        start = lowest_product(member, best.found.state, solve)
+        if (start := lowest_product(member, best.found.state, solve)) is None:
+            continue
         found = TrialStates(member, search).settled(start).found
         if found.energy[0] < best.energy[0] - uncertainty(best.hamiltonian, best.found)[0]:
             better.append(Candidates.one_for_each(member, found).owned_by(np.array([owner])))
     return better
 
 
-def lowest_product(member: MPO, trial: MPS, solve: Solver) -> MPS:
-    """The numbers of each spin in a part lie within one move of those in the `trial`."""
+def lowest_product(member: MPO, trial: MPS, solve: Solver) -> MPS | None:
+    """The numbers of each spin in a part lie within one move of those in the `trial`. None if no product fits."""
     chain, xp, terms = member.chain, namespace(member.values), member.terms.map(to_host)
     order = np.array(chain.order(0))
     owners = np.unique(_parts_between_the_weakest_links(terms)[order], return_inverse=True)[1]
+    if (woven := _most_woven(owners)) > _MOST_WOVEN:
+        return None
     occupations, _, spins = profiles_of(trial)[0]
     admits_every_spin = terms.is_spin_symmetric and abs(twice_spin(chain.charge)) <= 1
     shares = _shares(chain, owners, occupations[order], spins[order] * (not admits_every_spin))
-    settings = replace(_ROUGH, max_bond=min(_ROUGH.max_bond, round(_WIDEST_PRODUCT ** (1 / _most_woven(owners)))))
+    settings = replace(_ROUGH, max_bond=min(_ROUGH.max_bond, round(_WIDEST_PRODUCT ** (1 / woven))))
 
     parts = [_restricted(terms, order[owners == part], occupations) for part in range(len(shares))]
     tables = []
@@ -78,7 +82,7 @@ def lowest_product(member: MPO, trial: MPS, solve: Solver) -> MPS:
         nearby = [(up, down) for up, down in moved if min(up, down) >= 0 and max(up, down) <= part.orbitals]
         tables.append({_charge(each): _lowest_level(part, each, xp, settings, solve) for each in nearby})
     levels = _lowest_choice(tables, chain.charge)
-    return product_state(chain, owners.tolist(), [level.pieces for level in levels], xp)
+    return product_state(chain, owners.tolist(), [level.pieces for level in levels], xp) if levels else None
 
 
 def _parts_between_the_weakest_links(terms: Terms) -> np.ndarray:
@@ -151,10 +155,10 @@ def _charge(particles: tuple[int, int]) -> Charge:
 
 
 def _lowest_choice(tables: Sequence[dict[Charge, _Level]], total: Charge) -> list[_Level]:
-    """One level from each table, with this `total` charge."""
+    """One level from each table, with this `total` charge, if there is such a choice."""
     choices: dict[Charge, list[_Level]] = {0: []}
     for table in tables:
         longer = [(so_far + own, [*levels, table[own]]) for so_far, levels in choices.items() for own in table]
         longer.sort(key=lambda choice: -sum(level.energy for level in choice[1]))
         choices = dict(longer)  # the last of each charge is the lowest
-    return choices[total]
+    return choices.get(total, [])

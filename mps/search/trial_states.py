@@ -96,7 +96,8 @@ class TrialStates:
         """One strongly perturbed sweep, which is all the trial that a problem without local minima needs."""
         filling = np.clip(sum(self._chain.particles) / (2 * self._chain.orbitals), 0.05, 0.95)
         start, never = self._uniform(filling, 0), np.zeros(len(self._terms))
-        bond = min(max(1, self._search.settings.max_bond // 2), self._settings.max_bond, _TUNING.uniform_bond)
+        allowed, wanted = self._search.settings.max_bond // 2, round(_TUNING.uniform_bond * self._search.roots**0.5)
+        bond = max(1, min(allowed, wanted, self._settings.max_bond))
         settings = replace(self._settings, max_bond=bond, perturbation=_TUNING.first_perturbation)
         found = sweep_to(self._hamiltonian, start, settings, never, never, stiffness_of(self._hamiltonian))
         return Trials(self._members, found)

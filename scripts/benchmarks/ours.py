@@ -59,17 +59,18 @@ def timed(grid: dict, released: bool = False, repeats: int = 1, threads: int = 1
         return Timing(
             found["seconds"], first["total_energy"], f"{first['clusters']} clusters", 0, found["peak_megabytes"]
         )
-    return Timing(found["seconds"], _energy(first), settings, orbitals, found["peak_megabytes"])
+    return Timing(found["seconds"], _energy(first, found["last_energy"]), settings, orbitals, found["peak_megabytes"])
 
 
-def _energy(result: dict) -> float:
-    """Of a half-filled iBALDA point, the energy of its own Hamiltonian: -U/2 on the impurities and 0 elsewhere."""
+def _energy(result: dict, last_energy: float) -> float:
+    """Of a half-filled iBALDA point, the energy of its own Hamiltonian: -U/2 on the impurities and 0 elsewhere.
+
+    It is that of the last solve, since a peer could extrapolate from there as we do.
+    """
     L, U, M = result["L"], result["U"], result.get("M")
     if M is None or result["N"] != L:
         return result["total_energy"]
-    return (
-        result["total_energy"] - (L - M) * (U / 4 + balda(np.array([[U]]))(np.ones((1, 1))).energy.item()) - M * U / 2
-    )
+    return last_energy - (L - M) * (U / 4 + balda(np.array([[U]]))(np.ones((1, 1))).energy.item()) - M * U / 2
 
 
 def half_filled(M: int, tol: float, count: int) -> dict:

@@ -25,6 +25,7 @@ def timed(grid: dict, repeats: int) -> dict:
     return {
         "seconds": min(times) / len(results),
         "first": {name: value for name, value in results[0].items() if isinstance(value, int | float | str)},
+        "last_energy": results[0]["energy_history"][-1:].sum(),
         "count": len(results),
         "converged": sum(result["converged"] for result in results),
         "solves": sum(result["iterations"] for result in results) / len(results),

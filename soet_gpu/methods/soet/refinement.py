@@ -223,10 +223,8 @@ class Refinement:
 
     def _extrapolate(self, members: np.ndarray, precision: Precision, below: _StageBelow) -> None:
         """Carry the results of `members` on, along the line through their last two stages, to no error at all."""
-        index, share = (
-            namespace(self._systems.U).asarray(members),
-            share_to_come(below.precision.error, precision.error),
-        )
+        index = namespace(self._systems.U).asarray(members)
+        share = share_to_come(below.precision.error, precision.error)
         for name, value in self._values.items():
             value[index] = value[index] + share * (value[index] - below.values[name][index])
 

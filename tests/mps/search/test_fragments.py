@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import mps
+from mps.devices.backend import to_host
 from mps.search.candidates import Candidates
 from mps.search.fragments import from_fragments, lowest_product
 from mps.search.theorems import weak_links
 from mps.search.trial_states import Search
+from mps.tensors.hamiltonian import assembled
 
 
 def in_fragments(labels, particles, V=0.0, field=0.0, link=0.0):
@@ -37,6 +39,19 @@ def test_the_product_is_the_ground_state_of_unlinked_fragments(problem):
     exact = mps.ground_state(hamiltonian)
     product = lowest_product(hamiltonian, exact.state, mps.ground_state)
     assert mps.expectation(product, hamiltonian) == pytest.approx(exact.energy, abs=1e-5)
+
+
+def test_many_woven_fragments_have_no_product():
+    hamiltonian = in_fragments([0, 1, 2, 3] * 2, (2, 1))
+    assert lowest_product(hamiltonian, mps.ground_state(hamiltonian).state, mps.ground_state) is None
+
+
+def test_the_product_is_made_on_the_device(device):
+    on_the_host = in_fragments([0, 0, 1, 0, 2], (2, 1), 0.7)
+    hamiltonian = assembled(on_the_host.chain, on_the_host.terms.map(device.xp.asarray))
+    exact = mps.ground_state(hamiltonian)
+    product = lowest_product(hamiltonian, exact.state, mps.ground_state)
+    assert to_host(mps.expectation(product, hamiltonian)) == pytest.approx(exact.energy, abs=1e-5)
 
 
 def test_only_a_product_below_the_trials_becomes_a_candidate():
