@@ -2,17 +2,20 @@
 """Hold `error_estimate` against the true error, on random points of SOET and on random full lattices.
 
 The truth is the same point at a far tighter tolerance. The exit status is 1 if more than one estimate in 200 falls
-short, or any by more than a factor of two.
+short, or any by more than a factor of two. Results that warn of several minima are counted apart, since the truth may
+rest in another.
 """
 
 import argparse
 import sys
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 import soet_gpu
+from soet_gpu.methods.soet.caveats import SEPARATION
 from soet_gpu.report.layout import table
 
 WEIGHTS = {"energy_per_site": 1, "double_occupation": 1, "total_energy": 0.1, "occupations": 0.1}
@@ -28,6 +31,7 @@ class Comparison(NamedTuple):
     estimate: float
     estimate_of_truth: float
     converged: bool
+    has_several_minima: bool
 
     @property
     def shortfall(self) -> float:
@@ -83,7 +87,8 @@ def error(result: soet_gpu.Result, truth: soet_gpu.Result) -> float:
 
 
 def compared(result: soet_gpu.Result, truth: soet_gpu.Result) -> Comparison:
-    comparison = Comparison(error(result, truth), result.error_estimate, truth.error_estimate, result.converged)
+    estimates = result.error_estimate, truth.error_estimate
+    comparison = Comparison(error(result, truth), *estimates, result.converged, SEPARATION in result.message)
     if comparison.shortfall > 1:
         print(f"short by {comparison.shortfall:.1f} at tol {result.tol:g}: {result}", file=sys.stderr)
     return comparison
@@ -138,7 +143,9 @@ if __name__ == "__main__":
     found = {f"M = {M}": check(seed, M, count) for M, count in enumerate(grids)}
     found["full lattices"] = check_lattices(seed, options.lattices)
     found |= {f"M = {M}, small max_bond": check_bond_limits(seed, M, grids[M]) for M in BOND_LIMITS}
-    found["all"] = [each for some in found.values() for each in some]
+    apart = [each for some in found.values() for each in some if each.has_several_minima]
+    found = {work: [each for each in some if not each.has_several_minima] for work, some in found.items()}
+    found = {"warned of several minima": apart} | found | {"all others": list(chain(*found.values()))}
     *_, whole = rows = [summary(work, some) for work, some in found.items() if some]
     print(table(rows, {"largest error/estimate": ".2f", "median estimate/error": ".1f"}))
     sys.exit(
