@@ -10,6 +10,7 @@ from ..tensors.terms import Terms
 _STRONGEST_ORDINARY_REPULSION = 16.0
 _WEAKEST_ORDINARY_HOP = 0.25
 WEAK_LINK = 0.1
+_HIGHEST_LOW_BARRIER, _WEAKEST_HOP_OF_A_LOW_BARRIER = 2.0, 0.5
 _WEAKEST_SPIN_WALL = 2.0
 """All in units of the largest hop."""
 _LEAST_ORDINARY_FILLING = 0.25
@@ -33,6 +34,15 @@ def is_homogeneous(hamiltonian: MPO) -> np.ndarray:
     terms = hamiltonian.terms.map(to_host)
     is_whole = (fragments(terms, _WEAKEST_ORDINARY_HOP) == 0).all(axis=1)
     return _is_uniform_hubbard(terms) & is_whole
+
+
+def has_low_barriers(hamiltonian: MPO) -> np.ndarray:
+    """Whether the sites differ only by a potential within half the bandwidth, and no hop is much below the largest."""
+    terms = hamiltonian.terms.map(to_host)
+    has_one_U = _is_on_site(terms) & (np.ptp(terms.repulsion, axis=1) == 0)
+    has_no_field = np.ptp(terms.levels[:, 0] - terms.levels[:, 1], axis=1) == 0
+    is_shallow = np.ptp(terms.levels[:, 0], axis=1) <= _HIGHEST_LOW_BARRIER * terms.largest_hop
+    return has_one_U & has_no_field & is_shallow & ~fragments(terms, _WEAKEST_HOP_OF_A_LOW_BARRIER).any(axis=1)
 
 
 def fragments(terms: Terms, weakest: float) -> np.ndarray:

@@ -92,6 +92,11 @@ def test_two_fragments_behind_a_still_weaker_link_find_their_singlet(sweeps_only
     assert script("large_space_survey").check(601, 17).outcome == "right"
 
 
+def test_barriers_make_even_an_open_chain_slow(sweeps_only):
+    """This chain of the survey has hops of 0.18 and 0.26, and a random field."""
+    assert script("large_space_survey").check(701, 220).outcome == "right"
+
+
 def test_a_change_that_lasts_from_stage_to_stage_is_not_taken_for_noise(sweeps_only):
     assert script("large_space_survey").check(402, 116).outcome == "right"
 
