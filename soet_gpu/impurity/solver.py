@@ -40,8 +40,10 @@ class _Effort:
     """A dilute gas reaches each far orbital through one faint state, which no sweep restores. Its bonds are narrow."""
     perturbation_on_tightening: float = 3e4
     perturbation_after_a_sample: float = 1e3
-    """Both in units of the cutoff."""
-    perturbation_of_several: float = 1e-5
+    perturbation_of_several: float = 100.0
+    """All three in units of the cutoff."""
+    perturbations_of_several: tuple[float, float] = (1e-7, 1e-5)
+    """The least and the most. A stronger one widens the blocks until they no longer fit SIMD lanes."""
     least_perturbation: float = 1e-12
     """A weaker one is lost in rounding, and without one no electron reaches the new orbitals."""
     fewest_members_for_a_sample: int = 6
@@ -353,7 +355,8 @@ def _several_states(
     if last is None:
         last = independent_modes(model.hamiltonian.chain, model.guess)
     else:
-        settings = replace(settings, perturbation=_EFFORT.perturbation_of_several)
+        perturbation = np.clip(_EFFORT.perturbation_of_several * settings.cutoff, *_EFFORT.perturbations_of_several)
+        settings = replace(settings, perturbation=perturbation)
     start = with_roots(last, count, 0, model.guess)
     stiffness = max(stiffness_of(model.hamiltonian), _EFFORT.stiffness_of_several)
     return sweep_to(model.hamiltonian, start, settings, tolerance, tolerance, stiffness)

@@ -8,12 +8,12 @@ from mps.devices.backend import apply, dot, library_eigh, transposed
 from mps.devices.interrupt import checkpoint
 
 _MOST_STEPS = 80
-_BARRIER_RATIO = 8.0
+_BARRIER_RATIO = 16.0
 _WEAKEST_BARRIER = 2e-14
 """Beside the spread of the levels. A level that is not wanted keeps a weight of the barrier over its height."""
 _CENTRED, _SOLVED = 0.7, 1e-2
 """Newton decrements: below the first the barrier is lowered, and below the second the last one is done with."""
-_SHARE_OF_THE_WAY = 0.9
+_SHARE_OF_THE_WAY = 0.95
 """To the nearest eigenvalue of 0 or 1."""
 
 
