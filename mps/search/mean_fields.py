@@ -14,6 +14,8 @@ _STEPS, _STEPS_FOR_A_WAVE, _MIXING = 40, 120, 0.3
 _WAVES = 6
 _MOST_CHARGE_STARTS, _MOST_CHARGE_PATTERNS = 32, 4
 _SAME_CHARGE = 0.3
+_WEAKEST_BINDING = 2.0
+"""In units of the largest hop."""
 _STANDARD_DEVIATIONS = 3.0
 """Of a determinant's charge to the left of a cut, which is sharp at a barrier."""
 
@@ -39,8 +41,14 @@ def lowest_spin_wave(chain: Chain, terms: Terms) -> tuple[np.ndarray, np.ndarray
     return matrices, hartree_fock.potential(diagonal(matrices))
 
 
+def may_pin_charges(terms: Terms) -> np.ndarray:
+    """Through V, or through an attraction that binds pairs too heavy to move."""
+    binds_pairs = terms.repulsion.min(axis=1) < -_WEAKEST_BINDING * terms.largest_hop
+    return binds_pairs | (terms.density_density is not None)
+
+
 def lowest_charge_patterns(chain: Chain, terms: Terms) -> Determinant:
-    """For one member with V: the few lowest determinants whose charges differ.
+    """For one member that `may_pin_charges`: the few lowest determinants whose charges differ.
 
     Sweeps can shift neither a charge wave nor a droplet of bound electrons, so each place needs a start of its own.
     """
@@ -80,16 +88,22 @@ def _with_spins(chain: Chain, spins: np.ndarray) -> np.ndarray:
 
 def _orders_of_filling(terms: Terms) -> list[tuple[np.ndarray, bool]]:
     """Each is a rank for every site, and whether the electrons come in pairs."""
+    ranks = [] if terms.density_density is None else _ranks_by_V(terms.density_density[0])
+    if (terms.repulsion < 0).any():
+        pair_energies = terms.levels[0].sum(axis=0) + terms.repulsion[0]
+        ranks += list(np.where(np.eye(terms.orbitals), -np.inf, pair_energies))  # each site in turn goes first
+    return [(rank, in_pairs) for rank in ranks for in_pairs in (False, True)]
+
+
+def _ranks_by_V(V: np.ndarray) -> list[np.ndarray]:
     from scipy.sparse.csgraph import shortest_path
 
-    assert terms.density_density is not None
-    V = terms.density_density[0]
     waves = np.linalg.eigh(V)[1].T[:_WAVES]
     ranks = [*waves, *-waves]
     if (V < 0).any():
         distances = shortest_path(V < 0, unweighted=True)
         ranks += [*distances, *-distances]  # a droplet of electrons around each site, and one of holes
-    return [(rank, in_pairs) for rank in ranks for in_pairs in (False, True)]
+    return ranks
 
 
 def _filled_in_order(chain: Chain, rank: np.ndarray, in_pairs: bool) -> np.ndarray:

@@ -106,12 +106,11 @@ class TrialStates:
         """From the charges of determinants. Each member's lowest has an energy that is exact without interactions."""
         first = mean_fields.from_random_spins(self._chain, self._terms)
         rows, matrices, bound = list(range(len(self._terms))), list(first.density_matrices()), first.energy
-        if self._terms.density_density is not None:
-            for row in range(len(self._terms)):
-                patterns = mean_fields.lowest_charge_patterns(self._chain, self._terms.take([row]))
-                rows += [row] * len(patterns.energy)
-                matrices.extend(patterns.density_matrices())
-                bound[row] = min(bound[row], patterns.energy.min())
+        for row in np.flatnonzero(mean_fields.may_pin_charges(self._terms)).tolist():
+            patterns = mean_fields.lowest_charge_patterns(self._chain, self._terms.take([row]))
+            rows += [row] * len(patterns.energy)
+            matrices.extend(patterns.density_matrices())
+            bound[row] = min(bound[row], patterns.energy.min())
         start = self._in_own_chain(self._with_charges_of(np.array(matrices)))
         return self.settled(self._with_roots(start, 0), np.array(rows)), bound
 

@@ -97,6 +97,11 @@ def test_barriers_make_even_an_open_chain_slow(sweeps_only):
     assert script("large_space_survey").check(701, 220).outcome == "right"
 
 
+def test_a_heavy_pair_is_found_on_its_best_site(sweeps_only):
+    """On this ladder of the survey U varies down to -8. The mean field and the annealing agree on a wrong site."""
+    assert script("large_space_survey").check(702, 205).outcome == "right"
+
+
 def test_a_change_that_lasts_from_stage_to_stage_is_not_taken_for_noise(sweeps_only):
     assert script("large_space_survey").check(402, 116).outcome == "right"
 
