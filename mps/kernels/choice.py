@@ -12,8 +12,8 @@ from .arrays import ArrayPacking
 from .gpu import LANES, GpuPacking, lanes_are_faster
 from .packing import Packing
 
-_MOST_ROWS_IN_SIMD_LANES = 64
-"""Measured. A pack of larger blocks no longer fits the cache."""
+_MOST_ROWS_IN_SIMD_LANES, _MOST_ROWS_IN_FULL_PACKS, _BATCH_THAT_FILLS_PACKS = 64, 128, 16
+"""Measured. A pack of larger blocks no longer fits the cache, and then gains too little to pay for idle lanes."""
 _ROWS_TOO_FEW_TO_SHARE, _FEWEST_MEMBERS_IN_A_WARP = 16, 8
 """One such block cannot keep a thread block busy, so a warp takes several members, if there are enough."""
 _TIMED_ROWS, _TIMED_BATCHES = (24, 48, 96), (256, 1024, 4096)
@@ -64,7 +64,7 @@ def suits_lanes(xp: ModuleType, batch: int, rows: int) -> bool:
     if library is None:
         return False
     if xp is np:
-        return rows <= _MOST_ROWS_IN_SIMD_LANES
+        return rows <= (_MOST_ROWS_IN_FULL_PACKS if batch >= _BATCH_THAT_FILLS_PACKS else _MOST_ROWS_IN_SIMD_LANES)
     if rows <= _ROWS_TOO_FEW_TO_SHARE:
         return batch >= _FEWEST_MEMBERS_IN_A_WARP
     if batch < _TIMED_BATCHES[0] or rows > _TIMED_ROWS[-1]:
