@@ -145,7 +145,7 @@ def _schedule_and_trials(point: Point, hamiltonian: mps.MPO, workspace: Workspac
 
 
 def _error_per_change(hamiltonian: mps.MPO) -> float:
-    """A dilute gas has slow motions. So has a frustrated lattice, or an uneven one with loops, barriers or large terms."""
+    """A dilute gas has slow motions. So has a frustrated lattice, or an uneven one with loops or barriers."""
     stiffness = stiffness_of(hamiltonian)
     is_plain_chain = theorems.is_nodeless(hamiltonian) & theorems.has_low_barriers(hamiltonian) & (stiffness == 1)
     is_plain_lattice = theorems.is_homogeneous(hamiltonian) & theorems.is_bipartite(hamiltonian)
