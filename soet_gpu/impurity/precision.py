@@ -53,6 +53,8 @@ class _Tuning:
     """An impurity that is nearly empty or full lives in faint states, without which the sweeps lose it for good..."""
     dilute_filling: float = 0.4
     """...so below this the roughest error falls as the filling squared."""
+    weak_U: float = 2.0
+    """All correlation lives in faint states if U is weak, so below this the roughest error falls as U squared."""
     ratio: float = 12.0
     """From one error to the next: enough for the difference of the results to stand for the error of the first."""
     estimate_per_error: float = 1.8
@@ -92,11 +94,13 @@ class Schedule:
     carriers: float = 1.0
     """The fewest particles or holes that an impurity may hold."""
     iterates: bool = False
+    U: float = math.inf
+    """The weakest."""
 
     def first(self) -> Precision:
         if self.wanted is Wanted.SMOOTH_DOUBLE_OCCUPATION:
             # Wide bonds take many sweeps from a guess, but only one from the precision before.
-            return self._at(_TUNING.roughest_error)
+            return self._at(self._roughest)
         return self._at(_TUNING.run_up_error if self._has_a_run_up else self._near_tol)
 
     def after(self, last: Precision, excess: float) -> Precision:
@@ -115,10 +119,13 @@ class Schedule:
 
     @property
     def _near_tol(self) -> float:
-        dilution = min(1, self.carriers / _TUNING.dilute_filling)
-        roughest = max(_TUNING.roughest_error * dilution**2, _TUNING.roughest_error_if_dilute)
         per_tol = _TUNING.first_energy_error_per_tol if self.wanted is Wanted.ENERGY else _TUNING.first_error_per_tol
-        return min(per_tol * self.tol, roughest)
+        return min(per_tol * self.tol, self._roughest)
+
+    @property
+    def _roughest(self) -> float:
+        faintness = min(1, self.carriers / _TUNING.dilute_filling, self.U / _TUNING.weak_U)
+        return max(_TUNING.roughest_error * faintness**2, _TUNING.roughest_error_if_dilute)
 
     @property
     def _has_a_run_up(self) -> bool:
@@ -131,6 +138,11 @@ class Schedule:
 def error_per_weight(M: int) -> float:
     """What the weight that each bond discards typically does to the double occupation."""
     return _TUNING.error_per_weight * min(max(M, 1), _TUNING.saturating_impurities) ** _TUNING.weight_growth
+
+
+def may_lose_correlation(precision: Precision, U: np.ndarray) -> np.ndarray:
+    """Whether all of it may lie in states that are too faint to be kept. Later sweeps are slow to bring them back."""
+    return precision.error > _TUNING.roughest_error * np.minimum(U / _TUNING.weak_U, 1) ** 2
 
 
 def is_dilute(filling: np.ndarray) -> np.ndarray:

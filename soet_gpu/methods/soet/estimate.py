@@ -13,7 +13,7 @@ from mps.devices.backend import Array, namespace
 from mps.sweeps.tightening import share_to_come
 
 from ...impurity.embedding import Solution
-from ...impurity.precision import Precision, error_per_weight, is_dilute
+from ...impurity.precision import Precision, error_per_weight, is_dilute, may_lose_correlation
 from ...impurity.solver import Quality
 from .descent import Noise, Objective, Step, Values
 from .systems import Systems
@@ -33,6 +33,9 @@ class _ErrorModel:
     share_of_typical_error: float = 0.04
     share_of_typical_error_if_dilute: float = 0.5
     """Two stages can agree by chance, so what the upper one is known to neglect counts as well."""
+    correlation_per_U: float = 0.04
+    lost_correlation_per_error: float = 0.5
+    """A weak U lowers the double occupation by about the first, and a rough precision loses the second over U."""
     share_of_step: float = 0.35
     share_of_free_step: float = 0.2
     """The results include the last step. This much of it may be wrong, with impurities and without..."""
@@ -114,6 +117,12 @@ def left_by_precision(
         truncation += _MODEL.error_per_neglected_amplitude * quality.neglected_amplitude
     share = np.where(is_dilute(filling), _MODEL.share_of_typical_error_if_dilute, _MODEL.share_of_typical_error)
     return trend + truncation + share * precision.error
+
+
+def left_by_lost_correlation(below: Precision, U: np.ndarray) -> np.ndarray:
+    """Two precisions share this error, if the one `below` was too rough for a weak U."""
+    lost = np.minimum(_MODEL.correlation_per_U * U, _MODEL.lost_correlation_per_error * below.error / (U + ROUNDING))
+    return np.where(may_lose_correlation(below, U), lost, 0)
 
 
 def left_by_accurate_step(size: Size, earlier: np.ndarray, M: int) -> np.ndarray:

@@ -214,6 +214,7 @@ class Refinement:
             change = to_host(estimate.distance(self._objective, self._values, below.values))[members]
             filling, M = self._systems.parameters.filling[members], self._systems.M
             left = estimate.left_by_precision(change, below.precision, precision, last.quality, filling, M)
+            left += estimate.left_by_lost_correlation(below.precision, self._U[members])
         else:  # the error is unknown, unless an obstacle outweighs all else
             left = np.where(obstacles == Obstacle.NONE, np.inf, precision.error)
         errors = estimate.error_estimate(last, precision, left, self._systems.M)
@@ -243,7 +244,9 @@ def _schedule(parameters: Parameters, iterates: bool) -> Schedule:
     else:
         wanted = Wanted.OCCUPATIONS
     carriers = np.where(parameters.is_uniform, np.minimum(filling, 2 - filling), 0)  # a potential can empty any site
-    return Schedule(point.tol, point.M, point.max_bond, wanted, float(carriers.min()), iterates)
+    return Schedule(
+        point.tol, point.M, point.max_bond, wanted, float(carriers.min()), iterates, float(parameters.U.min())
+    )
 
 
 def _allowed_sweep_error(precision: Precision, U: np.ndarray, remaining: np.ndarray | float) -> np.ndarray:

@@ -186,3 +186,9 @@ def test_a_step_across_a_concave_kink_is_not_the_last():
     chain = {"L": 64, "N": 60, "U": 0.63, "M": 0, "dfa": "ibalda", "boundary": "open", "shape": "disorder"}
     loose, tight = (soet_gpu.solve(**chain, strength=1.532, tol=tol) for tol in (1e-2, 1e-8))
     assert abs(loose.occupations - tight.occupations).max() <= 10 * loose.error_estimate
+
+
+@pytest.mark.parametrize("U", [0.07, 0.5])
+def test_a_rough_precision_keeps_the_faint_correlation_of_a_weak_U(U):
+    loose, tight = (soet_gpu.solve(L=32, U=U, M=3, dfa="ibalda", tol=tol) for tol in (1e-3, 1e-5))
+    assert loose.double_occupation == pytest.approx(tight.double_occupation, abs=loose.error_estimate)
