@@ -31,7 +31,7 @@ class _ErrorModel:
     error_per_discarded_amplitude: float = 0.04
     error_per_neglected_amplitude: float = 0.01
     share_of_typical_error: float = 0.04
-    share_of_typical_error_if_dilute: float = 0.5
+    share_of_typical_error_if_dilute: float = 1.0
     """Two stages can agree by chance, so what the upper one is known to neglect counts as well."""
     correlation_per_U: float = 0.04
     lost_correlation_per_error: float = 0.5
@@ -41,7 +41,6 @@ class _ErrorModel:
     """The results include the last step. This much of it may be wrong, with impurities and without..."""
     share_per_contraction: float = 0.5
     share_per_free_potential: float = 80.0
-    largest_share_of_step: float = 2.0
     """...and more if the steps shrink slowly, or reach beyond the linear response."""
     error_per_capped_weight: float = 300.0
     error_per_capped_amplitude: float = 0.1
@@ -132,7 +131,7 @@ def left_by_accurate_step(size: Size, earlier: np.ndarray, M: int) -> np.ndarray
     else:
         known, share = size.direct, _MODEL.share_of_free_step + _MODEL.share_per_free_potential * size.reach
     contraction = size.total / (earlier + ROUNDING)
-    share = np.minimum(share + _MODEL.share_per_contraction * contraction, _MODEL.largest_share_of_step)
+    share = share + _MODEL.share_per_contraction * contraction
     return np.where(np.isfinite(earlier) & (contraction < 1), share * known + size.unseen, size.total)
 
 

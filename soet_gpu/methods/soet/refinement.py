@@ -19,7 +19,7 @@ from ...impurity.embedding import ImpuritySolver, Solution
 from ...impurity.hardness import has_smooth_errors, keeps_all_sites
 from ...impurity.members import put, take
 from ...impurity.obstacles import Obstacle
-from ...impurity.precision import Precision, Schedule, Wanted
+from ...impurity.precision import Precision, Schedule, Wanted, is_dilute
 from ...impurity.reference import Reference
 from ...impurity.solver import Quality
 from . import estimate
@@ -173,6 +173,8 @@ class Refinement:
     ) -> LastSolve:
         has_small_gap = gap < self._small_gap[members]
         is_accurate = ~has_small_gap & (setback == 0) & (self._objective.has_accurate_steps and not is_mixed)
+        if self._systems.M:  # the sweeps are slow to follow a dilute gas
+            is_accurate &= ~is_dilute(self._systems.parameters.filling[members])
         if_accurate = estimate.left_by_accurate_step(size, self._last.remaining[members], self._systems.M)
         by_steps = [size.total, np.where(is_accurate, if_accurate, size.total)]
         remaining, left = np.maximum(by_steps, estimate.left_by_sweeps(quality, self._U[members]))

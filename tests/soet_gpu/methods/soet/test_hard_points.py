@@ -192,3 +192,10 @@ def test_a_step_across_a_concave_kink_is_not_the_last():
 def test_a_rough_precision_keeps_the_faint_correlation_of_a_weak_U(U):
     loose, tight = (soet_gpu.solve(L=32, U=U, M=3, dfa="ibalda", tol=tol) for tol in (1e-3, 1e-5))
     assert loose.double_occupation == pytest.approx(tight.double_occupation, abs=loose.error_estimate)
+
+
+def test_a_long_step_of_a_swinging_iteration_is_not_trusted():
+    """Two electrons swing between the wells of the disorder, and one step comes out short by chance."""
+    chain = {"L": 64, "N": 2, "U": 0.5595532515, "M": 0, "dfa": "ibalda", "boundary": "open", "shape": "disorder"}
+    loose, tight = (soet_gpu.solve(**chain, strength=1.935602036, tol=tol) for tol in (1e-2, 1e-6))
+    assert abs(loose.occupations - tight.occupations).max() <= 10 * loose.error_estimate
