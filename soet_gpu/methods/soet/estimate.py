@@ -30,9 +30,12 @@ class _ErrorModel:
     """Extrapolated results keep at most this much of the distance, and of the error that truncation causes."""
     error_per_discarded_amplitude: float = 0.04
     error_per_neglected_amplitude: float = 0.01
-    share_of_typical_error: float = 0.04
-    share_of_typical_error_if_dilute: float = 1.0
-    """Two stages can agree by chance, so what the upper one is known to neglect counts as well."""
+    typical_share_if_extrapolated: float = 0.04
+    typical_share_at_first_order: float = 0.2
+    """Two stages can agree by chance, so what the upper one is known to neglect counts as well.
+
+    So does the error that is typical of it: in full for a dilute gas, and where a few states make all the error.
+    """
     correlation_per_U: float = 0.04
     lost_correlation_per_error: float = 0.5
     """A weak U lowers the double occupation by about the first, and a rough precision loses the second over U."""
@@ -109,13 +112,14 @@ def left_by_precision(
     if precision.is_linear:
         trend = _MODEL.error_per_extrapolation * share_to_come(below.error, precision.error) * change
         truncation *= _MODEL.share_of_weight_if_extrapolated
+        share = _MODEL.typical_share_if_extrapolated
     else:
         trend = _MODEL.share_of_change * change
+        share = _MODEL.typical_share_at_first_order if precision.is_first_order else 1.0
     if precision.is_first_order:
         truncation += _MODEL.error_per_discarded_amplitude * np.sqrt(weight)
         truncation += _MODEL.error_per_neglected_amplitude * quality.neglected_amplitude
-    share = np.where(is_dilute(filling), _MODEL.share_of_typical_error_if_dilute, _MODEL.share_of_typical_error)
-    return trend + truncation + share * precision.error
+    return trend + truncation + np.where(is_dilute(filling), 1, share) * precision.error
 
 
 def left_by_lost_correlation(below: Precision, U: np.ndarray) -> np.ndarray:
