@@ -199,3 +199,8 @@ def test_a_long_step_of_a_swinging_iteration_is_not_trusted():
     chain = {"L": 64, "N": 2, "U": 0.5595532515, "M": 0, "dfa": "ibalda", "boundary": "open", "shape": "disorder"}
     loose, tight = (soet_gpu.solve(**chain, strength=1.935602036, tol=tol) for tol in (1e-2, 1e-6))
     assert abs(loose.occupations - tight.occupations).max() <= 10 * loose.error_estimate
+
+
+def test_the_estimate_holds_where_a_few_states_make_all_the_error():
+    loose, tight = (soet_gpu.solve(L=32, U=5.808945315, dfa="2l-balda", tol=tol) for tol in (1e-8, 1e-10))
+    assert loose.energy_per_site == pytest.approx(tight.energy_per_site, abs=loose.error_estimate)
