@@ -255,7 +255,8 @@ class ActiveSpaceSolver:
         if count == 1:
             found, sweep_error = self._ground_states(problems, model, last, settings, is_tighter)
         else:
-            found = _several_states(model, last, settings, problems.sweep_error / _ERROR_PER_CHANGE.slow, count)
+            tolerance = problems.sweep_error / _ERROR_PER_CHANGE.slow
+            found = _several_states(model, last, settings, tolerance, count, is_tighter)
             sweep_error = found.change * _ERROR_PER_CHANGE.slow
         self._states.append((problems.members, found.state))
         return found, sweep_error
@@ -349,11 +350,12 @@ def _effort(hamiltonian: mps.MPO, hardness: Hardness, kind: int, settings: mps.S
 
 
 def _several_states(
-    model: _Model, last: mps.MPS | None, settings: mps.Settings, tolerance: np.ndarray, count: int
+    model: _Model, last: mps.MPS | None, settings: mps.Settings, tolerance: np.ndarray, count: int, is_tighter: bool
 ) -> mps.GroundState:
-    """The orbitals of an open shell can turn between two solves, so even a warm start is perturbed."""
     if last is None:
         last = independent_modes(model.hamiltonian.chain, model.guess)
+    elif not is_tighter:
+        settings = replace(settings, perturbation=0)
     else:
         perturbation = np.clip(_EFFORT.perturbation_of_several * settings.cutoff, *_EFFORT.perturbations_of_several)
         settings = replace(settings, perturbation=perturbation)

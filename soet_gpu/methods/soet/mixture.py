@@ -134,6 +134,8 @@ class MixedRefinement(Refinement):
         put(self._base, index, base)
 
         descent, step = descent._replace(free=kept).follow(systems, reference, free, trial.step, solution.occupations)
+        # A shift that chased the mixture's density would turn the levels of the open shell, and spoil the next start.
+        descent = descent._replace(shift=systems.model_shift(descent.expected_density[:, : systems.M]))
         fillings = np.linalg.eigvalsh(np.nan_to_num(to_host(base.mixture)))
         return Advance(descent, reference, solution, step, weights_of(fillings), left)
 
