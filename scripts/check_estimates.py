@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import soet_gpu
-from soet_gpu.methods.soet.caveats import SEPARATION
+from soet_gpu.methods.soet.caveats import CONCAVE_KINK, SEPARATION
 from soet_gpu.report.layout import table
 
 WEIGHTS = {"energy_per_site": 1, "double_occupation": 1, "total_energy": 0.1, "occupations": 0.1}
@@ -88,7 +88,8 @@ def error(result: soet_gpu.Result, truth: soet_gpu.Result) -> float:
 
 def compared(result: soet_gpu.Result, truth: soet_gpu.Result) -> Comparison:
     estimates = result.error_estimate, truth.error_estimate
-    comparison = Comparison(error(result, truth), *estimates, result.converged, SEPARATION in result.message)
+    is_warned = any(text in result.message + truth.message for text in (SEPARATION, CONCAVE_KINK))
+    comparison = Comparison(error(result, truth), *estimates, result.converged, is_warned)
     if comparison.shortfall > 1:
         print(f"short by {comparison.shortfall:.1f} at tol {result.tol:g}: {result}", file=sys.stderr)
     return comparison

@@ -13,6 +13,10 @@ SEPARATION = (
     "the functional is concave here and splits the lattice into regions at n = 1 and away from it; the energy has "
     "several minima, so the occupations may not be those of the lowest"
 )
+CONCAVE_KINK = (
+    "the functional has a concave kink at n = 1, and a bath site lies close to it; the energy can have a minimum on "
+    "each side, so the occupations may not be those of the lowest"
+)
 SADDLE = "the functional is so concave here that a density wave has a lower energy than this uniform density"
 BROKEN_PLATEAU = (
     "the DFA has broken a Mott plateau: an impurity is away from n = 1 between bath sites at 1, which its potential "
@@ -24,6 +28,8 @@ _ON_A_PLATEAU, _OFF_A_PLATEAU, _PLATEAU_REACH = 2e-3, 0.02, 3
 _FLAT = 0.01
 """A step of the external potential that is too small to hold the edge of a Mott region in place."""
 _DIFFERENCE_STEP = 1e-6
+LARGEST_RESPONSE = 1.0
+"""Of an occupation to the potential on its own site."""
 
 
 def warnings(parameters: Parameters, occupations: np.ndarray, iterates: bool, xp: ModuleType) -> np.ndarray:
@@ -85,6 +91,7 @@ def _of_a_broken_plateau(parameters: Parameters, occupations: np.ndarray) -> np.
 def _of_several_minima(parameters: Parameters, occupations: np.ndarray, xp: ModuleType) -> np.ndarray:
     """Where the functional is concave, the descent ends in any one of the minima."""
     texts, M = np.full(len(parameters), "", object), parameters.shared.M
+    texts[_may_gain_by_crossing_the_kink(parameters, occupations, xp)] = CONCAVE_KINK
     is_pinned = occupations[:, M:] == 1
     is_edge = (is_pinned[:, 1:] != is_pinned[:, :-1]) & parameters.is_site[:, M + 1 :]
     if is_edge.any():
@@ -95,6 +102,15 @@ def _of_several_minima(parameters: Parameters, occupations: np.ndarray, xp: Modu
         rings = parameters.take(rows)
         texts[rows[_curvature(rings, rings.filling, xp) * _response_at_twice_kf(rings) < -1]] = SADDLE
     return texts
+
+
+def _may_gain_by_crossing_the_kink(parameters: Parameters, occupations: np.ndarray, xp: ModuleType) -> np.ndarray:
+    """The minimum across the kink is the lower if it lies further from n = 1. BALDA has such a kink at weak U."""
+    below = xp.full(parameters.external.shape, 1 - _DIFFERENCE_STEP)
+    slope = to_host(parameters.functional(xp.asarray(parameters.U))(below).d_dn)
+    half_fall, M = slope - parameters.U[:, None] / 2, parameters.shared.M
+    is_near = (abs(occupations - 1) + _DIFFERENCE_STEP < LARGEST_RESPONSE * half_fall) & parameters.is_site
+    return is_near[:, M:].any(axis=1)
 
 
 def _curvature(parameters: Parameters, n: np.ndarray, xp: ModuleType) -> np.ndarray:

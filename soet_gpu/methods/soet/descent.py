@@ -61,6 +61,7 @@ class Objective(ABC):
     """How the error of each result counts towards `tol`, where that is not 1."""
     patience_in_open_shell = 7
     """Steps without progress. Each solve takes many sweeps there, and steps that stop shrinking seldom start again."""
+    has_several_minima = False
     has_accurate_steps = False
     """Whether a small step is known to remove most of the error. Else all of it counts as error."""
 

@@ -31,6 +31,8 @@ _LEVELS_TO_MIX = 4, 10
 _CALLING_FOR_A_MIXTURE = Obstacle.OPEN_SHELL, Obstacle.CROSSING, Obstacle.ITERATION_LIMIT
 _LEAST_ERROR_WORTH_A_MIXTURE = 1e-6
 """A single state that comes closer than this is held up by rounding, and not by another level."""
+_ENERGY_PER_ERROR_BETWEEN_MINIMA = 100.0
+"""Ten times what the estimates allow, since that of an attempt that is stuck is rough."""
 _OPEN_GAP_PER_SPACING, _WEAK_POTENTIAL = 0.25, 2.0
 """Below these a mixture was measured to be the faster way. A stronger potential can hide states from it."""
 _BROADENING_PER_SPACING = 0.25
@@ -60,8 +62,17 @@ def pure_or_mixed(systems: Systems, objective: Objective, may_mix: np.ndarray | 
             retry = Refinement(some, objective, iterates=True).run()
         else:
             retry = MixedRefinement(some, objective, levels).run()
-        outcomes = outcomes.retried(members, retry)
+        outcomes = outcomes.retried(members, retry, _is_in_a_higher_minimum(retry, outcomes, members, objective))
     return outcomes
+
+
+def _is_in_a_higher_minimum(retry: Outcomes, before: Outcomes, members: np.ndarray, objective: Objective) -> np.ndarray:
+    """A retry starts afresh, and may converge far above where the `members` had all but arrived."""
+    name = objective.energy_name
+    if not (objective.has_several_minima and before.values):
+        return np.zeros(len(members), dtype=bool)
+    errors = before.error_estimate[members] + retry.error_estimate
+    return retry.values[name] - before.values[name][members] > _ENERGY_PER_ERROR_BETWEEN_MINIMA * errors
 
 
 def _starts_mixed(systems: Systems) -> np.ndarray:

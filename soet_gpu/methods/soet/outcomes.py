@@ -69,11 +69,11 @@ class Outcomes(NamedTuple):
             "error_history": errors[places],
         }
 
-    def retried(self, members: np.ndarray, retry: "Outcomes") -> "Outcomes":
-        """With what became of `members` in a `retry`, unless that failed and has the larger error."""
+    def retried(self, members: np.ndarray, retry: "Outcomes", is_astray: np.ndarray) -> "Outcomes":
+        """With what became of `members` in a `retry`, unless that `is_astray`, or failed and has the larger error."""
         is_better = (retry.obstacles == Obstacle.NONE) | (retry.error_estimate < self.error_estimate[members])
         is_first = ~np.isin(members, self.history.members)
-        return self.replaced(members, retry, is_better | is_first)
+        return self.replaced(members, retry, (is_better & ~is_astray) | is_first)
 
     def replaced(self, members: np.ndarray, retry: "Outcomes", is_better: np.ndarray) -> "Outcomes":
         rows, width = members[is_better], max(self.weights.shape[1], retry.weights.shape[1])

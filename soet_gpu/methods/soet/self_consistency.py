@@ -42,6 +42,7 @@ class SelfConsistency(Objective):
     """The potential w = g'(n), at a minimum of the total energy."""
 
     energy_name = "total_energy"
+    has_several_minima = True
     has_accurate_steps = True
     error_weights = MappingProxyType(
         {"occupations": 0.1, "double_occupations": 0.1, "total_energy": 0.1, "embedding_potential": 0.0}

@@ -27,8 +27,6 @@ from .systems import Parameters, Systems, first_impurities, turned
 STAND_IN_AT_HALF_FILLING = "ibalda"
 """There the exact potential is known, and the paper's DFAs differ only by constants. For this one they are 0."""
 _LEAST_KINK = 1e-7
-_LARGEST_RESPONSE = 1.0
-"""Of an impurity's occupation to its own potential."""
 
 
 def needs_iteration(point: Point) -> bool:
@@ -102,7 +100,7 @@ def _with_lower_side(systems: Systems, outcomes: Outcomes) -> Outcomes:
     if systems.M != 1:
         return outcomes
     jump, excess = 2 * to_host(systems.kink.jump[:, 0]), outcomes.values["occupations"][:, 0] - 1
-    is_near = abs(excess) < -jump * _LARGEST_RESPONSE
+    is_near = abs(excess) < -jump * caveats.LARGEST_RESPONSE
     members = np.flatnonzero((jump < -_LEAST_KINK) & is_near & (outcomes.obstacles == Obstacle.NONE))
     if not len(members):
         return outcomes

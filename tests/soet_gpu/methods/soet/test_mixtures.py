@@ -63,6 +63,10 @@ def test_the_lower_side_of_a_concave_kink_wins_whatever_the_rounding(U):
     [
         ({"L": 160, "N": 158, "U": 12}, caveats.SEPARATION),
         ({"L": 48, "N": 50, "U": 25, "dfa": "ibalda"}, caveats.SEPARATION),
+        ({"L": 32, "N": 30, "U": 1, "M": 0, "boundary": "open"}, caveats.CONCAVE_KINK),
+        ({"L": 32, "N": 34, "U": 0.5, "dfa": "ibalda", "boundary": "open"}, caveats.CONCAVE_KINK),
+        ({"L": 32, "N": 30, "U": 2, "M": 0, "boundary": "open"}, ""),
+        ({"L": 32, "N": 24, "U": 1, "dfa": "ibalda"}, ""),
         ({"L": 64, "N": 62, "U": 16, "M": 0}, caveats.SADDLE),
         ({"L": 64, "N": 62, "U": 4, "M": 0}, ""),
         ({"L": 32, "N": 24, "U": 12, "boundary": "open", "shape": "trap", "strength": 8, "dfa": "ibalda"}, ""),
@@ -71,6 +75,30 @@ def test_the_lower_side_of_a_concave_kink_wins_whatever_the_rounding(U):
 def test_several_minima_come_with_a_warning(point, message):
     result = soet_gpu.solve(**point)
     assert (result.converged, result.message.split(". Also")[0]) == (True, message)
+
+
+def test_a_site_beside_a_concave_kink_can_rest_on_either_side_and_the_higher_result_warns():
+    chain = {"L": 64, "N": 58, "U": 0.96024, "dfa": "2l-balda", "boundary": "open", "first_impurity": "centre"}
+    rough, fine = (soet_gpu.solve(**chain, shape="disorder", strength=1.44826, tol=tol) for tol in (1e-3, 1e-5))
+    assert fine.total_energy - rough.total_energy == pytest.approx(1.4e-3, abs=2e-4)
+    assert fine.message == caveats.CONCAVE_KINK
+
+
+def test_a_retry_that_ends_in_a_higher_minimum_is_not_taken(monkeypatch):
+    """The single state is stopped just short of its minimum. The mixture converges to -9.6266, in another."""
+    chain = {"L": 20, "N": 6, "U": 15.0943, "dfa": "siam-balda", "boundary": "open", "first_impurity": 10}
+
+    def stalled(self, *arguments):
+        outcomes = run(self, *arguments)
+        if type(self) is refinement.Refinement:
+            outcomes.obstacles[:], outcomes.error_estimate[:] = Obstacle.ITERATION_LIMIT, 1e-4
+        return outcomes
+
+    run = refinement.Refinement.run
+    monkeypatch.setattr(refinement.Refinement, "run", stalled)
+    monkeypatch.setattr(mixture, "_LEVELS_TO_MIX", (4, 4))
+    result = soet_gpu.solve(**chain, shape="disorder", strength=1.873635, tol=5e-5)
+    assert (result.converged, result.total_energy) == (False, pytest.approx(-9.65556, abs=1e-4))
 
 
 def test_a_saddle_has_a_lower_neighbour():
