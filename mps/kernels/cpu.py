@@ -11,7 +11,7 @@ from array import array
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,12 +28,14 @@ _FLOPS_WORTH_A_THREAD = 2e6
 """About 0.2 ms of work, which is a few times what it takes to wake one."""
 _SCRATCH_WORTH_BLAS = 30_000
 """Elements. Smaller steps do without BLAS, which spares small jobs the time and memory of loading SciPy."""
+_WORDS_OF_A_SMALL_STEP, _ELEMENTS_OF_A_SMALL_STEP = 1 << 16, 30_000
+"""In its task list, and in all its buffers together. It is too short for BLAS, or to release the interpreter's lock."""
 _SCRATCH_BETWEEN_CHECKPOINTS = 2_000_000
 """Elements, over all members: some tens of milliseconds of work."""
 
 _PYTHON_FUNCTIONS = (
     "PyTuple_Size PyTuple_GetItem PyDict_Size PyDict_Next PyLong_AsLongLong PyObject_GetBuffer PyBuffer_Release "
-    "PyErr_Clear"
+    "PyErr_Clear PyObject_CallFunction PyList_Append Py_DecRef"
 )
 _PYTHON = b"".join(bytes(ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p)) for name in _PYTHON_FUNCTIONS.split())
 """Their addresses, as source/objects.h wants them."""
@@ -50,6 +52,10 @@ class Library(NamedTuple):
     functions: ctypes.CDLL
     readers: ctypes.PyDLL
     """The same library, for the functions that read Python's objects and so keep the interpreter's lock."""
+
+    def evaluate(self, formula: bytes, arrays: Sequence[np.ndarray]) -> None:
+        """An elementwise formula, whose results are the last of the `arrays`."""
+        self.readers.mps_evaluate(_PYTHON, formula, tuple(arrays))
 
 
 @cache
@@ -79,10 +85,11 @@ def _load(folder: Path, instruction_set: InstructionSet) -> Library:
     signatures: list[tuple[Any, Any, list[Any]]] = [
         (readers.mps_resolve, index, [pointer, pointer, python_object, python_object, pointer, index]),
         (readers.mps_locate, index, [pointer, pointer, python_object, pointer]),
+        (readers.mps_launch, index, [pointer, pointer, python_object]),
+        (readers.mps_evaluate, None, [pointer, pointer, python_object]),
         (functions.mps_run, None, [pointer, pointer, pointer, index, index]),
         (functions.mps_share, None, [pointer, pointer, pointer, index, pointer]),
         (functions.mps_cut, index, [pointer, index, index, pointer, pointer, index]),
-        (functions.mps_evaluate, None, [pointer, pointer]),
     ]
     for function, result, arguments in signatures:
         function.restype, function.argtypes = result, arguments
@@ -115,33 +122,46 @@ class CpuPacking(Packing):
 
     def __init__(self, library: Library, batch: int, in_lanes: bool) -> None:
         super().__init__(np, batch, library.instruction_set.lanes if in_lanes else 1)
-        self._functions, self._locate = library.functions, library.readers.mps_locate
-        self._resolver, self._scratch = Resolver(library), np.empty(0)
+        self._library, self._functions = library, library.functions
+        self._scratch = np.empty(0)
         self._places = np.zeros(_SCRATCH_ADDRESS + 2 * MOST_BUFFERS, dtype=np.int64)  # a `Batch` of source/tasks.h
         self._places[:2] = self.packs, self.lanes
-        self._places_at = self._places.ctypes.data
+        self._memory = np.empty(_WORDS_OF_A_SMALL_STEP + _ELEMENTS_OF_A_SMALL_STEP + self.lanes)
+        limits = _WORDS_OF_A_SMALL_STEP, _ELEMENTS_OF_A_SMALL_STEP
+        self._launcher = _PYTHON + array("q", (self.packs, self.lanes, *limits, self._memory.ctypes.data)).tobytes()
+
+    def run(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int], *inputs: Array) -> list[Array]:
+        """A small step takes less time than the calls that lead up to it, so compiled code makes those too."""
+        checkpoint()
+        outputs: list[Array] = []
+        arguments = tuple(bonds), tuple(numbers), inputs, np.empty if self.lanes == 1 else _aligned, outputs
+        if self._library.readers.mps_launch(self._launcher, program.code, arguments):
+            return outputs
+        return super().run(program, bonds, numbers, *inputs)
+
+    @cached_property
+    def _resolver(self) -> Resolver:
+        return Resolver(self._library)
+
+    @cached_property
+    def _places_at(self) -> int:
+        return self._places.ctypes.data
 
     def _resolve(self, program: Program, bonds: Sequence[Sectors], numbers: Sequence[int]) -> TaskList:
         return self._resolver(program, bonds, numbers)
 
     def _empty(self, elements: int) -> Array:
-        if self.lanes == 1:
-            return np.empty((self.packs, elements, 1))
-        return self._aligned(self.packs * elements).reshape(self.packs, elements, self.lanes)
-
-    def _aligned(self, elements: int) -> np.ndarray:
-        memory = np.empty((elements + 1) * self.lanes)
-        skip = -memory.ctypes.data // 8 % self.lanes
-        return memory[skip : skip + elements * self.lanes]
+        shape = self.packs, elements, self.lanes
+        return np.empty(shape) if self.lanes == 1 else _aligned(shape)
 
     def _execute(self, task_list: TaskList, buffers: tuple[Array, ...]) -> None:
-        if not self._locate(_PYTHON, task_list.address, buffers, self._places_at):
+        if not self._library.readers.mps_locate(_PYTHON, task_list.address, buffers, self._places_at):
             self._check(task_list, buffers)
             raise ValueError(f"the packs of a buffer must be aligned to {8 * self.lanes} bytes")
         scratch_elements = task_list.scratch_elements
-        if len(self._scratch) < scratch_elements * self.lanes:
+        if self._scratch.size < scratch_elements * self.lanes:
             self._scratch = np.empty(0)  # freed first
-            self._scratch = self._aligned(scratch_elements)
+            self._scratch = _aligned((1, scratch_elements, self.lanes))
             self._places[_SCRATCH_ADDRESS] = self._scratch.ctypes.data
         if self.lanes > 1 or scratch_elements <= _SCRATCH_WORTH_BLAS:
             self._run_alone(task_list, scratch_elements, None)
@@ -168,6 +188,15 @@ class CpuPacking(Packing):
             checkpoint()
             queue = np.concatenate([[0, 0], items.ravel()], dtype=np.int64)
             _on_threads(count, partial(share, member, queue.ctypes.data))
+
+
+def _aligned(shape: tuple[int, int, int]) -> np.ndarray:
+    """An empty buffer that starts on a whole vector of its lanes."""
+    packs, elements, lanes = shape
+    size = packs * elements * lanes
+    memory = np.empty(size + lanes)
+    skip = -memory.ctypes.data // 8 % lanes
+    return memory[skip : skip + size].reshape(shape)
 
 
 @cache

@@ -155,10 +155,10 @@ def fused(function: Elementwise) -> Elementwise:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        if any(isinstance(argument, Traced) for argument in arguments):
+        if Traced in map(type, arguments):
             return function(*arguments)
         arrays = [argument for argument in arguments if _is_array(argument)]
-        xp, shape = namespace(arrays[0]), np.broadcast_shapes(*(x.shape for x in arrays))
+        xp, shape = namespace(arrays[0]), _broadcast(*[x.shape for x in arrays])
         if are_compiled() and _suit_the_kernel(xp, arrays, shape):
             kinds = (_Placeholder(_ARRAY_KINDS[x.dtype]) if _is_array(x) else x for x in arguments)
             formula = _traced(function, *kinds)
@@ -171,6 +171,9 @@ def fused(function: Elementwise) -> Elementwise:
         return tuple(_filled(xp, x, shape) for x in found) if isinstance(found, tuple) else _filled(xp, found, shape)
 
     return cast(Elementwise, call)
+
+
+_broadcast = lru_cache(maxsize=512)(np.broadcast_shapes)
 
 
 def _is_array(argument: Any) -> bool:
@@ -202,15 +205,14 @@ def _traced(function: Callable[..., Any], *kinds: Any) -> _Formula:
 
 
 def _launch(xp: ModuleType, code: bytes, arrays: Sequence[Array], shape: tuple[int, ...]) -> None:
+    if library := xp is np and cpu_library():
+        library.evaluate(code, arrays)
+        return
     words = array("q", (1,) * (_AXES - len(shape)) + shape)
     for x in arrays:
         strides = [stride if size > 1 else 0 for size, stride in zip(x.shape, x.strides, strict=True)]
-        address = x.ctypes.data if xp is np else x.data.ptr
-        words.extend([address, _ARRAY_KINDS[x.dtype], *[0] * (_AXES - x.ndim), *strides])
+        words.extend([x.data.ptr, _ARRAY_KINDS[x.dtype], *[0] * (_AXES - x.ndim), *strides])
     operands = words.tobytes().ljust(8 * (_AXES + _MOST_OPERANDS * (2 + _AXES)), b"\0")
-    if library := xp is np and cpu_library():
-        library.functions.mps_evaluate(code, operands)
-        return
     device = gpu.current_device(xp, arrays)
     by_value = np.frombuffer(operands, np.dtype([("words", "i8", len(operands) // 8)]))
     blocks = -(-prod(shape) // _THREADS_IN_BLOCK)

@@ -54,7 +54,8 @@ class Program:
     @cached_property
     def code(self) -> bytes:
         records = self.shifts, self.nodes, self.groups, self.tasks, self.terms
-        header = [self.bond_count, self.number_count, *map(len, records), *self.margin, *self.element_nodes]
+        roles = 1 + len(self.inputs) + len(self.outputs), sum(1 << index for index in self.outputs)
+        header = [self.bond_count, self.number_count, *map(len, records), *self.margin, *roles, *self.element_nodes]
         return np.concatenate([header, *(record.ravel() for record in records)], dtype=np.int64).tobytes()
 
     @cached_property

@@ -1,6 +1,7 @@
 """The one-body density matrix and the double occupations."""
 
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
@@ -31,7 +32,7 @@ class Densities(NamedTuple):
 def banded_densities(state: MPS, band: int, doubles: Collection[int]) -> Densities:
     """In one pass, which may give zeros for orbitals more than `band` apart or not among the `doubles`."""
     chain, packing = state.chain, state.packing()
-    depths, one_body, double = _itinerary(chain, band, doubles)
+    depths, one_body, double = _itinerary(chain, band, frozenset(doubles))
     one = packing.constants(1)
     stacks, found = one, [packing.constants(0)]
     for site, tensor in enumerate(state.tensors(packing)):
@@ -51,7 +52,8 @@ class _Depths(NamedTuple):
     opened: int = 0
 
 
-def _itinerary(chain: Chain, band: int, doubles: Collection[int]) -> tuple[list[list[int]], np.ndarray, np.ndarray]:
+@lru_cache(maxsize=64)
+def _itinerary(chain: Chain, band: int, doubles: frozenset[int]) -> tuple[list[list[int]], np.ndarray, np.ndarray]:
     """The depths that `_measure_site` takes at each site, and where each density comes among its values, from 1."""
     one_body, double = np.zeros((2, chain.orbitals, chain.orbitals), dtype=int), np.zeros(chain.orbitals, dtype=int)
     strings, waiting = (list[int](), list[int]()), list[int]()

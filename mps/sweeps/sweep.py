@@ -52,6 +52,7 @@ class Sweeper:
         self._roots, self._direction = state.roots, 1
         self._norm = self._penalty = packing.constants(state.roots)
         self._multiplicities = [_Multiplicities(state.chain, cut) for cut in range(len(state.chain))]
+        self._rows: dict[int, Sectors] = {}
         self._began_in_lanes = self._suits_lanes()
         # Members that share SIMD lanes have small blocks, and buffers whose alignment a file would lose.
         self._environments = Environments(packing.xp, memory if packing.lanes == 1 else math.inf, scratch)
@@ -92,8 +93,8 @@ class Sweeper:
         """With `steps` of the eigensolver at each bond, but many more at the `hard_cuts`."""
         packing, direction, tensors, bonds = self._packing, self._direction, self._tensors, self._bonds
         operators, environments = self._operators, self._environments
-        chain, channels, widths = self._layout.chain, self._layout.channels, self._layout.numbers
-        update = BondUpdate(channels, direction, steps, rule.perturbation > 0, two_site, self._roots)
+        layout, chain = self._layout, self._layout.chain
+        update = BondUpdate(direction, steps, rule.perturbation > 0, two_site, self._roots)
         constants = packing.constants(rule.cutoff, rule.perturbation, 1)
         sites, cuts = range(len(chain))[::direction], range(len(chain) + 1)[::direction]
         if direction > 0:
@@ -102,16 +103,17 @@ class Sweeper:
 
         for site, neighbour, near, middle, far in zip(sites, sites[1:], cuts, cuts[1:], cuts[2:], strict=False):
             ahead = (environments[far], operators[neighbour]) if two_site else (environments[middle],)
-            spins = self._layout.spins_on(bonds[near], bonds[far])[: 1 + two_site]
+            channels, widths = layout.stretch(middle - 1, middle + 1)
+            spins = layout.spins_on(bonds[near], bonds[far])[: 1 + two_site]
             here = update._replace(steps=_STEPS_AT_A_HARD_CUT) if middle in hard_cuts else update
             behind, theta, vectors, importance, report = packing.run(
-                optimise(here, chain.carried[site], chain.carried[neighbour]),
+                optimise(here, channels, chain.carried[site], chain.carried[neighbour]),
                 (bonds[near], bonds[middle], bonds[far], *spins),
                 widths[near] + widths[middle] + widths[far],
                 *(environments[near], operators[site], *ahead, centre, tensors[neighbour], constants, self._penalty),
             )
-            rows = fuse(bonds[near], chain.carried[site], direction)
-            columns = fuse(bonds[far], chain.carried[neighbour] * self._roots, -direction)
+            self._rows[site] = rows = fuse(bonds[near], chain.carried[site], direction)
+            columns = self._columns(neighbour, bonds[far])
             sizes = self._multiplicities[middle]
             bonds[middle] = kept = kept_sectors(packing.largest(importance), rows, sizes, columns, rule.max_bond)
             dropped = {charge: size - kept.get(charge, 0) for charge, size in rows.items()}
@@ -129,6 +131,11 @@ class Sweeper:
         as_swept = to_host(packing.unpack(*reports)).reshape(packing.batch, -1, len(Pass._fields))
         from_the_left = as_swept[:, ::direction]
         return Pass(*from_the_left.T)
+
+    def _columns(self, site: int, far: Sectors) -> Sectors:
+        """Of θ, from the `site` ahead. They were its rows in the last pass."""
+        rows = self._rows.pop(site, None) or fuse(far, self._layout.chain.carried[site], -self._direction)
+        return rows if self._roots == 1 else {charge: size * self._roots for charge, size in rows.items()}
 
     def _transposed(self, buffer: Array, columns: int) -> Array:
         """In a state the roots are the columns of the first tensor, and in a centre its rows."""

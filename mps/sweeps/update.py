@@ -18,7 +18,6 @@ from ..tensors.state import site_tensor
 class BondUpdate(NamedTuple):
     """What the updates of one pass have in common."""
 
-    channels: Channels
     direction: int
     steps: int
     """Of the eigensolver. An update of one site may take none, and then only moves the centre."""
@@ -28,7 +27,7 @@ class BondUpdate(NamedTuple):
 
 
 @recorded
-def optimise(r: Recorder, update: BondUpdate, site: Carried, neighbour: Carried) -> None:
+def optimise(r: Recorder, update: BondUpdate, channels: Channels, site: Carried, neighbour: Carried) -> None:
     """Find θ, and the eigenvectors of the density matrix of its rows, each with its importance.
 
         near  middle  far
@@ -37,7 +36,7 @@ def optimise(r: Recorder, update: BondUpdate, site: Carried, neighbour: Carried)
 
     The report holds the energy, its gain, and Tr ρ², which unlike the energy changes to first order with the state.
     """
-    channels, direction = update.channels, update.direction
+    direction = update.direction
     near, middle, far = (Cut.given(r, channels) for _ in range(3))
     behind = enlarge(r, "output", channels, site, direction, near, middle)
     if update.is_two_site:

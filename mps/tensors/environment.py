@@ -95,7 +95,7 @@ def _absorb(r: Recorder, channels: Channels, carried: Carried) -> None:
 
 def absorb(packing: Packing, layout: Layout, bonds: Sequence[Sectors], site: int, *inputs: Array) -> Array:
     """The environment to the left of `site`, from that to its right, its operator and its tensor."""
-    program = _absorb(layout.channels, layout.chain.carried[site])
-    numbers = layout.numbers[site + 1] + layout.numbers[site]
+    channels, widths = layout.stretch(site, site + 1)
+    program, numbers = _absorb(channels, layout.chain.carried[site]), widths[site + 1] + widths[site]
     sectors = bonds[site + 1], bonds[site], *layout.spins_on(bonds[site + 1])
     return packing.run(program, sectors, numbers, *inputs)[0]

@@ -55,19 +55,35 @@ def keys(channels: Channels, carried: Carried) -> list[Key]:
     ]
 
 
+class Stretch(NamedTuple):
+    """The channels that are in use on some neighbouring cuts, and their widths at each, as a program takes them."""
+
+    channels: Channels
+    widths: dict[int, list[int]]
+
+
 class Layout:
     """All that the members of a batch of operators share."""
 
     def __init__(self, chain: Chain, channels: Channels, widths: Sequence[Widths]) -> None:
         self.chain, self.channels, self.widths = chain, channels, widths
-        self.numbers = [[width[charge] for charge in channels.stored] for width in widths]
-        """The widths at each cut, as a program takes them."""
+        self._stretches: dict[tuple[int, int], Stretch] = {}
         self.shapes = [
             {key: (max(1, channels.spins) * right[key[1]], left[key[0]]) for key in keys(channels, carried)}
             for carried, (left, right) in zip(chain.carried, pairwise(widths), strict=True)
         ]
         sizes = (sum(rows * columns for rows, columns in site.values()) for site in self.shapes)
         self.places = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+    def stretch(self, first: int, last: int) -> Stretch:
+        """From one cut to another. Each half of a split chain has hops of one spin only, and so a shorter program."""
+        if (first, last) not in self._stretches:
+            cuts = range(first, last + 1)
+            in_use = tuple(charge for charge in self.channels.charges if any(self.widths[cut][charge] for cut in cuts))
+            channels = self.channels._replace(charges=in_use) if any(in_use) and 0 in in_use else self.channels
+            widths = {cut: [self.widths[cut][charge] for charge in channels.stored] for cut in cuts}
+            self._stretches[first, last] = Stretch(channels, widths)
+        return self._stretches[first, last]
 
     def spins_on(self, *bonds: Sectors) -> list[Sectors]:
         """What `enlarge` takes beside each bond that it starts from: on a spin-adapted chain, 2S in each sector."""

@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 
 from mps.kernels.cpu import CpuPacking
+from mps.kernels.packing import Packing
 from mps.kernels.program import Kernel, TaskShapes
 
 from . import ours
@@ -25,7 +26,7 @@ WORK = {
 STAGES = {
     "sweeps": [("sweep.py", "run_pass"), ("sweep.py", "_absorbed")],
     "measurement": [("densities.py", "banded_densities")],
-    "compression": [("compression.py", "compress"), ("compression.py", "occupations")],
+    "compression": [("compression.py", "active_orbitals"), ("embedding.py", "site_occupations")],
     "orbitals": [("reference.py", "of")],
     "Newton step": [("descent.py", "advance")],
     "MPO": [("hamiltonian.py", "assembled")],
@@ -50,7 +51,7 @@ def operations(grid: dict) -> float:
         counts.append(packing.batch * shapes.flops @ np.isin(shapes.kernel, [Kernel.PRODUCTS, Kernel.EIGH]))
         execute(packing, table, *arguments)
 
-    with mock.patch.object(CpuPacking, "_execute", counted):
+    with mock.patch.object(CpuPacking, "_execute", counted), mock.patch.object(CpuPacking, "run", Packing.run):
         solve(grid)
     return sum(counts)
 
@@ -65,7 +66,7 @@ def shares_and_rates() -> list[dict[str, object]]:
         stats = pstats.Stats(profiler)
         spent = {(Path(file).name, name): entry[3] for (file, _, name), entry in stats.stats.items()}
         shares = {stage: sum(spent.get(key, 0) for key in keys) / stats.total_tt for stage, keys in STAGES.items()}
-        shares |= {"other": 1 - sum(shares.values()), "in kernels": spent["cpu.py", "_execute"] / stats.total_tt}
+        shares |= {"other": 1 - sum(shares.values()), "in kernels": spent["cpu.py", "run"] / stats.total_tt}
         rate = count / stats.total_tt
         rows.append(
             {"work": work, **{stage: f"{share:.0%}" for stage, share in shares.items()}}

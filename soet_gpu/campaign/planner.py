@@ -141,7 +141,8 @@ def _groups(points: PointSource, places: np.ndarray) -> list[Group]:
         examples, cases = chunk.by_case(lambda point: point, *method.traits(chunk))
         keys = [(point.tol, point.max_bond, method.batch_key(point)) for point in examples]
         kinds[stretch] = np.array([numbers.setdefault(key, len(numbers)) for key in keys])[cases]
-        solves[stretch] = _solve_fingerprints(chunk, list(map(method.sharing_the_solve, examples)), cases)
+        if len(places) > 1:  # a lone point shares with none
+            solves[stretch] = _solve_fingerprints(chunk, list(map(method.sharing_the_solve, examples)), cases)
         couplings[stretch] = chunk.U / chunk.t
         sizes[stretch] = chunk.column("L") + (1 - abs(chunk.column("filling") - 1)) / 2  # half filling is the dearest
     is_shared = columns.has_repeats(solves)

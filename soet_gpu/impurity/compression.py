@@ -6,7 +6,7 @@ these vectors have a low numerical rank, and their leading directions are the or
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +86,7 @@ def active_orbitals(
     extras = list(kept)
     while True:
         neglected = np.array([side.directions.neglected() for side in sides])
-        worst = np.nan_to_num(neglected).max(axis=1)
+        worst = np.fmax.reduce(neglected, axis=1, initial=0)  # of the members that have not failed
         has_enough = len(extras) >= len(kept) + at_least
         if worst.max() <= max(negligible, _ROUNDING) or (has_enough and worst.max() <= threshold):
             break
@@ -115,6 +115,7 @@ def active_orbitals(
     )
 
 
+@lru_cache(maxsize=256)
 def active_chain(M: int, extras: tuple[bool, ...], is_singlet: bool) -> mps.Chain:
     """The weakest orbitals lie furthest from the impurities, and new ones join at that end."""
     pairs = M + sum(extras)

@@ -51,7 +51,10 @@ class ImpuritySolver:
         solved = self._lowest(members, reference, shift, precision, sweep_error, count=1)
         energy, density_matrix, double = _expectations(solved.found.state, solved, M)
         energy = xp.where(_is_sound(solved, energy, density_matrix), energy, np.nan)
-        energy, occupations = _on_the_lattice(reference, solved.active, energy, density_matrix)
+        if solved.active and not precision.is_first_order:  # the symmetry that fixes the occupations is the reference's
+            energy, occupations = energy + frozen_energy(reference, solved.active), reference.density
+        else:
+            energy, occupations = _on_the_lattice(reference, solved.active, energy, density_matrix)
         # Without repulsion a degenerate level is shared evenly, where DMRG would pick any one state.
         is_free = solved.hamiltonian.terms.repulsion[:, :1] == 0
         occupations = xp.where(is_free, reference.density, occupations)

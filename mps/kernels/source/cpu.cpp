@@ -56,6 +56,25 @@ void run(const TaskList& list, const Batch& batch, const Blas* blas, Index first
     }
 }
 
+// What small steps need beside their arguments. cpu.py writes it.
+struct Launcher {
+    Python python;
+    Index packs, lanes, word_count, most_elements;
+    Index* words;
+
+    // It follows the words of the task list, and has one vector to spare for its alignment.
+    Buffer scratch() const {
+        const Index width = lanes * Index{sizeof(double)}, start = reinterpret_cast<Index>(words + word_count);
+        return {(start + width - 1) / width * width, 0};
+    }
+};
+
+bool is_small(const TaskList& list, const Launcher& launcher) {
+    Index elements = 0;
+    for (const Index more : list.elements) elements += more;
+    return elements * launcher.packs * launcher.lanes <= launcher.most_elements;
+}
+
 // The tasks of a step, for several threads to take in turn. An item for each task follows it in memory.
 struct Queue {
     struct Item {
@@ -108,6 +127,21 @@ void mps_run(const TaskList* list, const Batch* batch, const Blas* blas, Index f
     (batch->lanes == 1 ? run<double> : run<Pack>)(*list, *batch, blas, first, end);
 }
 
+// All of a small step in one call. Returns whether it has run, which it has not if it is large or anything is amiss.
+Index mps_launch(const Launcher* launcher, const Program* program, Object* arguments) {
+    enum { BONDS, NUMBERS, INPUTS, EMPTY, OUTPUTS };
+    const Python& python = launcher->python;
+    const auto argument = [&](ssize_t place) { return python.tuple_item(arguments, place); };
+    const Index room = launcher->word_count;
+    const Index needed = resolve(python, *program, argument(BONDS), argument(NUMBERS), launcher->words, room);
+    const TaskList& list = *reinterpret_cast<const TaskList*>(launcher->words);
+    if (needed == REFUSED || needed > room || !is_small(list, *launcher)) return false;
+    Batch batch{launcher->packs, launcher->lanes, 0, {launcher->scratch()}};
+    if (!provide(python, *program, list, argument(INPUTS), argument(EMPTY), argument(OUTPUTS), batch)) return false;
+    mps_run(&list, &batch, nullptr, 0, batch.packs);
+    return true;
+}
+
 // Each of the threads that share one member's step calls this.
 void mps_share(const TaskList* list, const Batch* batch, const Blas* blas, Index member, Queue* queue) {
     share(Step<double>(*list, *batch, blas, member), *queue);
@@ -121,8 +155,10 @@ Index mps_cut(const TaskList* list, Index packs, Index lanes, Index* launches, P
     return cutter.piece_count;
 }
 
-void mps_evaluate(const Formula* formula, const Operands* operands) {
-    for (Index first = 0; first < operands->count(); first += CHUNK) evaluate(*formula, *operands, first);
+void mps_evaluate(const Python* python, const Formula* formula, Object* arrays) {
+    Operands operands;
+    if (!describe(*python, arrays, operands)) return;
+    for (Index first = 0; first < operands.count(); first += CHUNK) evaluate(*formula, operands, first);
 }
 }
 #pragma GCC visibility pop

@@ -5,6 +5,7 @@
 #pragma once
 #include <sys/types.h>
 
+#include "formula.h"
 #include "resolve.h"
 
 struct Object;
@@ -32,6 +33,9 @@ struct Python {
     int (*get_view)(Object*, View*, int);
     void (*release_view)(View*);
     void (*clear_error)();
+    Object* (*call)(Object*, const char*, ...);
+    int (*append)(Object*, Object*);
+    void (*release)(Object*);
 };
 
 constexpr Index REFUSED = -1;
@@ -78,19 +82,64 @@ inline bool fits(const View& view, Index packs, Index elements, Index lanes) {
     return reinterpret_cast<Index>(view.address) % width == 0 && (packs == 1 || view.strides[0] % width == 0);
 }
 
-// Note where a tuple of `arrays` lies, which are the buffers from 1 on. Returns whether they all fit.
+// Note where the `array` of buffer `b` lies. Returns whether it fits.
+inline bool locate(const Python& python, const TaskList& list, Object* array, Index b, Batch& batch) {
+    View view;
+    if (python.get_view(array, &view, WITH_FORMAT_AND_STRIDES)) {
+        python.clear_error();
+        return false;
+    }
+    const bool is_fit = fits(view, batch.packs, list.elements[b], batch.lanes);
+    if (is_fit) batch.buffers[b] = {reinterpret_cast<Index>(view.address), view.strides[0]};
+    python.release_view(&view);
+    return is_fit;
+}
+
+// The same for a tuple of `arrays`, which are the buffers from 1 on.
 inline bool locate(const Python& python, const TaskList& list, Object* arrays, Batch& batch) {
     batch.buffer_count = 1 + python.tuple_size(arrays);
     for (Index b = 1; b < batch.buffer_count; ++b) {
-        View view;
-        if (python.get_view(python.tuple_item(arrays, b - 1), &view, WITH_FORMAT_AND_STRIDES)) {
-            python.clear_error();
-            return false;
+        if (!locate(python, list, python.tuple_item(arrays, b - 1), b, batch)) return false;
+    }
+    return true;
+}
+
+// The same for a tuple of `inputs`. The function `empty` takes a shape, and makes the `outputs`, a list.
+inline bool provide(const Python& python, const Program& program, const TaskList& list, Object* inputs, Object* empty,
+                    Object* outputs, Batch& batch) {
+    const ssize_t input_count = program.buffer_count - 1 - __builtin_popcountll(program.output_bits);
+    if (python.tuple_size(inputs) != input_count) return false;
+    batch.buffer_count = program.buffer_count;
+    for (Index b = 1, taken = 0; b < batch.buffer_count; ++b) {
+        Object* array;
+        if (program.output_bits >> b & 1) {
+            array = python.call(empty, "((LLL))", batch.packs, list.elements[b], batch.lanes);
+            if (!array) return false;
+            const bool is_listed = python.append(outputs, array) == 0;
+            python.release(array);
+            if (!is_listed) return false;
+        } else {
+            array = python.tuple_item(inputs, taken++);
         }
-        const bool is_fit = fits(view, batch.packs, list.elements[b], batch.lanes);
-        if (is_fit) batch.buffers[b] = {reinterpret_cast<Index>(view.address), view.strides[0]};
+        if (!locate(python, list, array, b, batch)) return false;
+    }
+    return true;
+}
+
+// Describe a tuple of `arrays`, which broadcast to the shape of the last. Returns false if Python has raised an error.
+inline bool describe(const Python& python, Object* arrays, Operands& operands) {
+    for (ssize_t a = 0; a < python.tuple_size(arrays); ++a) {
+        View view;
+        if (python.get_view(python.tuple_item(arrays, a), &view, WITH_FORMAT_AND_STRIDES)) return false;
+        Operand& operand = operands.arrays[a];
+        operand.address = reinterpret_cast<Index>(view.address);
+        operand.is_truth = view.item_bytes == 1;
+        for (int axis = 0; axis < AXES; ++axis) {
+            const int own = axis + view.rank - AXES;
+            operands.shape[axis] = own < 0 ? 1 : view.shape[own];
+            operand.byte_strides[axis] = operands.shape[axis] > 1 ? view.strides[own] : 0;
+        }
         python.release_view(&view);
-        if (!is_fit) return false;
     }
     return true;
 }

@@ -39,6 +39,7 @@ struct TermPattern {
 struct Program {
     Index bond_count, number_count, shift_count, node_count, group_count, task_count, term_count;
     Shift margin;
+    Index buffer_count, output_bits;
     Index element_nodes[MOST_BUFFERS];
 
     const Shift* shifts() const { return reinterpret_cast<const Shift*>(this + 1); }

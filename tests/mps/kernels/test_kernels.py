@@ -24,9 +24,11 @@ FOLDER = Path(os.environ.get("KERNELS_TO_TEST", BUILT))
 LIBRARIES = {library.instruction_set.name: library for library in cpu.libraries(FOLDER)}
 UP, DOWN = SPIN_CHARGE
 SEEDS = range(6)
+KERNELS = [*LIBRARIES, *(f"{name} at once" for name in list(LIBRARIES)[-1:]), "cuda"]
+"""At once, a small step takes a single call."""
 
 
-@pytest.fixture(params=[f"{name}-{kind}" for name in [*LIBRARIES, "cuda"] for kind in ("lanes", "single")])
+@pytest.fixture(params=[f"{name}-{kind}" for name in KERNELS for kind in ("lanes", "single")])
 def packing_of(request, monkeypatch):
     """Makes packings of one kind, which the rest of the engine then uses as well."""
     name, kind = request.param.split("-")
@@ -36,6 +38,9 @@ def packing_of(request, monkeypatch):
             request.getfixturevalue("meter")
         xp = open_gpu().xp
         return lambda batch: GpuPacking(xp, choice.cpu_library(), batch, LANES if kind == "lanes" else 1)
+    if name in LIBRARIES:
+        monkeypatch.setattr(cpu, "_ELEMENTS_OF_A_SMALL_STEP", -1)
+    name = name.removesuffix(" at once")
     monkeypatch.setattr(choice, "_best_library", lambda: (LIBRARIES[name], ""))
     monkeypatch.setattr(cpu, "_SCRATCH_WORTH_BLAS", -1)
     return lambda batch: cpu.CpuPacking(LIBRARIES[name], batch, in_lanes=kind == "lanes")
@@ -334,6 +339,16 @@ def test_slabs_of_different_splits_are_taken_to_overlap():
     assert program().groups[:, 3].tolist() == [1, 1, 2, 3]
 
 
+@pytest.mark.parametrize("in_lanes", [False, True])
+def test_only_a_small_step_runs_in_a_single_call(monkeypatch, in_lanes):
+    packing, executed, execute = cpu.CpuPacking(choice.cpu_library(), 3, in_lanes), [], cpu.CpuPacking._execute
+    monkeypatch.setattr(cpu.CpuPacking, "_execute", lambda *step: (executed.append(size), execute(*step)))
+    for size in (4, 90):
+        values, _ = run(packing, eigenpairs(), [{0: size}], [], [np.tile(np.diag(np.arange(size * 1.0)), (3, 1, 1))])
+        assert_allclose(values, np.tile(np.arange(size), (3, 1)), atol=1e-13)
+    assert executed == [90]
+
+
 def test_threads_follow_blas_and_change_no_digit(monkeypatch):
     random, program, counts, run_on = np.random.default_rng(0), products_and_copies(), [], cpu._on_threads
     sizes = [{0: 90, UP: 70, DOWN: 40, UP + DOWN: 80}] * 2, [5]
@@ -372,6 +387,7 @@ def test_a_blas_may_have_integers_of_either_width(monkeypatch, integer):
     routines = [ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(f) for f, count in ((dgemm, 13), (dsyevd, 11))]
     monkeypatch.setattr(cpu, "blas_routines", lambda: b"".join(map(bytes, routines)))
     monkeypatch.setattr(cpu, "_SCRATCH_WORTH_BLAS", -1)
+    monkeypatch.setattr(cpu, "_ELEMENTS_OF_A_SMALL_STEP", -1)
     packing = cpu.CpuPacking(list(LIBRARIES.values())[-1], 1, in_lanes=False)
     square, _ = run(packing, program(), [], [], [np.ones((1, 600))])
     assert calls == {"dgemm": [30, 30, 20, 20, 20, 30], "dsyevd": [30, 30, 1981, 153]}
