@@ -28,7 +28,7 @@ _FLOPS_WORTH_A_THREAD = 2e6
 """About 0.2 ms of work, which is a few times what it takes to wake one."""
 _SCRATCH_WORTH_BLAS = 30_000
 """Elements. Smaller steps do without BLAS, which spares small jobs the time and memory of loading SciPy."""
-_WORDS_OF_A_SMALL_STEP, _ELEMENTS_OF_A_SMALL_STEP = 1 << 16, 30_000
+_WORDS_OF_A_SMALL_STEP, _ELEMENTS_OF_A_SMALL_STEP = 1 << 17, 30_000
 """In its task list, and in all its buffers together. It is too short for BLAS, or to release the interpreter's lock."""
 _SCRATCH_BETWEEN_CHECKPOINTS = 2_000_000
 """Elements, over all members: some tens of milliseconds of work."""

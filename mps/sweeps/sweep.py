@@ -55,7 +55,8 @@ class Sweeper:
         self._rows: dict[int, Sectors] = {}
         self._began_in_lanes = self._suits_lanes()
         # Members that share SIMD lanes have small blocks, and buffers whose alignment a file would lose.
-        self._environments = Environments(packing.xp, memory if packing.lanes == 1 else math.inf, scratch)
+        may_spill = packing.lanes == 1 and memory < math.inf
+        self._environments = Environments(packing.xp, memory, scratch) if may_spill else dict[int, Array]()
         self._environments[0] = self._environments[len(state.chain)] = packing.constants(1)
         for site in reversed(range(1, len(state.chain))):
             self._environments[site] = self._absorbed(site)
@@ -159,12 +160,12 @@ def kept_sectors(
     `importance` runs over the `rows` of θ. In each sector a row stands for some number of states, which is 0 if the
     sector does not lead to the end of the chain.
     """
-    is_needed = (importance != 0).tobytes()  # bytes are counted far faster than short arrays
+    is_needed = importance.astype(bool).tobytes()  # bytes are counted far faster than short arrays
     kept, start, total = {}, 0, 0
     for charge, size in rows.items():
-        if multiplicities[charge] and (count := is_needed.count(1, start, start + size)):
+        if (count := is_needed.count(1, start, start + size)) and (multiplicity := multiplicities[charge]):
             kept[charge] = count
-            total += count * multiplicities[charge]
+            total += count * multiplicity
         start += size
     if total > most:
         return _most_important(importance, rows, multiplicities, most)

@@ -272,7 +272,7 @@ class ActiveSpaceSolver:
         ratios = np.where(is_hard | hardness.is_open_shell, _ERROR_PER_CHANGE.slow, np.array(quick)[:, None])
         tolerances = np.sqrt([problems.sweep_error] * 2) if wants_only_energy else problems.sweep_error / ratios
 
-        kinds = np.select([is_hard, hardness.is_dilute], [_Kind.HARD, _Kind.DILUTE], _Kind.ORDINARY)
+        kinds = np.where(is_hard, _Kind.HARD, np.where(hardness.is_dilute, _Kind.DILUTE, _Kind.ORDINARY))
         parts = []
         for kind in np.unique(kinds):
             group = np.flatnonzero(kinds == kind)

@@ -74,6 +74,6 @@ def _words(path: Path) -> list[str]:
 
 
 def _text(path: Path) -> str:
-    with suppress(OSError):
-        return path.read_text()
+    with suppress(OSError), open(path, "rb", buffering=0) as file:
+        return os.fsdecode(file.read())
     return ""
