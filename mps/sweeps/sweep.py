@@ -13,7 +13,7 @@ from ..devices.backend import Array, cholesky, library_eigh, solve, to_host, tra
 from ..kernels import Charge, Sectors, suits_lanes
 from ..tensors.chain import Chain, fuse
 from ..tensors.environment import absorb
-from ..tensors.mpo import MPO
+from ..tensors.mpo import FIRST_DENSITY, MPO
 from ..tensors.state import MPS, largest_block
 from .update import BondUpdate, optimise, split, turn
 
@@ -110,7 +110,7 @@ class Sweeper:
             behind, theta, vectors, importance, report = packing.run(
                 optimise(here, channels, chain.carried[site], chain.carried[neighbour]),
                 (bonds[near], bonds[middle], bonds[far], *spins),
-                widths[near] + widths[middle] + widths[far],
+                [*widths[near], *widths[middle], *widths[far], layout.widths[middle][0] - FIRST_DENSITY],
                 *(environments[near], operators[site], *ahead, centre, tensors[neighbour], constants, self._penalty),
             )
             self._rows[site] = rows = fuse(bonds[near], chain.carried[site], direction)

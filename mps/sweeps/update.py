@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..kernels import Block, Product, Recorder, Size, recorded, total
 from ..tensors.chain import Carried, slabs
 from ..tensors.environment import Cut, Environment, enlarge, project
-from ..tensors.mpo import Channels
+from ..tensors.mpo import FIRST_DENSITY, Channels
 from ..tensors.state import site_tensor
 
 
@@ -38,6 +38,8 @@ def optimise(r: Recorder, update: BondUpdate, channels: Channels, site: Carried,
     """
     direction = update.direction
     near, middle, far = (Cut.given(r, channels) for _ in range(3))
+    neutral = r.constant(FIRST_DENSITY), r.number()  # the channels without charge at the middle cut, in two parts
+    middle = middle._replace(widths=middle.widths | {0: total(neutral)})
     behind = enlarge(r, "output", channels, site, direction, near, middle)
     if update.is_two_site:
         ahead = enlarge(r, "scratch", channels, neighbour, -direction, far, middle)
@@ -73,7 +75,9 @@ def optimise(r: Recorder, update: BondUpdate, channels: Channels, site: Carried,
     square = Product("xz,vz->xv", theta, theta)
     weights = r.tensor("scratch", rows)
     densities = [r.result(square) if update.is_perturbed else weights]
-    r.sum(vectors, square, *(_perturbation(r, behind, theta, constants["perturbation"]) if update.is_perturbed else ()))
+    crossing = behind | {0: behind[0].split(1, neutral)[1]}
+    added = _perturbation(r, crossing, theta, constants["perturbation"]) if update.is_perturbed else []
+    r.sum(vectors, square, *added)
     r.eigh(vectors, weights)
     r.select(importance.whole, weights.whole, constants["cutoff"])
     if update.roots > 1:  # the two sides then differ, and the pass back must see the same sum
@@ -160,17 +164,22 @@ class _LocalProblem:
         r.sum(image, *terms)
 
 
-def _perturbation(r: Recorder, behind: Environment, theta: Block, weight: Block) -> list[Product]:
-    """White's correction to the density matrix: the states that one hop across the cut reaches from θ."""
-    hops, columns = {c: block for c, block in behind.items() if c}, theta.shape[1]
-    shapes = {c: (*block.shape[:2], columns) for c, block in hops.items()}
-    reached = r.families("scratch", shapes | {-c: (columns.at(c), *block.shape[1:]) for c, block in hops.items()})
-    terms: list[Product] = []
-    for c, block in hops.items():
+def _perturbation(r: Recorder, crossing: Environment, theta: Block, weight: Block) -> list[Product]:
+    """White's correction to the density matrix: the states that one term across the cut reaches from θ.
+
+    Densities count as hops do. No hop crosses the middle of a split chain, where the spins would else stay too simple.
+    """
+    columns = theta.shape[1]
+    shapes = {c: (*block.shape[:2], columns) for c, block in crossing.items()}
+    shapes |= {-c: (columns.at(c), *block.shape[1:]) for c, block in crossing.items() if c}
+    reached, terms = r.families("scratch", shapes), list[Product]()
+    for c, block in crossing.items():
         gained = r.sum(reached[c], Product("xwy,yz->xwz", block, theta)).at(-c)
-        lost = r.sum(reached[-c], Product("xu,xwy->uwy", theta.at(c), block))
-        terms += Product("xwz,vwz->xv", gained, gained), Product("uwy,uwv->yv", lost, lost)
-    r.normalise(lost.whole, weight)
+        terms.append(Product("xwz,vwz->xv", gained, gained))
+        if c:
+            lost = r.sum(reached[-c], Product("xu,xwy->uwy", theta.at(c), block))
+            terms.append(Product("uwy,uwv->yv", lost, lost))
+    r.normalise(gained.whole, weight)  # which holds all that was reached
     return terms
 
 

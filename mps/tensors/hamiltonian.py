@@ -13,14 +13,13 @@ from ..devices.backend import Array, diagonal, namespace, to_host, transposed
 from ..kernels import SPIN_CHARGE
 from .arguments import instance, reals
 from .chain import Chain, parities, transitions
-from .mpo import MPO, Channels, Key, Layout
+from .mpo import DONE, FIRST_DENSITY, MPO, START, Channels, Key, Layout
 from .spin_coupling import segment_values
 from .terms import Terms
 
 _NEGLIGIBLE_COUPLING = 1e-13
 _CHANNELS = Channels((0, *SPIN_CHARGE, *(-charge for charge in SPIN_CHARGE)), are_paired=True)
-_START, _DONE, _DENSITIES = 0, 1, slice(2, None)
-"""The channels without charge: no term has begun, one is complete, or a density waits for its partner."""
+_DENSITIES = slice(FIRST_DENSITY, None)
 
 
 def hamiltonian(chain: Chain, one_body: Array, repulsion: Array, density_density: Array | None = None) -> MPO:
@@ -147,7 +146,7 @@ def _plan(chain: Chain, numbers: _Numbering, hops: bytes, interactions: bytes) -
     electrons = {charge: _hop_crossings(chain, is_hop, spin, numbers) for spin, charge in enumerate(SPIN_CHARGE)}
     widths = []
     for cut in range(len(chain) + 1):
-        neutral = _DENSITIES.start + len(densities[cut].ends) if 0 < cut < len(chain) else 1
+        neutral = FIRST_DENSITY + len(densities[cut].ends) if 0 < cut < len(chain) else 1
         widths.append({c: len(electrons[abs(c)][cut].ends) if c else neutral for c in _CHANNELS.charges})
     layout = Layout(chain, _CHANNELS, widths)
     entries = np.zeros((2, layout.places[-1].stop), dtype=int)
@@ -211,20 +210,20 @@ class _SiteWriter:
         self._carried, self._orbital = chain.carried[site], chain.sites[site][0].orbital
         self._spins = [mode.spin for mode in chain.sites[site]]
         self._is_first, self._is_last = site == 0, site == len(chain) - 1
-        self._done = 0 if self._is_last else _DONE  # the only channel at the end of the chain
+        self._done = 0 if self._is_last else DONE  # the only channel at the end of the chain
 
     def write_local_terms(self) -> None:
         orbital, numbers = self._orbital, self._numbers
         for state in range(len(self._carried)):
             block = self._blocks[0, 0, state, state]
             if not self._is_last:
-                block[:, _START, _START] = numbers.one, 1
+                block[:, START, START] = numbers.one, 1
             if not self._is_first:
-                block[:, self._done, _DONE] = numbers.one, 1
+                block[:, self._done, DONE] = numbers.one, 1
             if state == 0b11:
-                block[:, self._done, _START] = numbers.full_site(orbital), 1
+                block[:, self._done, START] = numbers.full_site(orbital), 1
             elif state:
-                block[:, self._done, _START] = numbers.one_body(self._spins[state - 1], orbital, orbital), 1
+                block[:, self._done, START] = numbers.one_body(self._spins[state - 1], orbital, orbital), 1
 
     def write_interactions(
         self, before: _Crossing, after: _Crossing, orbitals: np.ndarray, interacts: np.ndarray
@@ -247,7 +246,7 @@ class _SiteWriter:
         for state in range(len(self._carried)):
             block, electrons = self._blocks[0, 0, state, state], [[1], [state.bit_count()]]
             block[:, _DENSITIES, _DENSITIES] = passing
-            block[:, _DENSITIES, _START] = opening[:, :, 0] * electrons
+            block[:, _DENSITIES, START] = opening[:, :, 0] * electrons
             block[:, self._done, _DENSITIES] = closing[:, 0] * electrons
 
     def write_hops(self, charge: int, before: _Crossing, after: _Crossing) -> None:
@@ -260,7 +259,7 @@ class _SiteWriter:
                 self._blocks[carries, carries, state, state][...] = passing * [[[1]], [[parity]]]
             for bra, ket in transitions(self._carried, carries):
                 if opening.size:
-                    self._blocks[0, carries, bra, ket][:, :, _START] = opening[:, :, 0]
+                    self._blocks[0, carries, bra, ket][:, :, START] = opening[:, :, 0]
                 if closing.size:
                     self._blocks[carries, 0, ket, bra][:, self._done] = closing[:, 0]
 

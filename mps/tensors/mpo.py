@@ -21,6 +21,9 @@ Key: TypeAlias = tuple[Charge, Charge, int, int]
 Widths: TypeAlias = dict[Charge, int]
 """The number of channels of each charge on a bond."""
 
+START, DONE, FIRST_DENSITY = range(3)
+"""A Hamiltonian's channels without charge: no term has begun, one is complete, or a density waits for its partner."""
+
 
 class Channels(NamedTuple):
     """The charges that the channels of an operator can carry."""
@@ -80,7 +83,7 @@ class Layout:
         if (first, last) not in self._stretches:
             cuts = range(first, last + 1)
             in_use = tuple(charge for charge in self.channels.charges if any(self.widths[cut][charge] for cut in cuts))
-            channels = self.channels._replace(charges=in_use) if any(in_use) and 0 in in_use else self.channels
+            channels = self.channels._replace(charges=in_use) if 0 in in_use else self.channels
             widths = {cut: [self.widths[cut][charge] for charge in channels.stored] for cut in cuts}
             self._stretches[first, last] = Stretch(channels, widths)
         return self._stretches[first, last]

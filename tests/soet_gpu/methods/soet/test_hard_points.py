@@ -204,3 +204,11 @@ def test_a_long_step_of_a_swinging_iteration_is_not_trusted():
 def test_the_estimate_holds_where_a_few_states_make_all_the_error():
     loose, tight = (soet_gpu.solve(L=32, U=5.808945315, dfa="2l-balda", tol=tol) for tol in (1e-8, 1e-10))
     assert loose.energy_per_site == pytest.approx(tight.energy_per_site, abs=loose.error_estimate)
+
+
+@pytest.mark.parametrize(("N", "U"), [(2, 4), (22, 1.5), (22, 4)])
+def test_two_carriers_on_three_impurities_are_correlated_in_orbitals_of_both_parities(N, U):
+    """Only the outer impurities couple the odd ones, and no hop crosses between the spins to bring their states in."""
+    result = soet_gpu.solve(L=12, N=N, U=U, M=3, dfa="ibalda", tol=1e-4)
+    exact = exact_in_potential(result, result.embedding_potential)
+    assert_allclose(U * result.impurity_double_occupation, U * exact.double_occupation[:3], atol=5e-5, rtol=0)
