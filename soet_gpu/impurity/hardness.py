@@ -19,7 +19,7 @@ _STRONG_U = 30.0
 _LONGEST_SMALL_LATTICE = 10
 """It is solved in its whole space, where no start can mislead."""
 _FEWEST_IMPURITIES_FOR_ALL_SITES = 5
-_FEWEST_SMOOTH_IMPURITIES, _LONGEST_SMOOTH_LATTICE = 3, 64
+FEWEST_SMOOTH_IMPURITIES, _LONGEST_SMOOTH_LATTICE = 3, 64
 _STRONGEST_SMOOTH_U = 8.0
 """Near 10 the estimates lose their margin, and from 16 rough sweeps can rest in a state that is not the lowest."""
 _BARRIER_SHARE = 0.005
@@ -65,13 +65,16 @@ def has_smooth_errors(M: int, L: np.ndarray, U: np.ndarray, boundary: np.ndarray
     closed_shell = np.where(L // 2 % 2, "periodic", "antiperiodic")
     is_closed_shell = (boundary == "open") | (boundary == closed_shell)
     is_ordinary = is_closed_shell & (U <= _STRONGEST_SMOOTH_U) & (L <= _LONGEST_SMOOTH_LATTICE)
-    return M >= _FEWEST_SMOOTH_IMPURITIES and bool(is_ordinary.all())
+    return M >= FEWEST_SMOOTH_IMPURITIES and bool(is_ordinary.all())
+
+
+def has_open_shell(point: Point) -> bool:
+    return point.boundary not in ("open", closed_shell_boundary(point.N))
 
 
 def _looks_hard(point: Point) -> bool:
     has_barriers, is_strong = extremes(point)
-    is_open_shell = point.boundary not in ("open", closed_shell_boundary(point.N))
-    return bool(has_barriers or is_open_shell or (point.M > 1 and is_strong))
+    return bool(has_barriers or has_open_shell(point) or (point.M > 1 and is_strong))
 
 
 def _has_barrier(reference: Reference) -> Array:

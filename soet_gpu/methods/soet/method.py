@@ -12,9 +12,8 @@ from ...data.point import Point
 from ...data.points import Points
 from ...functionals import registry
 from ...impurity.compression import MOST_IMPURITIES_FOR_SPLIT_CHAIN
-from ...impurity.hardness import extremes, has_smooth_errors, keeps_all_sites
+from ...impurity.hardness import FEWEST_SMOOTH_IMPURITIES, extremes, has_open_shell, has_smooth_errors, keeps_all_sites
 from ...impurity.long_lattice import FEWEST_COORDINATES
-from ...lattice.geometry import closed_shell_boundary
 from ...schema.inputs import POTENTIAL
 from ..method import Columns, Cost, Method, Workspace
 from .solve import STAND_IN_AT_HALF_FILLING, needs_iteration, solve_soet
@@ -54,16 +53,20 @@ class ImpurityMethod(Method):
         """Lattices are padded, so their sizes need only be alike."""
         size_class = max(_LEAST_SIZE_CLASS, (point.L - 1).bit_length())
         lattice = (point.L, point.N, point.boundary) if keeps_all_sites(point) else (size_class, point.is_uniform_ring)
-        return point.M, lattice, self.iterates(point), point.is_particle_hole_symmetric
+        is_symmetric = point.is_particle_hole_symmetric
+        spoils_extrapolation = is_symmetric and point.M >= FEWEST_SMOOTH_IMPURITIES and has_open_shell(point)
+        return point.M, lattice, self.iterates(point), is_symmetric, spoils_extrapolation
 
     def cost(self, point: Point) -> Cost:
         iterates = self.iterates(point)
         solves = _MODEL.solves_to_iterate if iterates else _MODEL.solves_otherwise
         sweeps, one_body = _of_sweeps(point), _of_one_body_work(point, iterates)
-        if point.M == 1 and not point.is_uniform and point.boundary not in ("open", closed_shell_boundary(point.N)):
+        if point.M == 1 and not point.is_uniform and has_open_shell(point):
             sweeps = Cost(_MODEL.time_of_a_mixture * sweeps.seconds, _MODEL.memory_of_a_mixture * sweeps.memory)
         if _is_extrapolated(point):
-            sweeps = sweeps._replace(seconds=_MODEL.seconds_if_extrapolated * point.M**2 * _widening(point) ** 3)
+            size, widening = point.M**2, _widening(point)
+            memory = min(sweeps.memory, _MODEL.bytes_if_extrapolated * size * widening**2)
+            sweeps = Cost(_MODEL.seconds_if_extrapolated * size * widening**3, memory)
         if point.dfa and not registry.dfa_of(point.dfa, point.definition).is_local:
             one_body = one_body._replace(seconds=one_body.seconds + _MODEL.non_local_seconds_per_site * point.L)
         return Cost(
@@ -133,7 +136,8 @@ class _CostModel:
     memory_of_a_mixture: float = 8.0
     """These two are for the four levels of an open shell in a potential."""
     seconds_if_extrapolated: float = 0.04
-    """Times M². Such points stop at rougher precisions, and from M = 5 they have spin symmetry."""
+    bytes_if_extrapolated: float = 5.5e6
+    """Both times M². Such points stop at rougher precisions, and from M = 5 they have spin symmetry."""
     paired_bond_per_root_M: float = 1500.0
     paired_share: float = 0.15
     """A paired chain has wider bonds, but in smaller blocks, which hold this share of the elements for the same χ."""

@@ -36,7 +36,13 @@ def test_batches_mix_points_fit_memory_and_start_with_the_dearest():
 
 def test_twelve_impurities_are_planned_within_twice_the_memory_that_they_take():
     (batch,) = parts(points_of("run", L=32, U=4, M=12, max_bond=8192), [Worker("cpu", 2e10)])
-    assert 5.8e9 < batch.memory < 2 * 5.8e9
+    assert 5.2e8 < batch.memory < 2 * 5.2e8
+
+
+def test_an_open_shell_does_not_share_the_batch_and_the_small_memory_of_extrapolated_points():
+    points = expand("run", [{"L": 32, "U": 4, "M": 8, "boundary": ["periodic", "antiperiodic"]}]).points
+    memory = {group.largest.boundary: group.cost.memory for group in backlog(points).groups}
+    assert memory["periodic"] > 3 * memory["antiperiodic"]
 
 
 @pytest.mark.parametrize(
