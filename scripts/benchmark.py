@@ -6,6 +6,7 @@ Seconds are per point, and a ratio is that row's time over ours.
 
 from collections.abc import Iterator
 from functools import cache
+from operator import attrgetter
 
 import numpy as np
 
@@ -37,26 +38,27 @@ def converged_energy(M: int) -> float:
     return ours.timed(ours.half_filled(M, 1e-10 if M == 1 else 3e-8, 1)).energy
 
 
-def against_release(work: str, grid: dict, repeats: int = 1, exact: float | None = None) -> Rows:
-    """Returns our timing, for further rows."""
-    timing = ours.timed(grid, repeats=repeats)
+def against_release(work: str, grid: dict, repeats: int = 1, exact: float | None = None, rounds: int = 1) -> Rows:
+    """Returns our timing, for further rows. A machine's speed drifts, so short work takes turns for several `rounds`."""
+    turns = [[ours.timed(grid, released, repeats) for released in (False, True)] for _ in range(rounds)]
+    timing, before = (min(timings, key=attrgetter("seconds")) for timings in zip(*turns, strict=True))
     yield row(work, "soet-gpu", timing, exact)
-    yield row(work, ours.RELEASE, ours.timed(grid, released=True, repeats=repeats), exact, timing)
+    yield row(work, ours.RELEASE, before, exact, timing)
     return timing
 
 
-def one_solve(M: int, tol: float, count: int, repeats: int = 1) -> Rows:
+def one_solve(M: int, tol: float, count: int, repeats: int = 1, rounds: int = 1) -> Rows:
     work, exact = f"M = {M}, tol {tol:g}, batch of {count}", converged_energy(M)
-    timing = yield from against_release(work, ours.half_filled(M, tol, count), repeats, exact)
+    timing = yield from against_release(work, ours.half_filled(M, tol, count), repeats, exact, rounds)
     *problem, frozen = ours.compressed(M, timing.orbitals)
     peer = isolated(peers.block2_to_reach, *problem, timing.energy - frozen, timing.energy - exact)
     yield row(work, "block2, compressed", peer._replace(energy=peer.energy + frozen), exact, timing)
 
 
 def one_impurity() -> Rows:
-    yield from one_solve(1, 1e-7, 500, repeats=3)
-    yield from one_solve(1, 1e-7, 1, repeats=9)
-    yield from against_release("self-consistent, L = 32", ours.self_consistent(32, 500), repeats=3)
+    yield from one_solve(1, 1e-7, 500, repeats=3, rounds=5)
+    yield from one_solve(1, 1e-7, 1, repeats=9, rounds=5)
+    yield from against_release("self-consistent, L = 32", ours.self_consistent(32, 500), repeats=3, rounds=5)
 
 
 def loose_tolerance() -> Rows:
@@ -92,7 +94,7 @@ def iterated_impurities() -> Rows:
 
 
 def full_ring() -> Rows:
-    timing = yield from against_release("full ring", RING, repeats=2, exact=exact_energy(RING))
+    timing = yield from against_release("full ring", RING, repeats=2, exact=exact_energy(RING), rounds=3)
     yield row("full ring", "mps.ground_state", isolated(ours.ground_state, RING), exact_energy(RING), timing)
     wide = RING | {"max_bond": 2000}
     yield row("χ = 2000", "one core", one := ours.timed(wide), exact_energy(RING))
@@ -144,7 +146,7 @@ def increments() -> Rows:
 
 def long_rings() -> Rows:
     for L, count in ((320, 40), (2048, 1)):
-        yield from against_release(f"self-consistent, L = {L}", ours.self_consistent(L, count))
+        yield from against_release(f"self-consistent, L = {L}", ours.self_consistent(L, count), rounds=3)
 
 
 def disorder() -> Rows:
