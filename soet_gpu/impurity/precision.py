@@ -66,11 +66,14 @@ class _Tuning:
     amplitude_per_root_error: float = 0.3
     """At second order, the error is about ten times the square of the neglected amplitude."""
     error_per_weight: float = 100.0
-    """Likewise for the weight that each bond discards, at M = 1."""
+    """Likewise for the weight that each bond discards, in the energy."""
     weight_growth: float = 1.5
     """The power of M by which more and wider bonds add to that in the double occupation..."""
-    saturating_impurities: int = 3
-    """...up to this M."""
+    growing_impurities: tuple[int, int] = (2, 3)
+    """...between these M. One impurity has so few states that a single lost one weighs as much."""
+    long_lattice: int = 32
+    most_for_length: float = 10.0
+    """Past that length the faint states lie ever closer to the Fermi level, and their effect grows as L, up to this."""
     amplitude_per_error: float = 20.0
     """At first order, occupations move by half of the neglected amplitude, and count a tenth."""
     root_weight_per_error: float = 12.0
@@ -96,6 +99,8 @@ class Schedule:
     iterates: bool = False
     U: float = math.inf
     """The weakest."""
+    L: int = 0
+    """The longest."""
 
     def first(self) -> Precision:
         if self.wanted is Wanted.SMOOTH_DOUBLE_OCCUPATION:
@@ -132,12 +137,21 @@ class Schedule:
         return self.iterates and self._near_tol < 2 * _TUNING.run_up_error / _TUNING.ratio
 
     def _at(self, error: float) -> Precision:
-        return _precision(error, self.M, self.max_bond, self.wanted)
+        amplitude = _TUNING.amplitude_per_root_error * error**0.5
+        weight = error / (_TUNING.error_per_weight if self.wanted is Wanted.ENERGY else error_per_weight(self.M))
+        if self.wanted is Wanted.DOUBLE_OCCUPATION:
+            weight /= min(max(self.L / _TUNING.long_lattice, 1), _TUNING.most_for_length)
+        if self.wanted is Wanted.OCCUPATIONS:
+            amplitude = min(amplitude, _TUNING.amplitude_per_error * error)
+            weight = min(weight, (_TUNING.root_weight_per_error * error) ** 2)
+        threshold, cutoff = max(amplitude, _TUNING.finest_amplitude), max(weight, _TUNING.finest_weight)
+        return Precision(error, threshold, cutoff, self.max_bond, self.wanted)
 
 
 def error_per_weight(M: int) -> float:
     """What the weight that each bond discards typically does to the double occupation."""
-    return _TUNING.error_per_weight * min(max(M, 1), _TUNING.saturating_impurities) ** _TUNING.weight_growth
+    fewest, most = _TUNING.growing_impurities
+    return _TUNING.error_per_weight * min(max(M, fewest), most) ** _TUNING.weight_growth
 
 
 def may_lose_correlation(precision: Precision, U: np.ndarray) -> np.ndarray:
@@ -147,13 +161,3 @@ def may_lose_correlation(precision: Precision, U: np.ndarray) -> np.ndarray:
 
 def is_dilute(filling: np.ndarray) -> np.ndarray:
     return np.minimum(filling, 2 - filling) < _TUNING.dilute_filling
-
-
-def _precision(error: float, M: int, max_bond: int, wanted: Wanted) -> Precision:
-    amplitude = _TUNING.amplitude_per_root_error * error**0.5
-    weight = error / error_per_weight(1 if wanted is Wanted.ENERGY else M)
-    if wanted is Wanted.OCCUPATIONS:
-        amplitude = min(amplitude, _TUNING.amplitude_per_error * error)
-        weight = min(weight, (_TUNING.root_weight_per_error * error) ** 2)
-    threshold, cutoff = max(amplitude, _TUNING.finest_amplitude), max(weight, _TUNING.finest_weight)
-    return Precision(error, threshold, cutoff, max_bond, wanted)

@@ -36,6 +36,8 @@ class _Effort:
     """The gap of an open shell or of a dilute gas is as small beside the band as that of a stiff problem."""
     stiffness_of_several: float = 4
     """The small gap lies among the states that are sought, and the one above them is ordinary."""
+    sites_per_stiffness: float = 32
+    """The gap closes as 1/L."""
     cutoff_share_if_dilute: float = 1 / 16
     """A dilute gas reaches each far orbital through one faint state, which no sweep restores. Its bonds are narrow."""
     perturbation_on_tightening: float = 3e4
@@ -134,6 +136,8 @@ class _Model(NamedTuple):
     filled: list[int]
     """The orbitals that are full when they join the chain."""
     is_on_sites: bool
+    least_stiffness: float = 1
+    warm_error_per_change: float = _ERROR_PER_CHANGE.warm
 
     @property
     def widening(self) -> int:
@@ -185,6 +189,10 @@ class ActiveSpaceSolver:
             one_body, guess = one_body.reshape(batch, spins, *one_body.shape[1:]), guess.reshape(batch, spins, -1)
         hamiltonian = self._hamiltonian(chain, one_body, problems.U)
         model = _Model(hamiltonian, guess, filled_extras(M, active.extras), is_on_sites=False)
+        if problems.precision.wanted is Wanted.DOUBLE_OCCUPATION:
+            # Such a precision keeps few faint states, and no steps of self-consistency add their sweeps.
+            stiffness = spectrum.sites / _EFFORT.sites_per_stiffness
+            model = model._replace(least_stiffness=stiffness, warm_error_per_change=_ERROR_PER_CHANGE.slow)
         found, sweep_error = self._lowest(problems, model, is_tighter)
         neglected = active.neglected.reshape(batch, spins).max(axis=1)
         return Solved(
@@ -280,6 +288,7 @@ class ActiveSpaceSolver:
             if len(group) < len(kinds):
                 hamiltonian, state = hamiltonian.take(group), state.take(group)
             own, stiffness = _effort(hamiltonian, take(hardness, group), kind, settings)
+            stiffness = max(stiffness, model.least_stiffness)
             first, later = tolerances[:, group]
             members = problems.members[group]
             if kind == _Kind.HARD and is_tighter and self._is_worth_a_search(members, model.is_on_sites):
@@ -299,7 +308,7 @@ class ActiveSpaceSolver:
         self, model: _Model, last: mps.MPS | None, settings: mps.Settings, is_hard: np.ndarray, is_tighter: bool
     ) -> tuple[mps.MPS, mps.Settings, tuple[float, float]]:
         """The state, the settings that suit it, and the error per change in the first sweep and in later ones."""
-        slow, warm, tightening = _ERROR_PER_CHANGE.slow, _ERROR_PER_CHANGE.warm, _ERROR_PER_CHANGE.tightening
+        slow, warm, tightening = _ERROR_PER_CHANGE.slow, model.warm_error_per_change, _ERROR_PER_CHANGE.tightening
         if last is not None and is_tighter:
             perturbation = max(_EFFORT.perturbation_on_tightening * settings.cutoff, _EFFORT.least_perturbation)
             return last, replace(settings, perturbation=perturbation), (tightening, warm)

@@ -246,9 +246,8 @@ def _schedule(parameters: Parameters, iterates: bool) -> Schedule:
     else:
         wanted = Wanted.OCCUPATIONS
     carriers = np.where(parameters.is_uniform, np.minimum(filling, 2 - filling), 0)  # a potential can empty any site
-    return Schedule(
-        point.tol, point.M, point.max_bond, wanted, float(carriers.min()), iterates, float(parameters.U.min())
-    )
+    weakest, longest = float(parameters.U.min()), int(parameters.L.max())
+    return Schedule(point.tol, point.M, point.max_bond, wanted, float(carriers.min()), iterates, weakest, longest)
 
 
 def _allowed_sweep_error(precision: Precision, U: np.ndarray, remaining: np.ndarray | float) -> np.ndarray:

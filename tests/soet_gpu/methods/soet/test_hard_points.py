@@ -212,3 +212,18 @@ def test_two_carriers_on_three_impurities_are_correlated_in_orbitals_of_both_par
     result = soet_gpu.solve(L=12, N=N, U=U, M=3, dfa="ibalda", tol=1e-4)
     exact = exact_in_potential(result, result.embedding_potential)
     assert_allclose(U * result.impurity_double_occupation, U * exact.double_occupation[:3], atol=5e-5, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("L", "U", "boundary", "tol"),
+    [
+        (36, 3.36789123865798, "auto", 1.9e-8),
+        (56, 3.661238612442901, "auto", 1.3e-7),
+        (94, 5.716035626470995, "open", 1.5e-7),
+        (174, 1.118054013905318, "auto", 1.1e-8),
+        (1006, 3.12918559616303, "auto", 6.8e-8),
+    ],
+)
+def test_two_precisions_at_half_filling_do_not_miss_the_same_faint_state(L, U, boundary, tol):
+    result, truth = (soet_gpu.solve(L=L, U=U, boundary=boundary, dfa="ibalda", tol=each) for each in (tol, tol / 30))
+    assert abs(result.energy_per_site - truth.energy_per_site) <= result.error_estimate + truth.error_estimate
