@@ -39,7 +39,7 @@ def converged_energy(M: int) -> float:
 
 
 def against_release(work: str, grid: dict, repeats: int = 1, exact: float | None = None, rounds: int = 1) -> Rows:
-    """Returns our timing, for further rows. A machine's speed drifts, so short work takes turns for several `rounds`."""
+    """Returns our timing, for further rows. Short work takes turns for some `rounds`, as a machine's speed drifts."""
     turns = [[ours.timed(grid, released, repeats) for released in (False, True)] for _ in range(rounds)]
     timing, before = (min(timings, key=attrgetter("seconds")) for timings in zip(*turns, strict=True))
     yield row(work, "soet-gpu", timing, exact)
