@@ -7,6 +7,7 @@ import pytest
 
 import soet_gpu
 from helpers import error_of, references, script, solve_all
+from soet_gpu.impurity import solver
 from soet_gpu.impurity.obstacles import Obstacle
 from soet_gpu.methods.soet import caveats, mixture, refinement
 
@@ -42,6 +43,20 @@ def test_a_barely_split_open_shell_is_swept_as_a_mixture_from_the_start(sweeps_o
     results = soet_gpu.sweep(**ring, seed=[0, 4])
     assert {script("soet_survey").outcome(result) for result in results} == {"pure", "mixed"}
     assert max(result.iterations for result in results) <= 12
+
+
+def test_the_orbitals_of_an_open_shell_come_to_rest_with_the_potential(monkeypatch):
+    """Else no solve could start from the states of the last."""
+    matrices, several_states = [], solver._several_states
+
+    def noted(model, *arguments):
+        matrices.append(model.hamiltonian.terms.one_body)
+        return several_states(model, *arguments)
+
+    monkeypatch.setattr(solver, "_several_states", noted)
+    assert soet_gpu.solve(L=32, N=16, U=4, boundary="periodic", shape="disorder", strength=0.2, device="cpu").converged
+    *_, before, last = (matrix for matrix in matrices if matrix.shape == matrices[0].shape)
+    assert abs(last - before).max() < 0.05
 
 
 def test_a_slice_of_the_survey():
