@@ -19,6 +19,7 @@ from mps.kernels.linalg import lowest_eigenvalue, tridiagonal
 from ...impurity.reference import with_diagonal
 from ...impurity.resolvent import Semiseparable
 
+_FEWEST_ROWS_WORTH_A_TRIAL = 100
 _RELATIVE_FLOOR = 1e-10
 _GMRES_ACCURACY, _USELESS_RESIDUAL = 1e-6, 0.1
 _MOST_GMRES_STEPS = 120
@@ -70,7 +71,7 @@ class Response(Protocol):
     def solve(self, right: Array) -> Array: ...
 
     def softest(self, curvature: Array) -> Array:
-        """The lowest eigenvalue of χ · curvature. Where that is not negative, any such number."""
+        """The lowest eigenvalue of χ · curvature. Where that is above -1/2, any such number."""
 
     def screened(self, curvature: Array, damping: Array) -> Screened: ...
 
@@ -110,8 +111,16 @@ class Dense:
         return solve(self.entries, right[:, :, None])[:, :, 0]
 
     def softest(self, curvature: Array) -> Array:
-        root = cholesky(self.entries)
-        return lowest_eigenvalue(transposed(root) @ (curvature[:, :, None] * root))
+        xp, root = namespace(curvature), cholesky(self.entries)
+        product, size = transposed(root) @ (curvature[:, :, None] * root), curvature.shape[1]
+        if size < _FEWEST_ROWS_WORTH_A_TRIAL:
+            return lowest_eigenvalue(product)
+        # Few members are soft, and a factorisation shows which at a tenth of the cost.
+        is_stiff = xp.isfinite(cholesky(product + xp.eye(size) / 2)).all(axis=(1, 2))
+        softest, soft = xp.zeros(len(product)), np.flatnonzero(~to_host(is_stiff))
+        if len(soft):
+            softest[xp.asarray(soft)] = lowest_eigenvalue(product[xp.asarray(soft)])
+        return softest
 
     def screened(self, curvature: Array, damping: Array) -> "Dense":
         damped = self.entries / damping[:, None, None]

@@ -163,3 +163,9 @@ def test_the_longest_lattice_is_planned_at_a_cost_linear_in_its_length():
     short, long = (method_of(point.command).cost(point) for point in points)
     assert long.seconds < 4.5 * short.seconds
     assert long.memory < 4.5 * short.memory
+
+
+def test_only_the_soft_members_of_a_large_dense_response_are_diagonalised(device):
+    xp, curvature = device.xp, np.linspace([-0.1, -0.3, -2], 1, 120).T
+    softest = Dense(xp.asarray(np.tile(2 * np.eye(120), (3, 1, 1)))).softest(xp.asarray(curvature))
+    assert to_host(softest) == pytest.approx([0, -0.6, -4])
