@@ -45,7 +45,7 @@ def test_batches_fit_the_memory_granted(soet, monkeypatch, groups, environment, 
     assert allotment.memory_per_worker(2) == 2**28 - 100e6
     rows = soet("run -L 256 -U 1:100 --workers 2 --device cpu --dry-run --json").rows
     assert 50 < max(row["memory_mb"] for row in rows) < 168
-    assert "0.437 GB is free" in soet("run -L 32 -M 7 -U 4 --device cpu --dry-run").err
+    assert "0.437 GB is free" in soet("run -L 32 -M 7 -U 12 --device cpu --dry-run").err
 
 
 @pytest.mark.parametrize(

@@ -214,7 +214,7 @@ def test_the_job_ends_when_a_rank_dies_and_the_launcher_lets_the_others_run(star
 @pytest.mark.parametrize("limit", ["-v", "-d"])
 def test_a_point_that_cannot_fit_under_a_ulimit_is_refused(start, limit):
     limited = ["bash", "-c", f'ulimit {limit} 1500000; exec "$@"', "bash", *SOET]
-    outcome = finish(start("run -L 32 -U 4 -M 8 --device cpu", program=limited))
+    outcome = finish(start("run -L 32 -U 12 -M 8 --device cpu", program=limited))
     assert outcome.status == 2
     assert "GB for one point" in outcome.err
     assert finish(start("run -L 256 -N 128 -U 4 --device cpu", program=limited)).status == 0
