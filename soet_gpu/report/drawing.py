@@ -5,14 +5,13 @@ import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache
 from itertools import cycle
 from pathlib import Path
 from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps, font_manager, rc_context, rcParams
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
@@ -24,6 +23,7 @@ from matplotlib.ticker import ScalarFormatter
 
 from ..schema.fields import Field, repeating
 from ..schema.inputs import INPUTS
+from .fonts import with_fonts
 from .labels import describe, distinct_warnings, varied, without
 from .layout import with_error
 
@@ -437,37 +437,11 @@ def _make_legible(legend: Legend) -> None:
 
 
 def _legible(text: str, columns: int = 0) -> Caption:
-    """A character that no font has is written as its code. Matplotlib would take dollars for a formula."""
-    fonts = dict.fromkeys(rcParams["font.family"])
-    own_font = font_manager.findfont(font_manager.FontProperties())
-    for character in dict.fromkeys(text):
-        if character == "\n" or _has(own_font, character):
-            continue
-        if font := _font_with(character):
-            fonts[font] = None
-        else:
-            text = text.replace(character, character.encode("unicode_escape").decode())
+    """Matplotlib would take dollars for a formula."""
+    text, fonts = with_fonts(text)
     if columns:
         text = "\n".join(textwrap.fill(line, columns) for line in text.splitlines())
-    return Caption(text.replace("$", r"\$"), list(fonts))
-
-
-@cache
-def _font_with(character: str) -> str | None:
-    if not character.isprintable():
-        return None
-    upright = (font for font in font_manager.fontManager.ttflist if (font.style, font.weight) == ("normal", 400))
-    # The font of last resort has every character, as an empty box.
-    candidates = (font for font in upright if not font.name.replace(" ", "").startswith("LastResort"))
-    return next((font.name for font in candidates if _has(font.fname, character)), None)
-
-
-@cache
-def _has(font_file: str, character: str) -> bool:
-    try:
-        return font_manager.get_font(font_file).get_char_index(ord(character)) != 0
-    except (OSError, RuntimeError):  # Matplotlib's list of fonts can outlive their files
-        return False
+    return Caption(text.replace("$", r"\$"), fonts)
 
 
 def write(figure: Figure, stem: Path, formats: Sequence[str]) -> Path:
