@@ -122,7 +122,7 @@ class CpuPacking(Packing):
 
     def __init__(self, library: Library, batch: int, in_lanes: bool) -> None:
         super().__init__(np, batch, library.instruction_set.lanes if in_lanes else 1)
-        self._library, self._functions = library, library.functions
+        self._library = library
         self._scratch = np.empty(0)
         self._places = np.zeros(_SCRATCH_ADDRESS + 2 * MOST_BUFFERS, dtype=np.int64)  # a `Batch` of source/tasks.h
         self._places[:2] = self.packs, self.lanes
@@ -180,10 +180,10 @@ class CpuPacking(Packing):
         for first in range(0, self.packs, stride):
             checkpoint()
             end = min(first + stride, self.packs)
-            self._functions.mps_run(task_list.address, self._places_at, routines, first, end)
+            self._library.functions.mps_run(task_list.address, self._places_at, routines, first, end)
 
     def _run_on_threads(self, task_list: TaskList, items: np.ndarray, count: int) -> None:
-        share = partial(self._functions.mps_share, task_list.address, self._places_at, blas_routines())
+        share = partial(self._library.functions.mps_share, task_list.address, self._places_at, blas_routines())
         for member in range(self.batch):
             checkpoint()
             queue = np.concatenate([[0, 0], items.ravel()], dtype=np.int64)

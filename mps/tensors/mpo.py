@@ -83,7 +83,7 @@ class Layout:
         if (first, last) not in self._stretches:
             cuts = range(first, last + 1)
             in_use = tuple(charge for charge in self.channels.charges if any(self.widths[cut][charge] for cut in cuts))
-            channels = self.channels._replace(charges=in_use) if 0 in in_use else self.channels
+            channels = self.channels._replace(charges=in_use)
             widths = {cut: [self.widths[cut][charge] for charge in channels.stored] for cut in cuts}
             self._stretches[first, last] = Stretch(channels, widths)
         return self._stretches[first, last]

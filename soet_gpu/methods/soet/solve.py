@@ -38,8 +38,8 @@ def needs_iteration(point: Point) -> bool:
 def solve_soet(points: Points, xp: ModuleType) -> dict[str, Any]:
     """The points must be such as `campaign.planner` would put in one batch."""
     parameters, shared = Parameters.of(points), points.first
-    has_stand_in = shared.is_particle_hole_symmetric and shared.M > 0 and not shared.definition.digest
-    has_stand_in = has_stand_in and (parameters.dfa != STAND_IN_AT_HALF_FILLING).any()
+    has_known_potential = shared.is_particle_hole_symmetric and shared.M > 0 and not shared.definition.digest
+    has_stand_in = has_known_potential and (parameters.dfa != STAND_IN_AT_HALF_FILLING).any()
     solved = replace(parameters, dfa=np.full(len(parameters), STAND_IN_AT_HALF_FILLING)) if has_stand_in else parameters
     solves, places = solved.distinct_lattices(solved.U, solved.dfa)
     outcomes = _solve(solves, xp)
